@@ -1,0 +1,1 @@
+"""What data must look like: the study, the readers, the expectation suites and the table schemas."""

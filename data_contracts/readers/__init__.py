@@ -1,0 +1,1 @@
+"""Turn files, as users have them, into one table of cells."""

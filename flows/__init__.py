@@ -1,0 +1,1 @@
+"""Prefect flows and the server they report to. Wiring only."""

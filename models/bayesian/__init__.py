@@ -1,0 +1,1 @@
+"""Bayesian Lee-Carter. Needs the bayes extra."""

@@ -1,0 +1,1 @@
+"""Time-series processes for the indexes of a fit."""

@@ -1,0 +1,67 @@
+"""Central and simulated paths of the indexes."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from qxflow.models.arrays import Floats, matrix_root, stream
+from qxflow.models.dynamics.series import Series
+from qxflow.models.dynamics.system import Dynamics
+
+# Paths are drawn in blocks, so path i is the same however many paths or years a run asks for.
+BLOCK = 1000
+
+# The last label that a series must reach.
+Reach = Callable[[Series], int]
+
+
+def normal_draws(seed: int, name: tuple[str, ...], steps: int, paths: int) -> Floats:
+    draws = np.empty((steps, paths))
+    for first in range(0, paths, BLOCK):
+        block = stream(seed, *name, first // BLOCK).standard_normal((steps, BLOCK))
+        draws[:, first : first + BLOCK] = block[:, : paths - first]
+    return draws
+
+
+def central_paths(dynamics: Dynamics, sex: str, reach: Reach) -> dict[str, Floats]:
+    """Per series of that sex, its zero-shock values from the label after its last."""
+    paths = {}
+    for component in dynamics.components:
+        first = component.series[0]
+        if first.sex == sex:
+            central = component.central(reach(first) - int(first.labels[-1]))
+            paths |= {series.name: central[:, place] for place, series in enumerate(component.series)}
+    return paths
+
+
+def shock_paths(dynamics: Dynamics, sex: str, reach: Reach, paths: int, seed: int) -> dict[str, Floats]:
+    """Per series of that sex, how far each path lies from the central one: (step, path).
+
+    Shared series come first in the triangular root, so every population sees the same draws for them.
+    """
+    series = dynamics.series
+    order = np.array(sorted(range(len(series)), key=lambda place: bool(series[place].owner)))
+    root = np.empty_like(dynamics.covariance)
+    root[np.ix_(order, order)] = matrix_root(dynamics.covariance[np.ix_(order, order)])
+    start = min(int(one.labels[-1]) for one in series if one.role != "cohort")
+    wanted = [(component, rows) for component, rows, _ in dynamics.places() if component.series[0].sex == sex]
+    shocks = [np.zeros((reach(c.series[0]) - int(c.series[0].labels[-1]), len(c.series), paths)) for c, _ in wanted]
+    for source, origin in enumerate(series):
+        users = [number for number, (_, rows) in enumerate(wanted) if root[rows, source].any()]
+        if not users:
+            continue
+        # Shocks of one calendar year are correlated, wherever each series ends.
+        begin = int(origin.labels[-1]) if origin.role == "cohort" else start
+        steps = max(reach(wanted[number][0].series[0]) for number in users) - begin
+        draws = normal_draws(seed, (origin.owner, origin.name), steps, paths)
+        for number in users:
+            component, rows = wanted[number]
+            skipped = int(component.series[0].labels[-1]) - begin
+            for step, shock in enumerate(shocks[number]):
+                shock += root[rows, source, None] * draws[skipped + step]
+    responses = [component.respond(shock) for (component, _), shock in zip(wanted, shocks, strict=True)]
+    return {
+        one.name: response[:, place]
+        for (component, _), response in zip(wanted, responses, strict=True)
+        for place, one in enumerate(component.series)
+    }

@@ -1,0 +1,214 @@
+"""The dynamics of all indexes of one population, both sexes together."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from qxflow._errors import StudyError
+from qxflow.models.arrays import Floats
+from qxflow.models.dynamics.arima import choose_arima, estimate_arima
+from qxflow.models.dynamics.component import Component, Estimate
+from qxflow.models.dynamics.regression import estimate_regressions
+from qxflow.models.dynamics.series import Series, prepare
+from qxflow.models.dynamics.vari import estimate_vari
+from qxflow.models.fit import Fit
+from qxflow.models.process import Process
+from qxflow.models.remarks import Remark, note
+
+# A deviation with this root halves in 34 years. Anything slower is hard to tell from a random walk.
+NEAR_UNIT_ROOT = 0.98
+_FEWEST_FOR_AUTO = 10
+
+Member = tuple[Series, Process]
+
+
+@dataclass(frozen=True)
+class DynamicsOptions:
+    """`processes` is keyed by (role, sex). `pinned` overrides it by series name."""
+
+    processes: Mapping[tuple[str, str], Process]
+    method: str = "port"
+    unbiased: bool = True
+    lookback: int | None = None
+    cohort_lookback: int | None = None
+    clean_outliers: bool = False
+    stationary: bool = False
+    pinned: Mapping[str, Process] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """`covariance` follows `series`; `coefficient_covariance` the components' flattened coefficients."""
+
+    components: tuple[Component, ...]
+    covariance: Floats
+    coefficient_covariance: Floats
+    logliks: tuple[float, ...]
+    remarks: tuple[Remark, ...] = ()
+    problem: str | None = None
+
+    @property
+    def series(self) -> list[Series]:
+        return [series for component in self.components for series in component.series]
+
+    def places(self) -> list[tuple[Component, slice, slice]]:
+        """Each component, with its rows in `covariance` and in `coefficient_covariance`."""
+        found, row, coefficient = [], 0, 0
+        for component in self.components:
+            rows, size = len(component.series), component.coefficients.size
+            found.append((component, slice(row, row + rows), slice(coefficient, coefficient + size)))
+            row, coefficient = row + rows, coefficient + size
+        return found
+
+
+def estimate_dynamics(fits: Sequence[Fit], options: DynamicsOptions) -> Dynamics:
+    """`fits` are one population's, a sex each."""
+    population = fits[0].population
+    members, remarks = _members(fits, options)
+    estimates: list[Estimate] = []
+    for group in _groups(members, options):
+        _require_length(group, population)
+        series, process = group[0]
+        if process.family == "VARI":
+            estimates.append(estimate_vari([series for series, _ in group], process))
+        elif process.family == "ARIMA":
+            estimates.append(estimate_arima(series, process))
+        else:
+            estimates.append(_regressions(group, options, remarks))
+    components = tuple(component for estimate in estimates for component in estimate.components)
+    covariance, errors = estimates[0].covariance, estimates[0].coefficient_covariance
+    if len(estimates) > 1:
+        covariance = block_diag(*(estimate.covariance for estimate in estimates))
+        errors = block_diag(*(estimate.coefficient_covariance for estimate in estimates))
+        if options.method != "separate":
+            covariance = _correlate(estimates, covariance)
+    failed = [c.series[0].name for estimate in estimates if not estimate.converged for c in estimate.components]
+    problem = f"the dynamics of {', '.join(failed)} did not converge. Use fewer lags or more years." if failed else None
+    logliks = tuple(estimate.loglik for estimate in estimates for _ in estimate.components)
+    return Dynamics(components, covariance, errors, logliks, tuple(remarks), problem)
+
+
+def _members(fits: Sequence[Fit], options: DynamicsOptions) -> tuple[list[Member], list[Remark]]:
+    members, remarks = [], []
+    for fit in fits:
+        for index in fit.indexes:
+            lookback = options.cohort_lookback if index.role == "cohort" else options.lookback
+            series, found = prepare(fit, index, lookback, options.clean_outliers)
+            remarks += found
+            if lookback and lookback > len(series.labels):
+                text = f"{series.name} has only {len(series.labels)} values, fewer than the lookback of {lookback}."
+                remarks.append(Remark(f"{text} All of them were used.", series.owner))
+            process = options.pinned.get(series.name) or options.processes[index.role, fit.sex]
+            if process.family == "auto":
+                _require_length([(series, process)], fit.population)
+                process = choose_arima(series.values, stationary=options.stationary and index.role == "deviation")
+                remarks.append(note(f"auto chose {process} for {series.name}.", series.owner))
+            members.append((series, process))
+    return members, remarks
+
+
+def _groups(members: list[Member], options: DynamicsOptions) -> list[list[Member]]:
+    """The sets of series that share one likelihood."""
+    groups: dict[tuple[str, ...], list[Member]] = {}
+    for series, process in members:
+        if process.family == "VARI" and series.role != "cohort":
+            key: tuple[str, ...] = ("vector", series.sex, series.role)
+        elif process.family == "regression" and series.role != "cohort" and options.method != "separate":
+            key = ("joint",)
+        else:
+            key = ("alone", series.name)
+        groups.setdefault(key, []).append((series, process))
+    return list(groups.values())
+
+
+def fewest_values(processes: Sequence[Process], aligned: bool = True) -> int:
+    """The shortest window on which processes that share a likelihood have a proper maximum."""
+    first = processes[0]
+    if first.family == "auto":
+        return _FEWEST_FOR_AUTO
+    lost = max(process.d + (process.p if process.family != "ARIMA" else 0) for process in processes)
+    coefficients = max(p.constant + p.trend for p in processes) + sum(p.p + p.q for p in processes)
+    # Generalised least squares needs a covariance that stays regular whatever the coefficients.
+    walks = aligned and not any(process.p for process in processes)
+    return lost + coefficients + max(2, 1 if walks else len(processes) + 1)
+
+
+def _require_length(group: list[Member], population: str) -> None:
+    aligned = len({(series.labels[0], series.labels[-1]) for series, _ in group}) == 1
+    fewest = fewest_values([process for _, process in group], aligned)
+    series = min((series for series, _ in group), key=lambda series: len(series.values) - series.missing)
+    if (available := len(series.values) - series.missing) < fewest:
+        unit, key = ("cohorts", "cohort_lookback") if series.role == "cohort" else ("years", "lookback")
+        names = ", ".join(f"{process} for {series.name}" for series, process in group)
+        raise StudyError(
+            f"The window is too short for the dynamics of {population} ({names}): the minimum is {fewest} {unit}, and "
+            f"{series.name} has {available:g}. Raise dynamics.{key} or data.lookback, widen data.years, or use a "
+            "process with fewer lags."
+        )
+
+
+def _regressions(group: list[Member], options: DynamicsOptions, remarks: list[Remark]) -> Estimate:
+    held: dict[str, Floats] = {}
+    while True:
+        estimate = estimate_regressions(group, options.unbiased, held)
+        slow = [
+            component
+            for component in estimate.components
+            if options.stationary
+            and component.series[0].role == "deviation"
+            and component.series[0].name not in held
+            and component.largest_root() > NEAR_UNIT_ROOT
+        ]
+        if not slow:
+            return estimate
+        for component in slow:
+            (series,), root, p = component.series, component.largest_root(), component.process.p
+            # Scaling lag i by r^i scales every root by r.
+            held[series.name] = component.coefficients[0, -p:] * (NEAR_UNIT_ROOT / root) ** np.arange(1, p + 1)
+            text = f"dynamics.stationary lowered the largest root of {series.name} from {root:.3f} to {NEAR_UNIT_ROOT}."
+            remarks.append(note(text, series.owner))
+
+
+def _correlate(estimates: list[Estimate], covariance: Floats) -> Floats:
+    """Link the shocks of separately estimated groups by their residuals, keeping each group's covariance."""
+    linked = [e for e in estimates if e.components[0].series[0].role != "cohort"]
+    if len(linked) < 2:
+        return covariance
+    series = [one for estimate in estimates for component in estimate.components for one in component.series]
+    rows = np.array([one.role != "cohort" for one in series])
+    components = [component for estimate in linked for component in estimate.components]
+    first = max(c.series[0].labels[-1] - len(c.residuals) + 1 for c in components)
+    last = min(c.series[0].labels[-1] for c in components)
+    if last - first < rows.sum():
+        return covariance
+    standardised = []
+    for estimate in linked:
+        ends = [(c.residuals, len(c.residuals) - (c.series[0].labels[-1] - last)) for c in estimate.components]
+        residuals = np.hstack([values[end - (last - first + 1) : end] for values, end in ends])
+        residuals = residuals / (np.linalg.norm(residuals, axis=0) + 1e-300)
+        left, _, right = np.linalg.svd(residuals, full_matrices=False)
+        spread = np.sqrt(estimate.covariance.diagonal())
+        values, vectors = np.linalg.eigh(estimate.covariance / (np.outer(spread, spread) + 1e-300))
+        standardised.append(left @ right @ (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T * spread)
+    joined, covariance = np.hstack(standardised), covariance.copy()
+    covariance[np.ix_(rows, rows)] = joined.T @ joined
+    return covariance
+
+
+def stability_warnings(dynamics: Dynamics) -> list[Remark]:
+    remarks = []
+    for component in dynamics.components:
+        series, root = component.series[0], component.largest_root()
+        name = ", ".join(one.name for one in component.series)
+        if root >= 1:
+            deviation = series.role == "deviation"
+            effect = "the population drifts away from the group" if deviation else "the projection runs away"
+            remedy = "dynamics.stationary = true" if deviation else "another process"
+            text = f"{name} is explosive (largest root {root:.3f}), so {effect}. Try another lookback, or {remedy}."
+            remarks.append(Remark(text, series.owner))
+        elif root > NEAR_UNIT_ROOT + 1e-9:
+            text = f"{name} has a root close to 1 ({root:.3f}), so its long-run level is poorly determined."
+            remarks.append(Remark(text, series.owner))
+    return remarks

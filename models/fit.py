@@ -1,0 +1,141 @@
+"""The one form that every fitted model takes: indexes and their age loadings."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from qxflow.models.arrays import Floats, Ints
+from qxflow.models.declaration import Link
+from qxflow.models.remarks import Remark
+from qxflow.models.surface import Surface
+
+Role = Literal["period", "deviation", "cohort"]
+
+
+@dataclass(frozen=True)
+class Index:
+    """A series over years or cohorts, up to its last estimate.
+
+    A value that was not estimated is interpolated and has weight 0. `owner` is the population the series
+    belongs to, or "" if populations share it.
+    """
+
+    name: str
+    role: Role
+    owner: str
+    labels: Ints
+    values: Floats
+    weights: Floats
+    loading: Floats
+
+
+@dataclass(frozen=True)
+class Parameter:
+    term: str
+    axis: str
+    labels: Ints
+    values: Floats
+
+
+@dataclass(frozen=True)
+class Goodness:
+    """`deviance`, `loglik` and `n_cells` are this population's share; the rest is of the whole fit."""
+
+    deviance: float
+    loglik: float
+    n_parameters: int
+    n_cells: int
+    aic: float
+    bic: float
+    dispersion: float
+    steps: int
+
+
+@dataclass(frozen=True)
+class SamplingError:
+    """How bootstrap refits differ from the fit: at the jump-off, and per further year. (age, refit)."""
+
+    level: Floats
+    trend: Floats
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Draws of Bayesian Lee-Carter, each (chain, draw, ...). `size` is the negative binomial's phi."""
+
+    a: Floats
+    b: Floats
+    k: Floats
+    drift: Floats
+    sigma: Floats
+    size: Floats | None
+    divergences: int
+
+
+@dataclass(frozen=True)
+class Fit:
+    """One population and sex.
+
+    The terms add up to  level(x) + slope(x) (t - first year) + the sum of loading(x) index(t or t - x).
+    For `kind` "level" that is the link of the rate. Otherwise it is the year's improvement, which is taken
+    from `base`: from last year's crude log rate ("direct"), or cumulatively from the first year's ("indirect").
+
+    `surface` holds the observations; `weights` (age, year) what each counted for; `predictor` the link of
+    the fitted rate there. `problem` says why the fit must not be projected.
+    """
+
+    surface: Surface
+    weights: Floats
+    predictor: Floats
+    level: Floats
+    slope: Floats
+    indexes: tuple[Index, ...]
+    parameters: tuple[Parameter, ...]
+    goodness: Goodness
+    kind: Literal["level", "direct", "indirect"] = "level"
+    base: Floats | None = None
+    problem: str | None = None
+    remarks: tuple[Remark, ...] = ()
+    sampling_error: SamplingError | None = None
+    posterior: Posterior | None = None
+
+    @property
+    def population(self) -> str:
+        return self.surface.populations[0]
+
+    @property
+    def sex(self) -> str:
+        return self.surface.sex
+
+    @property
+    def subject(self) -> str:
+        return f"{self.population or 'the group'} {self.sex}"
+
+    @property
+    def ages(self) -> Ints:
+        return self.surface.ages
+
+    @property
+    def link(self) -> Link:
+        return self.surface.likelihood.link
+
+    @property
+    def jump_off_year(self) -> int:
+        """The last year with every period index estimated."""
+        return min(int(index.labels[-1]) for index in self.indexes if index.role != "cohort")
+
+    def moments(self) -> tuple[Floats, Floats]:
+        """Expected events and their variance, per age and year."""
+        _, expected, variance = self.surface.likelihood.moments(self.predictor, self.surface.sizes[0])
+        return expected, variance
+
+    def residuals(self) -> tuple[Floats, Floats]:
+        """Pearson residuals, and deviance residuals over the root of the dispersion. NaN at weight 0."""
+        events, sizes = self.surface.events[0], self.surface.sizes[0]
+        expected, variance = self.moments()
+        with np.errstate(all="ignore"):
+            deviance = np.maximum(self.surface.likelihood.deviance(events, sizes, expected), 0)
+            standardised = np.sign(events - expected) * np.sqrt(deviance / self.goodness.dispersion)
+            pearson = (events - expected) / np.sqrt(variance)
+        return np.where(self.weights > 0, pearson, np.nan), np.where(self.weights > 0, standardised, np.nan)

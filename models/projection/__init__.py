@@ -1,0 +1,1 @@
+"""From a fit and its dynamics to rates, life tables and quantiles."""

@@ -1,0 +1,1 @@
+"""HTML, charts and exports. Reads stored tables and estimates nothing."""

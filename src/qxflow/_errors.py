@@ -1,0 +1,48 @@
+"""The errors qxflow raises on purpose, and the wording they share."""
+
+from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
+
+
+class QxflowError(Exception):
+    """A problem whose message names the cause and what to do about it."""
+
+    exit_code = 1
+
+
+class StudyError(QxflowError):
+    """The study, or an argument, asks for something that cannot be done."""
+
+    exit_code = 2
+
+
+class DataError(QxflowError):
+    """The data cannot be read, or break their contract."""
+
+    exit_code = 2
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """A sentence that names the choice nearest to a mistyped word, or else all of them."""
+    by_folded = {choice.casefold(): choice for choice in choices}
+    close = get_close_matches(word.casefold(), by_folded, n=1)
+    if close:
+        return f"Did you mean {by_folded[close[0]]!r}?"
+    return f"Choose from: {listing(list(by_folded.values()), most=30)}."
+
+
+def listing(items: Sequence[object], most: int = 8) -> str:
+    """The first few items, and how many more there are."""
+    text = ", ".join(str(item) for item in items[:most])
+    return text if len(items) <= most else f"{text} and {len(items) - most} more"
+
+
+def spans(numbers: Iterable[int]) -> str:
+    """Whole numbers as runs: '1914-1918, 2020'."""
+    runs: list[list[int]] = []
+    for number in sorted({int(number) for number in numbers}):
+        if runs and number == runs[-1][1] + 1:
+            runs[-1][1] = number
+        else:
+            runs.append([number, number])
+    return listing([str(first) if first == last else f"{first}-{last}" for first, last in runs])

@@ -1,0 +1,1 @@
+"""The stages as plain functions: they join a study and its data to the mathematics, and make tables."""

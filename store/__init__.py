@@ -1,0 +1,1 @@
+"""Runs on disk: Parquet tables, manifests, input snapshots and the ledger."""
