@@ -48,7 +48,9 @@ class Term:
             raise StudyError("A term takes one of period, cohort and trend. Split it into several terms.")
         for name in self.per_population:
             if name not in names or name == self.population:
-                raise StudyError(f"per_population names {name!r}, which is no age, period or cohort of its term.")
+                raise StudyError(
+                    f"per_population names {name!r}, which is no age, period or cohort of its term."
+                )
 
 
 def _names(term: Term) -> dict[str, Axis]:
@@ -98,7 +100,9 @@ class Model:
             raise StudyError(f"Model {self.name!r} uses a parameter name twice. Give each its own name.")
         for name, rule in self.constraints.items():
             if name not in axes:
-                raise StudyError(f"Model {self.name!r} constrains {name!r}, which no term has. {suggest(name, axes)}")
+                raise StudyError(
+                    f"Model {self.name!r} constrains {name!r}, which no term has. {suggest(name, axes)}"
+                )
             allowed = [] if axes[name] == "age" else list(LEVEL_RULES)
             if axes[name] in ("age", "population") and scale_partner(self, name):
                 allowed += SCALE_RULES

@@ -104,14 +104,18 @@ def _problem(name: str, ages: ArrayLike, rates: ArrayLike, weights: ArrayLike | 
     except (TypeError, ValueError) as error:
         raise DataError(f"Ages, rates and weights must be numbers: {error}.") from None
     if x.ndim != 1 or m.shape != x.shape or w.shape != x.shape:
-        raise DataError(f"Give one rate and one weight per age: got {x.size} ages, {m.size} rates and {w.size} weights.")
+        raise DataError(
+            f"Give one rate and one weight per age: got {x.size} ages, {m.size} rates and {w.size} weights."
+        )
     for label, values, valid, rule in (
         ("age", x, (x >= 0) & (np.diff(x, prepend=-1) > 0), "increasing and at least 0"),
         ("rate", m, m > 0, "above 0 (leave out ages without deaths)"),
         ("weight", w, w >= 0, "at least 0"),
     ):
         if len(wrong := np.flatnonzero(~(valid & np.isfinite(values)))):
-            raise DataError(f"The {label} at position {wrong[0]} is {values[wrong[0]]:g}. Each must be finite, {rule}.")
+            raise DataError(
+                f"The {label} at position {wrong[0]} is {values[wrong[0]]:g}. Each must be finite, {rule}."
+            )
     if (w > 0).sum() < len(law.starts):
         raise DataError(
             f"{name} has {len(law.starts)} parameters, but only {(w > 0).sum()} ages have a positive weight. "

@@ -46,8 +46,18 @@ LAWS: dict[str, Law] = {
         search=8,
     ),
     "thiele": Law(
-        lambda x, a1, b1, a2, b2, c, a3, b3: a1 * exp(-b1 * x) + a2 * exp(-b2 * (x - c) ** 2 / 2) + a3 * exp(b3 * x),
-        {"A1": _ANY, "B1": _INFANT, "A2": _ANY, "B2": (1e-3, 0.5), "C": (8, 70), "A3": _ANY, "B3": (0.07, 0.12)},
+        lambda x, a1, b1, a2, b2, c, a3, b3: (
+            a1 * exp(-b1 * x) + a2 * exp(-b2 * (x - c) ** 2 / 2) + a3 * exp(b3 * x)
+        ),
+        {
+            "A1": _ANY,
+            "B1": _INFANT,
+            "A2": _ANY,
+            "B2": (1e-3, 0.5),
+            "C": (8, 70),
+            "A3": _ANY,
+            "B3": (0.07, 0.12),
+        },
         ("A1", "A2", "A3"),
         whole_life=True,
         search=2000,
@@ -72,11 +82,15 @@ LAWS: dict[str, Law] = {
         search=2000,
     ),
     "beard": Law(
-        lambda x, a, b, c: a * exp(c * x) / (1 + b * exp(c * x)), {"A": _ANY, "B": _PLATEAU, "C": _SLOPE}, ("A",)
+        lambda x, a, b, c: a * exp(c * x) / (1 + b * exp(c * x)),
+        {"A": _ANY, "B": _PLATEAU, "C": _SLOPE},
+        ("A",),
     ),
     "heligmanpollard": Law(
         lambda x, a, b, c, d, e, f, g, h: (
-            a ** ((x + b) ** c) + d * exp(-e * (log(np.maximum(x, 1e-10)) - log(f)) ** 2) + g * h**x / (1 + g * h**x)
+            a ** ((x + b) ** c)
+            + d * exp(-e * (log(np.maximum(x, 1e-10)) - log(f)) ** 2)
+            + g * h**x / (1 + g * h**x)
         ),
         {
             "A": (1e-4, 1e-2),

@@ -22,7 +22,10 @@ class Problem:
     root_weights: Floats
 
     def limits(self) -> tuple[Floats, Floats]:
-        pairs = [self.law.bounds.get(name, (0, np.inf)) if self.bounded else (-np.inf, np.inf) for name in self.law.starts]
+        pairs = [
+            self.law.bounds.get(name, (0, np.inf)) if self.bounded else (-np.inf, np.inf)
+            for name in self.law.starts
+        ]
         lower, upper = np.array(pairs, dtype=float).T
         return lower, upper
 
@@ -100,7 +103,9 @@ def descend(problem: Problem, parameters: Floats, rounds: int) -> tuple[Floats, 
         gain = sse[active] - trial_sse[pick]
         better = gain > 0
         won = active[better]
-        parameters[won], residuals[won], sse[won] = (a[pick][better] for a in (trials, trial_residuals, trial_sse))
+        parameters[won], residuals[won], sse[won] = (
+            a[pick][better] for a in (trials, trial_residuals, trial_sse)
+        )
         flat = better & (gain <= 1e-12 * sse[active] + 1e-28) & (damping[active] < 1e-3)
         stationary = (pull[:, :, 0] ** 2).sum(axis=1) <= 1e-18 * sse[active] + 1e-28
         damping[active] = np.maximum(damping[active] * np.where(better, 0.2, 6.0), 1e-14)

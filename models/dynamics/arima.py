@@ -55,7 +55,12 @@ def estimate_arima(series: Series, process: Process) -> Estimate:
     variance = float(best.scale) * scale**2 * len(differences) / freedom
     carry, carry_covariance = _carry(best, process, differences / scale)
     component = Component(
-        process, (series,), coefficients[None], best.resid[:, None] * scale, carry * scale, carry_covariance * variance
+        process,
+        (series,),
+        coefficients[None],
+        best.resid[:, None] * scale,
+        carry * scale,
+        carry_covariance * variance,
     )
     return Estimate(
         (component,),
@@ -111,7 +116,12 @@ def _choose(packed: bytes, stationary: bool) -> Process:
     values = np.frombuffer(packed) / values.std()
     with _quietly():
         tried = auto_arima(
-            values, d=d, seasonal=False, information_criterion="aicc", error_action="ignore", return_valid_fits=True
+            values,
+            d=d,
+            seasonal=False,
+            information_criterion="aicc",
+            error_action="ignore",
+            return_valid_fits=True,
         )
     # They come best first. pmdarima also tries a constant after two differences, which is a quadratic trend.
     chosen = next((fit for fit in tried if d < 2 or not fit.with_intercept), None)

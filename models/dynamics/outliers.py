@@ -21,9 +21,13 @@ def _running_line(size: int, span: float) -> Floats:
 def super_smoother(values: Floats) -> Floats:
     hats = [_running_line(len(values), span) for span in _SPANS]
     fits = np.array([hat @ values for hat in hats])
-    errors = [hats[1] @ (np.abs(values - fit) / (1 - hat.diagonal())) for hat, fit in zip(hats, fits, strict=True)]
+    errors = [
+        hats[1] @ (np.abs(values - fit) / (1 - hat.diagonal())) for hat, fit in zip(hats, fits, strict=True)
+    ]
     spans = hats[1] @ np.take(_SPANS, np.argmin(errors, axis=0))
-    return hats[0] @ np.array([np.interp(span, _SPANS, column) for span, column in zip(spans, fits.T, strict=True)])
+    return hats[0] @ np.array(
+        [np.interp(span, _SPANS, column) for span, column in zip(spans, fits.T, strict=True)]
+    )
 
 
 def clean_outliers(values: Floats) -> tuple[Floats, Flags]:

@@ -45,7 +45,9 @@ def shock_paths(dynamics: Dynamics, sex: str, reach: Reach, paths: int, seed: in
     root[np.ix_(order, order)] = matrix_root(dynamics.covariance[np.ix_(order, order)])
     start = min(int(one.labels[-1]) for one in series if one.role != "cohort")
     wanted = [(component, rows) for component, rows, _ in dynamics.places() if component.series[0].sex == sex]
-    shocks = [np.zeros((reach(c.series[0]) - int(c.series[0].labels[-1]), len(c.series), paths)) for c, _ in wanted]
+    shocks = [
+        np.zeros((reach(c.series[0]) - int(c.series[0].labels[-1]), len(c.series), paths)) for c, _ in wanted
+    ]
     for source, origin in enumerate(series):
         users = [number for number, (_, rows) in enumerate(wanted) if root[rows, source].any()]
         if not users:

@@ -33,7 +33,9 @@ def estimate_regressions(
     coefficients, covariance, information, loglik, converged = _maximise(designs, equation)
 
     components, free, inflation = [], [], []
-    for number, ((series, process), (_, response, regressors)) in enumerate(zip(members, designs, strict=True)):
+    for number, ((series, process), (_, response, regressors)) in enumerate(
+        zip(members, designs, strict=True)
+    ):
         own = coefficients[equation == number]
         held = fixed_lags.get(series.name, np.zeros(0))
         residuals = (response - regressors @ own)[:, None]
@@ -62,7 +64,9 @@ def _maximise(designs: list, equation: np.ndarray) -> tuple[Floats, Floats, Floa
         by_coefficient = precision[:, equation]
         information = (by_coefficient[:, :, equation] * moments[:, :size, :size]).sum(axis=0)
         information[rows, rows] += 1e-100
-        coefficients = np.linalg.solve(information, (by_coefficient * moments[:, :size, size:]).sum(axis=(0, 2)))
+        coefficients = np.linalg.solve(
+            information, (by_coefficient * moments[:, :size, size:]).sum(axis=(0, 2))
+        )
         to_residuals[rows, equation] = -coefficients
         products = to_residuals.T @ moments @ to_residuals * pairs
         if len(years) == 1:
@@ -78,7 +82,9 @@ def _maximise(designs: list, equation: np.ndarray) -> tuple[Floats, Floats, Floa
         if converged:
             break
     determinants = np.linalg.slogdet(blocks)[1]
-    loglik = -0.5 * (years @ (present.sum(axis=1) * np.log(2 * np.pi) + determinants) + (precision * products).sum())
+    loglik = -0.5 * (
+        years @ (present.sum(axis=1) * np.log(2 * np.pi) + determinants) + (precision * products).sum()
+    )
     np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), 0))
     return coefficients, covariance, information, float(loglik), converged
 

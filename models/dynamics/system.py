@@ -84,8 +84,14 @@ def estimate_dynamics(fits: Sequence[Fit], options: DynamicsOptions) -> Dynamics
         errors = block_diag(*(estimate.coefficient_covariance for estimate in estimates))
         if options.method != "separate":
             covariance = _correlate(estimates, covariance)
-    failed = [c.series[0].name for estimate in estimates if not estimate.converged for c in estimate.components]
-    problem = f"the dynamics of {', '.join(failed)} did not converge. Use fewer lags or more years." if failed else None
+    failed = [
+        c.series[0].name for estimate in estimates if not estimate.converged for c in estimate.components
+    ]
+    problem = (
+        f"the dynamics of {', '.join(failed)} did not converge. Use fewer lags or more years."
+        if failed
+        else None
+    )
     logliks = tuple(estimate.loglik for estimate in estimates for _ in estimate.components)
     return Dynamics(components, covariance, errors, logliks, tuple(remarks), problem)
 
@@ -103,7 +109,9 @@ def _members(fits: Sequence[Fit], options: DynamicsOptions) -> tuple[list[Member
             process = options.pinned.get(series.name) or options.processes[index.role, fit.sex]
             if process.family == "auto":
                 _require_length([(series, process)], fit.population)
-                process = choose_arima(series.values, stationary=options.stationary and index.role == "deviation")
+                process = choose_arima(
+                    series.values, stationary=options.stationary and index.role == "deviation"
+                )
                 remarks.append(note(f"auto chose {process} for {series.name}.", series.owner))
             members.append((series, process))
     return members, remarks
@@ -166,7 +174,9 @@ def _regressions(group: list[Member], options: DynamicsOptions, remarks: list[Re
         for component in slow:
             (series,), root, p = component.series, component.largest_root(), component.process.p
             # Scaling lag i by r^i scales every root by r.
-            held[series.name] = component.coefficients[0, -p:] * (NEAR_UNIT_ROOT / root) ** np.arange(1, p + 1)
+            held[series.name] = component.coefficients[0, -p:] * (NEAR_UNIT_ROOT / root) ** np.arange(
+                1, p + 1
+            )
             text = f"dynamics.stationary lowered the largest root of {series.name} from {root:.3f} to {NEAR_UNIT_ROOT}."
             remarks.append(note(text, series.owner))
 
@@ -185,7 +195,9 @@ def _correlate(estimates: list[Estimate], covariance: Floats) -> Floats:
         return covariance
     standardised = []
     for estimate in linked:
-        ends = [(c.residuals, len(c.residuals) - (c.series[0].labels[-1] - last)) for c in estimate.components]
+        ends = [
+            (c.residuals, len(c.residuals) - (c.series[0].labels[-1] - last)) for c in estimate.components
+        ]
         residuals = np.hstack([values[end - (last - first + 1) : end] for values, end in ends])
         residuals = residuals / (np.linalg.norm(residuals, axis=0) + 1e-300)
         left, _, right = np.linalg.svd(residuals, full_matrices=False)

@@ -20,4 +20,6 @@ def estimate_vari(series: Sequence[Series], process: Process) -> Estimate:
     determinant = np.linalg.slogdet(residuals.T @ residuals / count)[1]
     loglik = -count / 2 * (len(series) * (np.log(2 * np.pi) + 1) + determinant)
     errors = np.kron(residuals.T @ residuals / (count - regressors.shape[1]), inverse @ inverse.T)
-    return Estimate((Component(process, tuple(series), coefficients.T, residuals),), covariance, errors, float(loglik))
+    return Estimate(
+        (Component(process, tuple(series), coefficients.T, residuals),), covariance, errors, float(loglik)
+    )

@@ -8,14 +8,18 @@ from qxflow.models.fitting.engine import Fitter, Outcome, Solution
 from qxflow.models.likelihood import BINOMIAL, POISSON, Likelihood
 
 
-def draw_deaths(likelihood: Likelihood, expected: Floats, sizes: Floats, random: np.random.Generator) -> Floats:
+def draw_deaths(
+    likelihood: Likelihood, expected: Floats, sizes: Floats, random: np.random.Generator
+) -> Floats:
     if likelihood is POISSON:
         return random.poisson(expected).astype(float)
     lives = np.maximum(np.round(sizes), 1)
     return random.binomial(lives.astype(np.int64), expected / sizes) * (sizes / lives)
 
 
-def refit_samples(fitter: Fitter, solution: Solution, offset: Floats | None, count: int, seed: int) -> Solution:
+def refit_samples(
+    fitter: Fitter, solution: Solution, offset: Floats | None, count: int, seed: int
+) -> Solution:
     """`count` refits, each to its own sample."""
     surface, likelihood = fitter.surface, fitter.likelihood
     used = fitter.weights > 0
@@ -36,7 +40,9 @@ def refit_samples(fitter: Fitter, solution: Solution, offset: Floats | None, cou
     return fitter.resolve(samples, solution.vector, None if offset is None else offset[None])
 
 
-def sampling_error(fitter: Fitter, solution: Solution, refits: Solution, place: int, direct: bool) -> SamplingError:
+def sampling_error(
+    fitter: Fitter, solution: Solution, refits: Solution, place: int, direct: bool
+) -> SamplingError:
     """Each converged refit's gap to the fit: by age, its last value and its trend over the window."""
     used = fitter.weights[place] > 0
     gap = used * (refits.predictor[refits.outcome == Outcome.CONVERGED, place] - solution.predictor[0, place])

@@ -69,6 +69,8 @@ def count_parameters(layout: Layout, estimable: dict[str, Flags], constraints: F
     """Estimated parameters less linear constraints and free scales."""
     scales = 0
     for factors in layout.by_term:
-        copies = sorted(factor.copies if factor.axis != "population" else layout.grid[0] for factor in factors)
+        copies = sorted(
+            factor.copies if factor.axis != "population" else layout.grid[0] for factor in factors
+        )
         scales += sum(copies[:-1])
     return sum(int(known.sum()) for known in estimable.values()) - constraints.shape[1] - scales

@@ -41,7 +41,9 @@ class Solution:
 
     def member(self, number: int) -> "Solution":
         one = slice(number, number + 1)
-        return Solution(self.vector[one], self.predictor[one], self.loss[one], self.outcome[one], self.steps[one])
+        return Solution(
+            self.vector[one], self.predictor[one], self.loss[one], self.outcome[one], self.steps[one]
+        )
 
 
 @dataclass(frozen=True)
@@ -107,13 +109,17 @@ class Fitter:
         """In how many ways the indexes can still move without changing a fitted rate."""
         _, _, variance = self.likelihood.moments(solution.predictor, self._sizes)
         system = NewtonSystem(self.layout, self.constraints, 1)
-        _, matrix, _, scale = system.equations(solution.vector, np.zeros_like(variance), variance, curvature=False)
+        _, matrix, _, scale = system.equations(
+            solution.vector, np.zeros_like(variance), variance, curvature=False
+        )
         unit = 1 / np.sqrt(scale[0])
         return int((np.linalg.eigvalsh(matrix[0] * unit * unit[:, None]) < 1e-9).sum())
 
     def _batch(self, size: int, events: Floats, offset: Floats | None, working: Floats) -> _Batch:
         counted = (self.weights > 0) & (self.likelihood is not LEAST_SQUARES)
-        return _Batch(np.arange(size), events * self.weights, offset, np.where(counted, working - _RUNAWAY, -np.inf))
+        return _Batch(
+            np.arange(size), events * self.weights, offset, np.where(counted, working - _RUNAWAY, -np.inf)
+        )
 
     def _evaluate(self, vector: Floats, batch: _Batch) -> tuple[Floats, Floats, Floats, Floats]:
         predictor = self.layout.predictor(vector, batch.offset)
@@ -125,7 +131,11 @@ class Fitter:
     def _climb(self, system: NewtonSystem, vector: Floats, batch: _Batch) -> Solution:
         size = len(vector)
         done = Solution(
-            vector.copy(), np.empty((size, *self.layout.grid)), np.empty(size), np.zeros(size, int), np.zeros(size, int)
+            vector.copy(),
+            np.empty((size, *self.layout.grid)),
+            np.empty(size),
+            np.zeros(size, int),
+            np.zeros(size, int),
         )
         predictor, loss, score, variance = self._evaluate(vector, batch)
         for number in range(1, MOST_STEPS + 1):
@@ -143,7 +153,9 @@ class Fitter:
             runaway = (predictor < batch.floor).any(axis=(1, 2, 3))
             ended = settled | runaway | worse | (number == MOST_STEPS)
             if ended.any():
-                outcome = np.where(runaway, Outcome.RUNAWAY, np.where(settled, Outcome.CONVERGED, Outcome.STILL_MOVING))
+                outcome = np.where(
+                    runaway, Outcome.RUNAWAY, np.where(settled, Outcome.CONVERGED, Outcome.STILL_MOVING)
+                )
                 which = batch.numbers[ended]
                 done.vector[which], done.predictor[which] = vector[ended], predictor[ended]
                 done.loss[which], done.outcome[which], done.steps[which] = loss[ended], outcome[ended], number

@@ -38,7 +38,9 @@ class Solved:
     direct: bool = False
 
 
-def solve(model: Model, surface: Surface, clip: int, offset: Floats | None = None, cumulated: bool = False) -> Solved:
+def solve(
+    model: Model, surface: Surface, clip: int, offset: Floats | None = None, cumulated: bool = False
+) -> Solved:
     fitter = Fitter(model, surface, surface.clipped_weights(clip), cumulated)
     diagnosis.require_data(fitter)
     products = any(len(factors) > 1 for factors in fitter.layout.by_term)
@@ -67,7 +69,11 @@ def finish(solved: Solved, options: FitOptions, earlier_parameters: int = 0) -> 
     fitter, solution = solved.fitter, solved.solution
     problem, warnings = diagnosis.problem(fitter, solution), [solved.warning]
     n_parameters = fitter.n_parameters + earlier_parameters
-    if not problem and fitter.layout.model.name not in BUILT_IN and (free := fitter.free_directions(solution)):
+    if (
+        not problem
+        and fitter.layout.model.name not in BUILT_IN
+        and (free := fitter.free_directions(solution))
+    ):
         n_parameters -= free
         warnings.append(
             f"the model needs {free} more constraints. Its fitted rates are unique, but its parameters are not, and "
@@ -84,7 +90,10 @@ def finish(solved: Solved, options: FitOptions, earlier_parameters: int = 0) -> 
     fits = []
     for place, goodness in enumerate(goodness_of_fit(fitter, solution, n_parameters)):
         fit = replace(to_fit(fitter, solution, place, goodness), problem=problem)
-        texts = [*warnings, None if problem or solved.offset is not None else diagnosis.offsetting_trends(fit)]
+        texts = [
+            *warnings,
+            None if problem or solved.offset is not None else diagnosis.offsetting_trends(fit),
+        ]
         fit = replace(fit, remarks=tuple(Remark(text, fit.subject) for text in texts if text))
         if refits is not None and (refits.outcome == Outcome.CONVERGED).any():
             fit = replace(fit, sampling_error=sampling_error(fitter, solution, refits, place, solved.direct))

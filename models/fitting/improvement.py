@@ -54,7 +54,9 @@ def from_cumulated(fit: Fit) -> Fit:
 
 def _as_parameter(index: Index) -> Parameter:
     known = index.weights > 0
-    return Parameter(index.name, "cohort" if index.role == "cohort" else "year", index.labels[known], index.values[known])
+    return Parameter(
+        index.name, "cohort" if index.role == "cohort" else "year", index.labels[known], index.values[known]
+    )
 
 
 def against_last_year(surface: Surface) -> tuple[Surface, Floats, tuple[Remark, ...]]:

@@ -31,7 +31,12 @@ class Factor:
 def grid_view(buffer: Floats, position: Position, grid: tuple[int, ...]) -> Floats:
     """Each batch member's entries at `position`, shaped to broadcast over (batch, population, age, year)."""
     offset, by_population, by_age, by_year = position
-    shape = (len(buffer), grid[0] if by_population else 1, grid[1] if by_age else 1, grid[2] if by_year else 1)
+    shape = (
+        len(buffer),
+        grid[0] if by_population else 1,
+        grid[1] if by_age else 1,
+        grid[2] if by_year else 1,
+    )
     strides = (buffer.strides[0], 8 * by_population, 8 * by_age, 8 * by_year)
     return np.ndarray(shape, np.float64, buffer, 8 * offset, strides)
 
@@ -91,7 +96,9 @@ class Layout:
             offset -= len(self.ages) - 1
         step = self.per_age if factor.axis == "age" else 1
         shape = (len(vector), factor.copies, len(factor.labels))
-        return np.ndarray(shape, np.float64, vector, 8 * offset, (vector.strides[0], 8 * by_population, 8 * step))
+        return np.ndarray(
+            shape, np.float64, vector, 8 * offset, (vector.strides[0], 8 * by_population, 8 * step)
+        )
 
     def spread(self, vector: Floats) -> dict[str, Floats]:
         return {factor.name: grid_view(vector, factor.position, self.grid) for factor in self.factors}
@@ -135,7 +142,9 @@ def sum_by_cohort(cells: Floats) -> Floats:
     *leading, ages, years = cells.shape
     skewed = np.zeros((*leading, ages, ages + years - 1))
     row = skewed.strides[-2]
-    np.ndarray(cells.shape, np.float64, skewed, 8 * (ages - 1), (*skewed.strides[:-2], row - 8, 8))[...] = cells
+    np.ndarray(cells.shape, np.float64, skewed, 8 * (ages - 1), (*skewed.strides[:-2], row - 8, 8))[...] = (
+        cells
+    )
     return skewed.sum(axis=-2)
 
 
@@ -146,5 +155,7 @@ def age_function(model: Model, term: int, ages: Ints) -> Floats:
         return np.ones(len(ages))
     values = np.asarray(function(ages.astype(float)), dtype=float)
     if values.shape != ages.shape or not np.isfinite(values).all():
-        raise StudyError(f"Model {model.name!r}, term {term + 1}: the age function must give one finite number per age.")
+        raise StudyError(
+            f"Model {model.name!r}, term {term + 1}: the age function must give one finite number per age."
+        )
     return values

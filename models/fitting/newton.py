@@ -134,7 +134,9 @@ class NewtonSystem:
             columns.append(along)
             partners.append(along * stiffness[:, None, None])
         if columns:
-            matrix = matrix + np.concatenate(columns, axis=2) @ np.concatenate(partners, axis=2).transpose(0, 2, 1)
+            matrix = matrix + np.concatenate(columns, axis=2) @ np.concatenate(partners, axis=2).transpose(
+                0, 2, 1
+            )
         return np.ascontiguousarray(matrix), gradient
 
     def equations(
@@ -150,7 +152,9 @@ class NewtonSystem:
         np.einsum("bii->bi", matrix)[...] += _RIDGE * scale + unseen
         return solved, matrix, gradient, scale
 
-    def step(self, vector: Floats, score: Floats, information: Floats, curvature: bool) -> tuple[Floats, Flags]:
+    def step(
+        self, vector: Floats, score: Floats, information: Floats, curvature: bool
+    ) -> tuple[Floats, Flags]:
         """The step, and whether the likelihood is concave here. `curvature=False` is Fisher scoring."""
         solved, matrix, gradient, scale = self.equations(vector, score, information, curvature)
         step, concave = np.zeros_like(vector), np.zeros(len(vector), dtype=bool)
@@ -159,7 +163,9 @@ class NewtonSystem:
             indexes[member], concave[member] = _damped_solve(matrix[member], gradient[member], scale[member])
         if self.constraints.size:
             indexes -= indexes @ self.constraints @ self.constraints.T
-        step[:, : self.layout.age_size] = solved[:, :, -1] - (solved[:, :, :-1] @ indexes[:, :, None])[:, :, 0]
+        step[:, : self.layout.age_size] = (
+            solved[:, :, -1] - (solved[:, :, :-1] @ indexes[:, :, None])[:, :, 0]
+        )
         return step, concave
 
     def age_step(self, vector: Floats, score: Floats, information: Floats) -> Floats:

@@ -27,7 +27,9 @@ def goodness_of_fit(fitter: Fitter, solution: Solution, n_parameters: int) -> li
         freedom = cells - (1 if likelihood is LEAST_SQUARES else n_parameters / len(ends))
         dispersion = deviance / freedom if freedom > 0 and deviance > 0 else 1.0
         loglik = float(logliks[start:end].sum())
-        shares.append(Goodness(deviance, loglik, n_parameters, cells, aic, bic, dispersion, int(solution.steps[0])))
+        shares.append(
+            Goodness(deviance, loglik, n_parameters, cells, aic, bic, dispersion, int(solution.steps[0]))
+        )
     return shares
 
 
@@ -41,10 +43,15 @@ def to_fit(fitter: Fitter, solution: Solution, place: int, goodness: Goodness) -
         loading, series = age_function(layout.model, number, surface.ages), None
         for factor in factors:
             copy = place if factor.copies > 1 else 0
-            values, known = layout.values(solution.vector, factor)[0, copy], fitter.estimable[factor.name][copy]
+            values, known = (
+                layout.values(solution.vector, factor)[0, copy],
+                fitter.estimable[factor.name][copy],
+            )
             if factor.axis == "population":
                 loading = loading * values[place]
-                parameters.append(Parameter(factor.name, factor.axis, np.zeros(1, int), values[place : place + 1]))
+                parameters.append(
+                    Parameter(factor.name, factor.axis, np.zeros(1, int), values[place : place + 1])
+                )
                 continue
             parameters.append(Parameter(factor.name, factor.axis, factor.labels[known], values[known]))
             if factor.axis == "age":
@@ -70,7 +77,9 @@ def to_fit(fitter: Fitter, solution: Solution, place: int, goodness: Goodness) -
     )
 
 
-def _index(fitter: Fitter, solution: Solution, factor: Factor, place: int, owner: str, loading: Floats) -> Index:
+def _index(
+    fitter: Fitter, solution: Solution, factor: Factor, place: int, owner: str, loading: Floats
+) -> Index:
     copy = place if factor.copies > 1 else 0
     known = fitter.estimable[factor.name][copy]
     end = int(np.flatnonzero(known)[-1]) + 1

@@ -28,7 +28,9 @@ def starting_values(layout: Layout, working: Floats, precision: Floats, several:
             slope = layout.product(layout.spread(vector), number, factor)
             top, bottom = (weighted, precision) if slope is None else (weighted * slope, precision * slope**2)
             total = layout.totals(bottom, factor)
-            layout.values(vector, factor)[...] = layout.totals(top, factor) / np.where(total > 0, total, np.inf)
+            layout.values(vector, factor)[...] = layout.totals(top, factor) / np.where(
+                total > 0, total, np.inf
+            )
         if number < len(layout.by_term) - 1:
             rest = rest - layout.product(layout.spread(vector), number)
     return vector

@@ -29,7 +29,9 @@ def fit_deviation(model: TwoStageModel, common: Fit, surface: Surface, options: 
 
 
 def common_predictor(common: Fit, years: Ints) -> Floats:
-    terms = (np.outer(index.loading, np.interp(years, index.labels, index.values)) for index in common.indexes)
+    terms = (
+        np.outer(index.loading, np.interp(years, index.labels, index.values)) for index in common.indexes
+    )
     return sum(terms, common.level[:, None])
 
 

@@ -38,7 +38,9 @@ def measured_excess(fit: Fit, predictor: Floats, years: tuple[int, ...]) -> Floa
     kernel = np.exp(-0.5 * ((fit.ages - fit.ages[:, None]) / _AGE_BANDWIDTH) ** 2)
     # Half a death on each side keeps the ratio finite where nobody died.
     padding = 0.5 if surface.counted else 1e-12
-    return np.log((kernel @ (seen * actual).sum(axis=1) + padding) / (kernel @ (seen * expected).sum(axis=1) + padding))
+    return np.log(
+        (kernel @ (seen * actual).sum(axis=1) + padding) / (kernel @ (seen * expected).sum(axis=1) + padding)
+    )
 
 
 def converge(log_forces: Floats, ages: Ints, target: LongTermRate) -> Floats:

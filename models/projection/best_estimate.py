@@ -44,7 +44,9 @@ class BestEstimate:
 
 
 def reach_of(fit: Fit, last_year: int) -> Reach:
-    return lambda series: max(last_year - int(fit.ages[0]) * (series.role == "cohort"), int(series.labels[-1]) + 1)
+    return lambda series: max(
+        last_year - int(fit.ages[0]) * (series.role == "cohort"), int(series.labels[-1]) + 1
+    )
 
 
 def best_estimate(fit: Fit, dynamics: Dynamics, assumptions: Assumptions, last_year: int) -> BestEstimate:
@@ -62,7 +64,9 @@ def best_estimate(fit: Fit, dynamics: Dynamics, assumptions: Assumptions, last_y
     if assumptions.long_term or assumptions.excess:
         log_forces = np.log(to_force(fit.link, predictor[:, last:], widths))
         if last == start:  # improvements run from the jump-off, not from the fitted rate of that year
-            log_forces[:, 0] = np.log(to_force(fit.link, _jump_off(fit, predictor[:, start], assumptions), widths))
+            log_forces[:, 0] = np.log(
+                to_force(fit.link, _jump_off(fit, predictor[:, start], assumptions), widths)
+            )
         if assumptions.long_term:
             log_forces = converge(log_forces, fit.ages, assumptions.long_term)
         if assumptions.excess:
@@ -72,8 +76,12 @@ def best_estimate(fit: Fit, dynamics: Dynamics, assumptions: Assumptions, last_y
             terms[:, last + 1 :] = -np.diff(log_forces, axis=1)
     unsmoothed = predictor
     if assumptions.smoothing:
-        predictor = np.hstack([predictor[:, : last + 1], _smooth(fit, predictor[:, last + 1 :], assumptions, remarks)])
-    return BestEstimate(years, predictor, unsmoothed, None if fit.kind == "level" else terms, central, tuple(remarks))
+        predictor = np.hstack(
+            [predictor[:, : last + 1], _smooth(fit, predictor[:, last + 1 :], assumptions, remarks)]
+        )
+    return BestEstimate(
+        years, predictor, unsmoothed, None if fit.kind == "level" else terms, central, tuple(remarks)
+    )
 
 
 def _sum_of_terms(fit: Fit, central: Mapping[str, Floats], years: Ints) -> Floats:
@@ -113,13 +121,18 @@ def _crude_at_jump_off(fit: Fit) -> tuple[Floats, np.ndarray]:
     return crude, (crude > 0) & ((crude < 1) | (fit.link == "log"))
 
 
-def _shift_to_jump_off(fit: Fit, predictor: Floats, start: int, assumptions: Assumptions, remarks: list[Remark]) -> None:
+def _shift_to_jump_off(
+    fit: Fit, predictor: Floats, start: int, assumptions: Assumptions, remarks: list[Remark]
+) -> None:
     """Scale every later rate by the ratio of the jump-off rate to the fitted one."""
     fitted, later = predictor[:, start], predictor[:, start + 1 :]
     target = _jump_off(fit, fitted, assumptions)
     shifted = later + (target - fitted)[:, None]
     if fit.link == "logit" and assumptions.jump_off != "adjusted":
-        scaled = invert_link("logit", later) * (invert_link("logit", target) / invert_link("logit", fitted))[:, None]
+        scaled = (
+            invert_link("logit", later)
+            * (invert_link("logit", target) / invert_link("logit", fitted))[:, None]
+        )
         # A ratio of probabilities can carry q past 1. There the ratio of odds is used instead.
         valid = ((scaled > 0) & (scaled < 1)).all(axis=1)
         shifted[valid] = apply_link("logit", scaled[valid])
@@ -148,7 +161,9 @@ def _smooth(fit: Fit, predictor: Floats, assumptions: Assumptions, remarks: list
     smoothed, settled = smooth_years(name, fit.ages + (widths - 1) / 2, forces)
     if not settled.all():
         years = spans(assumptions.last_data_year + 1 + np.flatnonzero(~settled))
-        remarks.append(Remark(f"the {name} curve was still improving when its search ended, in {years}.", fit.subject))
+        remarks.append(
+            Remark(f"the {name} curve was still improving when its search ended, in {years}.", fit.subject)
+        )
     if (gap := np.abs(np.log(smoothed[:, 0] / forces[:, 0]))).max() > np.log(2):
         text = f"the {name} curve is more than a factor 2 from the projected rate at age {spans(fit.ages[gap > np.log(2)])}."
         remarks.append(Remark(f"{text} Choose a law that suits these ages.", fit.subject))

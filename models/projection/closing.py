@@ -44,7 +44,7 @@ class Kannisto:
 
     def line(self, top: Floats) -> Floats:
         """Level and slope of ln(1/m - 1), from the forces at the last fitted ages: (age, ...)."""
-        if top.max() >= 1:
+        if not top.max() < 1:
             top = np.where(top >= 1, CEILING, top)
         odds = np.reciprocal(top)
         odds -= 1

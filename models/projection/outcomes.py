@@ -58,7 +58,9 @@ def period_life_expectancies(paths: RatePaths, closing: Kannisto, year: int, age
     return found
 
 
-def _slabs_from_oldest(now: YearOfPaths, closing: Kannisto, youngest: int, buffer: Floats) -> Iterator[tuple[int, Floats]]:
+def _slabs_from_oldest(
+    now: YearOfPaths, closing: Kannisto, youngest: int, buffer: Floats
+) -> Iterator[tuple[int, Floats]]:
     """Each slab's first age, and its forces."""
     first_age, height = int(now.source.ages[0]), len(buffer)
     top = now.forces(slice(-FITTED_AGES, None))

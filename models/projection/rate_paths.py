@@ -67,7 +67,9 @@ class YearOfPaths:
             now = values[self.step]
             out += loading[rows, paths] * (now if len(now) == 1 else now[paths])
         for cohort in source.cohorts:
-            out += cohort.loading[rows, None] * cohort.at(source.first_year + self.step - source.ages[rows], paths)
+            out += cohort.loading[rows, None] * cohort.at(
+                source.first_year + self.step - source.ages[rows], paths
+            )
         if source.noise:
             out += np.array([source.noise(self.step, row)[paths] for row in range(len(source.ages))[rows]])
         if self.wild:

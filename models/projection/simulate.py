@@ -47,7 +47,9 @@ def simulate(
     if sampling.full:
         for series in dynamics.series:
             if series.sex == fit.sex and series.role == "period" and fit.kind == "level":
-                deviations[series.name] += wandering_drift(series, *deviations[series.name].shape, sampling.seed)
+                deviations[series.name] += wandering_drift(
+                    series, *deviations[series.name].shape, sampling.seed
+                )
         _add_sampling_error(fit, rates)
         _add_unexplained(fit, rates, jump_off, sampling.seed)
     _add_indexes(fit, rates, deviations, anchored or fit.kind != "level")
@@ -77,7 +79,10 @@ def _add_sampling_error(fit: Fit, rates: RatePaths) -> None:
         return
     refit = np.arange(rates.count) % fit.sampling_error.level.shape[1]
     elapsed = np.arange(1.0, rates.base.shape[1] + 1)[:, None]
-    for errors, growth in ((fit.sampling_error.level, np.ones_like(elapsed)), (fit.sampling_error.trend, elapsed)):
+    for errors, growth in (
+        (fit.sampling_error.level, np.ones_like(elapsed)),
+        (fit.sampling_error.trend, elapsed),
+    ):
         # Centred, so that the bootstrap widens the bands without moving them.
         rates.varying.append(((errors - errors.mean(axis=1, keepdims=True))[:, refit], growth))
 
@@ -108,10 +113,15 @@ def _continue_draws(
     def per_path(draws: Floats) -> Floats:
         return draws.swapaxes(0, 1).reshape(-1, *draws.shape[2:])[chosen].T
 
-    shocks = per_path(posterior.sigma) * normal_draws(sampling.seed, (fit.population, name), steps, sampling.paths)
+    shocks = per_path(posterior.sigma) * normal_draws(
+        sampling.seed, (fit.population, name), steps, sampling.paths
+    )
     last = per_path(posterior.k[:, :, -1])
     walk = last + np.cumsum(per_path(posterior.drift) + shocks, axis=0)
-    level, loading = per_path(posterior.a) - fit.level[:, None], per_path(posterior.b) - index.loading[:, None]
+    level, loading = (
+        per_path(posterior.a) - fit.level[:, None],
+        per_path(posterior.b) - index.loading[:, None],
+    )
     if anchored:
         level = -loading * last - np.outer(index.loading, last - index.values[-1])
     rates.varying += [(level, np.ones((steps, 1))), (loading, walk)]

@@ -1,1 +1,60 @@
-"""qxflow"""
+"""qxflow: mortality projections for the annual assumption update.
+
+>>> study = qxflow.Study.from_toml("belgium.toml")
+>>> qxflow.project(study).table("life_expectancy")  # in memory
+>>> qxflow.run(study, store="store")  # through Prefect, recorded
+
+The names in `__all__` are the whole public API. Subpackages are internal and may change.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+from qxflow._errors import DataError, QxflowError, StudyError
+
+if _TYPE_CHECKING:
+    from qxflow._api import open_run, project, read, run
+    from qxflow._results import Result, Run
+    from qxflow.data_contracts.study import Study
+    from qxflow.models.catalogue import register_model
+    from qxflow.models.curves.fit import CurveFit, fit_curve
+    from qxflow.models.declaration import Model, Term
+
+__version__ = "0.1.0"
+__all__ = [
+    "CurveFit",
+    "DataError",
+    "Model",
+    "QxflowError",
+    "Result",
+    "Run",
+    "Study",
+    "StudyError",
+    "Term",
+    "fit_curve",
+    "open_run",
+    "project",
+    "read",
+    "register_model",
+    "run",
+]
+
+# Each name is imported on first use, so that `import qxflow` and `qxflow --help` stay quick.
+_HOMES = {
+    **dict.fromkeys(("open_run", "project", "read", "run"), "_api"),
+    **dict.fromkeys(("Result", "Run"), "_results"),
+    **dict.fromkeys(("CurveFit", "fit_curve"), "models.curves.fit"),
+    **dict.fromkeys(("Model", "Term"), "models.declaration"),
+    "Study": "data_contracts.study",
+    "register_model": "models.catalogue",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'qxflow' has no attribute {name!r}")
+    return getattr(_import_module(f"qxflow.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

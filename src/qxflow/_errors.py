@@ -22,13 +22,17 @@ class DataError(QxflowError):
     exit_code = 2
 
 
-def suggest(word: str, choices: Iterable[str]) -> str:
-    """A sentence that names the choice nearest to a mistyped word, or else all of them."""
+def nearest(word: str, choices: Iterable[str]) -> str | None:
     by_folded = {choice.casefold(): choice for choice in choices}
     close = get_close_matches(word.casefold(), by_folded, n=1)
-    if close:
-        return f"Did you mean {by_folded[close[0]]!r}?"
-    return f"Choose from: {listing(list(by_folded.values()), most=30)}."
+    return by_folded[close[0]] if close else None
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """A sentence that names the choice nearest to a mistyped word, or else all of them."""
+    choices = list(choices)
+    close = nearest(word, choices)
+    return f"Did you mean {close!r}?" if close else f"Choose from: {listing(choices, most=30)}."
 
 
 def listing(items: Sequence[object], most: int = 8) -> str:

@@ -1,0 +1,151 @@
+"""The commands that browse, approve and verify stored runs. None of them loads Prefect."""
+
+from dataclasses import asdict
+from typing import Annotated, Any
+
+from typer import Argument, Exit, Option
+
+from qxflow.cli import output
+from qxflow.cli.options import AsJson, RunName, StorePath
+from qxflow.reports.document import Table
+
+
+def runs(
+    name: Annotated[str | None, Option("--study", metavar="NAME", help="Only this study's runs.")] = None,
+    limit: Annotated[
+        int | None, Option(min=1, metavar="N", help="Only the last N. Default: 30, and all with --json.")
+    ] = None,
+    store: StorePath = None,
+    as_json: AsJson = False,
+) -> None:
+    """List the runs in a store, failed ones too, newest last.
+
+    Example: qxflow runs --study belgium
+    """
+    from qxflow.store.runs import Store
+
+    place = Store(store)
+    place.recover()
+    found = [run for run in place.history() if name in (None, run.get("name"))]
+    if problems := place.ledger.read()[1]:
+        output.say(f"Warning: this list may be incomplete. {problems[0]} Run: qxflow verify", error=True)
+    if as_json:
+        output.print_json(found[-(limit or 0) :])
+    elif not found:
+        output.say(
+            f"There are no runs{f' of {name}' * bool(name)} in {place.path}. Make one with: qxflow demo"
+        )
+    else:
+        rows = [
+            [run["run_id"], run.get("name", ""), run.get("kind", ""), run["status"], _remark(run)]
+            for run in found[-(limit or 30) :]
+        ]
+        caption = f"The last {len(rows)} of {len(found)} runs" * (len(rows) < len(found))
+        output.print_table(Table(caption, ["Run", "Study", "Kind", "Status", ""], rows, labels=5))
+
+
+def _remark(run: dict[str, Any]) -> str:
+    remarks = {
+        "approved": run["approvals"],
+        "needs review": run.get("needs_review") and not run["approvals"],
+        "sweep member": run.get("parent"),
+        "rerun": run.get("rerun_of"),
+        f"warnings: {run.get('n_warnings')}": run.get("n_warnings"),
+    }
+    return ", ".join(text for text, applies in remarks.items() if applies)
+
+
+def show(run: RunName = "latest", store: StorePath = None, as_json: AsJson = False) -> None:
+    """Show one run: its figures, warnings, inputs and approvals.
+
+    Example: qxflow show latest
+    """
+    from qxflow.store.runs import STORED, Store
+
+    place = Store(store)
+    summary = place.summary(run)
+    stored = place.open_summary(summary) if summary["status"] in STORED else None
+    if as_json:
+        output.print_json(summary | (stored.manifest | {"path": str(stored.path)} if stored else {}))
+        return
+    synthetic = " (synthetic data)" * bool(stored and stored.manifest["synthetic"])
+    output.say(f"{summary.get('name')}{synthetic}: run {summary['run_id']} is {summary['status']}", "bold")
+    output.say(f"Started {summary.get('started')} by {summary.get('user')}.")
+    for key, label in (
+        ("error", "Cause:"),
+        ("same_as", "Nothing had changed since run"),
+        ("parent", "A member of the sweep"),
+        ("rerun_of", "A rerun of"),
+    ):
+        if summary.get(key):
+            output.say(f"{label} {summary[key]}")
+    for approval in summary["approvals"]:
+        output.say(f"Approved {approval['time']} by {approval['by']}: {approval['reason']}")
+    if stored:
+        from qxflow.reports.summary import summary_tables
+
+        output.say()
+        inputs = [[entry["sha256"][:12], entry["name"]] for entry in stored.manifest["inputs"]]
+        for table in (*summary_tables(stored), Table("Inputs", ["SHA-256", "File"], inputs, labels=2)):
+            output.print_table(table)
+        output.print_warnings(stored.manifest["warnings"], most=None)
+        output.say(f"Tables: {', '.join(stored.names)}\nReport: {stored.path / 'report.html'}")
+
+
+def approve(
+    run: RunName,
+    reason: Annotated[str, Option("--reason", metavar="TEXT", help="Why the run is accepted.")] = "",
+    by: Annotated[
+        str | None,
+        Option(metavar="NAME", help="Who approves. Default: the logged-in user, who is recorded anyway."),
+    ] = None,
+    store: StorePath = None,
+    as_json: AsJson = False,
+) -> None:
+    """Record who accepts a run, and why. Later runs of the study are compared with it.
+
+    Example: qxflow approve latest --reason "Committee of 3 March"
+    """
+    from qxflow.store import verify as verifying
+    from qxflow.store.files import StoreError, user
+    from qxflow.store.runs import Store
+
+    place = Store(store)
+    summary = place.summary(run)
+    if problems := verifying.verify(place, summary["run_id"]).problems:
+        raise StoreError(f"A damaged run cannot be approved: {problems[0]}")
+    summary = place.approve(summary, by or user(), reason.strip())
+    if as_json:
+        output.print_json(summary)
+        return
+    output.say(f"Approved run {summary['run_id']}. Later runs of {summary['name']} will be compared with it.")
+    if not reason.strip():
+        output.say("No reason was recorded. An auditor will want one: approve again with --reason.", "yellow")
+    output.say(f"Next: {output.command_line('export', summary['run_id'], store=place)}")
+
+
+def verify(
+    run: Annotated[str | None, Argument(metavar="[RUN]", help="One run. Default: the whole store.")] = None,
+    store: StorePath = None,
+    as_json: AsJson = False,
+) -> None:
+    """Check the ledger, and every table, manifest, report and input against it.
+
+    Example: qxflow verify
+    """
+    from qxflow.store import verify as verifying
+    from qxflow.store.runs import Store
+
+    verdict = verifying.verify(Store(store), run)
+    if as_json:
+        output.print_json({"ok": not verdict.problems, **asdict(verdict)})
+    elif verdict.problems:
+        output.say("The store is damaged. Restore these from a backup:", "bold red")
+        for problem in verdict.problems:
+            output.bullet(problem)
+    else:
+        output.say(f"Intact: the ledger, {verdict.runs} runs and {verdict.files} files.")
+        output.say(
+            f"The ledger's last hash is {verdict.ledger_hash}. Keep it somewhere else, to show that nothing was rewritten."
+        )
+    raise Exit(int(bool(verdict.problems)))

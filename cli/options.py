@@ -1,0 +1,58 @@
+"""Arguments and options that several commands share."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from qxflow._errors import StudyError
+
+if TYPE_CHECKING:
+    from qxflow.data_contracts.study import Study
+
+StudyFile = Annotated[Path, Argument(metavar="STUDY", help="The study's TOML file.", show_default=False)]
+RunName = Annotated[str, Argument(metavar="RUN", help="A run id, a unique prefix of one, or latest.")]
+StorePath = Annotated[
+    Path | None,
+    Option("--store", metavar="FOLDER", help="The store. Default: QXFLOW_STORE, else ./qxflow-store."),
+]
+AsJson = Annotated[bool, Option("--json", help="Print one JSON value and nothing else.")]
+Settings = Annotated[
+    list[str] | None,
+    Option("--set", metavar="KEY=VALUE", help="Change a study key; an empty value unsets it. Repeatable."),
+]
+Lookback = Annotated[int | None, Option("--lookback", metavar="N", help="Fit the last N years only.")]
+Over = Annotated[
+    str,
+    Option("--over", metavar="WINDOW", help="What a lookback shortens: data (the whole fit) or dynamics."),
+]
+Dask = Annotated[
+    str | None, Option("--dask", metavar="WHERE", help="Run tasks on Dask: local, or a scheduler's address.")
+]
+_MOST_NUMBERS = 100_000
+
+
+def load_study(
+    path: Path, settings: list[str] | None, lookback: int | None = None, over: str = "data"
+) -> Study:
+    from qxflow.data_contracts.study import Study, changed, with_lookback
+    from qxflow.data_contracts.study_file import parse_overrides
+
+    return with_lookback(changed(Study.from_toml(path), parse_overrides(settings or ())), lookback, over)
+
+
+def whole_numbers(text: str, option: str) -> list[int]:
+    """From "20,30,40" or "0-99"."""
+    numbers: list[int] = []
+    for part in text.split(","):
+        match = re.fullmatch(r"\s*(\d{1,9})(?:-(\d{1,9}))?\s*", part)
+        span = range(int(match[1]), int(match[2] or match[1]) + 1) if match else range(0)
+        if not 0 < len(span) <= _MOST_NUMBERS:
+            raise StudyError(
+                f"{option} {text}: write whole numbers with commas, such as 20,30,40, or a range such as 20-25."
+            )
+        numbers += span
+    return list(dict.fromkeys(numbers))

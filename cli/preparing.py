@@ -1,0 +1,174 @@
+"""The commands that come before a run."""
+
+from contextlib import nullcontext
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+from qxflow._errors import StudyError
+from qxflow.cli import output
+from qxflow.cli.options import AsJson, Lookback, Settings, StudyFile, load_study
+from qxflow.reports.document import Table
+
+
+def init(
+    data: Annotated[Path, Argument(help="A data file, folder or zip.")] = Path(),
+    target: Annotated[Path, Option("--output", "-o", metavar="FILE", help="The study file to write.")] = Path(
+        "study.toml"
+    ),
+    name: Annotated[str | None, Option(help="The study's name. Default: the data's.")] = None,
+    force: Annotated[bool, Option("--force", help="Replace an existing file.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Look at some data, and write a commented study that runs on them.
+
+    Example: qxflow init hmd/
+    """
+    from qxflow.models.remarks import sentences
+    from qxflow.stages.starter import starter_study
+    from qxflow.store.files import writing
+
+    if target.exists() and not force:
+        raise StudyError(f"{target} exists. Choose another file with --output, or replace it with --force.")
+    text, plan = starter_study(data, target, name or data.resolve().name.split(".")[0] or "study")
+    with writing(target):
+        target.parent.mkdir(parents=True, exist_ok=True)
+        target.write_text(text, encoding="utf-8")
+    warnings = sentences([*(finding.remark() for finding in plan.findings), *plan.remarks], warning=True)
+    output.clear_progress()
+    if as_json:
+        output.print_json({"path": str(target.resolve()), "warnings": warnings})
+        return
+    output.say(
+        f"Wrote {target}: {plan.model.name} for {', '.join(plan.targets)}, years {'{}-{}'.format(*plan.fitted_years)}.\n"
+    )
+    output.print_warnings(warnings, most=None)
+    output.say(f"Next: {output.command_line('run', target)}")
+
+
+def validate(
+    study: StudyFile, lookback: Lookback = None, settings: Settings = None, as_json: AsJson = False
+) -> None:
+    """Show what a study's data cover and what is wrong with them, without fitting anything.
+
+    Example: qxflow validate study.toml
+    """
+    from qxflow.data_contracts.coverage import describe
+    from qxflow.data_contracts.findings import raise_errors
+    from qxflow.models.remarks import sentences
+    from qxflow.stages.ingest import ingest
+    from qxflow.stages.plan import make_plan
+    from qxflow.stages.validate import inspect
+
+    given = load_study(study, settings, lookback)
+    dataset = ingest(given)
+    coverage = describe(dataset)
+    output.clear_progress()
+    if not as_json:  # before the plan, whose errors are easier to mend with this in view
+        rows = [
+            [row["population"], row["sex"], row["years"], row["ages"], ", ".join(row["values"])]
+            for row in coverage
+        ]
+        caption = "The data" + " (synthetic)" * dataset.synthetic
+        output.print_table(Table(caption, ["Population", "Sex", "Years", "Ages", "Values"], rows, labels=5))
+    plan = make_plan(given, dataset)
+    findings = [*inspect(plan, dataset), *plan.findings]
+    errors = [finding for finding in findings if finding.severity == "error" and not finding.passed]
+    remarks = [
+        *(f.remark() for f in findings if f.severity == "info" or (f.severity == "warning" and not f.passed)),
+        *plan.remarks,
+    ]
+    warnings, notes, data = (
+        sentences(remarks, warning=True),
+        sentences(remarks, warning=False),
+        plan.study.data,
+    )
+    if as_json:
+        window = {
+            "populations": data.populations,
+            "sexes": data.sexes,
+            "ages": data.ages,
+            "years": data.years,
+        }
+        found = {"coverage": coverage, "window": window, "checks": [asdict(finding) for finding in findings]}
+        output.print_json(
+            {"status": "invalid" if errors else "valid", "warnings": warnings, "notes": notes, **found}
+        )
+        for error in sentences((finding.remark() for finding in errors), warning=True):
+            output.say(f"Error: {error}", error=True)
+        raise Exit(2 if errors else 0)
+    output.say(
+        "The study uses ages {}-{} and years {}-{}.".format(*data.ages or (), *data.years or ()), "bold"
+    )
+    for note in notes:
+        output.bullet(note)
+    output.say()
+    output.print_warnings(warnings, most=None)
+    raise_errors(errors)
+    output.say(f"The data meet their contract. Next: {output.command_line('run', study)}")
+
+
+def fetch(
+    what: Annotated[
+        list[str] | None,
+        Argument(metavar="[STUDY | CODE...]", help="A study with an HMD source, or HMD codes."),
+    ] = None,
+    folder: Annotated[
+        Path, Option("--to", metavar="FOLDER", help="With codes: where the dated vintages go.")
+    ] = Path("hmd"),
+    secret: Annotated[
+        str | None, Option(metavar="NAME", help="With codes: a Prefect secret that holds the login.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Download deaths and exposures from HMD, with the login in HMD_USERNAME and HMD_PASSWORD.
+
+    Example: qxflow fetch BEL NLD --to hmd
+    """
+    from qxflow.data_contracts.hmd_download import NO_LOGIN, LoginError
+    from qxflow.data_contracts.study import Study
+    from qxflow.flows.server import prefect_server
+    from qxflow.stages.ingest import download
+
+    what = what or ["study.toml"] * Path("study.toml").exists()
+    if not what:
+        raise StudyError("Name the HMD codes to download, as in: qxflow fetch BEL NLD")
+    if len(what) == 1 and "." in what[0]:
+        study = Study.from_toml(what[0])
+    else:
+        codes = [code.upper() for word in what for code in word.split(",")]
+        study = Study.model_validate(
+            {"name": "fetch", "data": {"sources": [{"hmd": codes, "path": folder, "secret": secret}]}}
+        )
+    sources, results = [source for source in study.data.sources if source.hmd], []
+    if not sources:
+        raise StudyError(
+            f'{what[0]} downloads nothing. Add a source such as {{ hmd = ["BEL", "NLD"] }}, or name the codes here.'
+        )
+    for source in sources:
+        with prefect_server() if source.secret else nullcontext():
+            fetched = download(source, _load_secret)
+        if fetched is None:
+            raise LoginError(f"Downloading needs an HMD login. {NO_LOGIN}")
+        results.append({"path": str(fetched[0]), "new": fetched[1], "populations": source.hmd})
+    output.clear_progress()
+    if as_json:
+        output.print_json(results)
+        return
+    for result in results:
+        output.say(
+            f"Saved a new vintage in {result['path']}"
+            if result["new"]
+            else f"Nothing new: {result['path']} is current."
+        )
+    output.say(
+        f"Next: {output.command_line(*(['run', what[0]] if '.' in what[0] else ['init', results[0]['path']]))}"
+    )
+
+
+def _load_secret(name: str) -> tuple[str, str]:
+    from qxflow.tasks.data import load_secret
+
+    return load_secret(name)

@@ -1,0 +1,205 @@
+"""The commands that make runs."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Exit, Option
+
+from qxflow.cli import output
+from qxflow.cli.options import (
+    AsJson,
+    Dask,
+    Lookback,
+    Over,
+    RunName,
+    Settings,
+    StorePath,
+    StudyFile,
+    load_study,
+    whole_numbers,
+)
+
+if TYPE_CHECKING:
+    from qxflow.data_contracts.study import Study
+    from qxflow.store.runs import Store
+
+
+def demo(
+    folder: Annotated[Path, Argument(help="Where to write the data and the study.")] = Path("qxflow-demo"),
+    last_year: Annotated[
+        int, Option(metavar="YEAR", help="The data's last year. A later one plays next year's update.")
+    ] = 2024,
+    store: StorePath = None,
+    as_json: AsJson = False,
+) -> None:
+    """Write synthetic HMD files and a study, and run it.
+
+    Example: qxflow demo
+    """
+    from qxflow.stages.starter import write_demo
+
+    study = write_demo(folder, last_year)
+    output.say(
+        f"Wrote synthetic data for 1975-{last_year} to {folder / 'hmd'}. The study is {study}.", error=True
+    )
+    run(study, store=store, as_json=as_json)
+
+
+def run(
+    study: StudyFile,
+    lookback: Lookback = None,
+    over: Over = "data",
+    settings: Settings = None,
+    if_changed: Annotated[
+        bool, Option("--if-changed", help="Make no new tables if nothing changed since the study's last run.")
+    ] = False,
+    dask: Dask = None,
+    store: StorePath = None,
+    as_json: AsJson = False,
+) -> None:
+    """Project a study, compare it with its last approved run, and store it.
+
+    Example: qxflow run study.toml --lookback 30 --set projection.horizon=60
+    """
+    _launch(
+        "annual_update",
+        "projection",
+        load_study(study, settings, lookback, over),
+        store,
+        dask,
+        as_json,
+        skip_unchanged=if_changed,
+    )
+
+
+def sweep(
+    study: StudyFile,
+    lookbacks: Annotated[
+        str, Option(metavar="LIST", help="Numbers of years, such as 20,30,40.", show_default=False)
+    ],
+    over: Over = "data",
+    settings: Settings = None,
+    dask: Dask = None,
+    store: StorePath = None,
+    as_json: AsJson = False,
+) -> None:
+    """Run a study at several lookbacks, and show which are stable.
+
+    Example: qxflow sweep study.toml --lookbacks 20,30,40
+    """
+    from qxflow.data_contracts.study import with_lookback
+
+    years, given = whole_numbers(lookbacks, "--lookbacks"), load_study(study, settings)
+    with_lookback(given, min(years), over)  # refuse a wrong one before anything starts
+    _launch("lookback_sweep", "sweep", given, store, dask, as_json, lookbacks=years, over=over)
+
+
+def backtest(
+    study: StudyFile,
+    settings: Settings = None,
+    dask: Dask = None,
+    store: StorePath = None,
+    as_json: AsJson = False,
+) -> None:
+    """Refit at past origins, and score forecasts and bands against what happened.
+
+    Example: qxflow backtest study.toml --set backtest.models=[li_lee,lee_carter]
+    """
+    _launch("backtest", "backtest", load_study(study, settings), store, dask, as_json)
+
+
+def rerun(run: RunName, dask: Dask = None, store: StorePath = None, as_json: AsJson = False) -> None:
+    """Make a run again from the store's snapshots, and say whether the tables are identical.
+
+    Example: qxflow rerun latest
+    """
+    from qxflow.flows.launch import launch
+    from qxflow.store.runs import Store
+
+    place = Store(store)
+    original = place.open(run)
+    _conclude(
+        launch("rerun", place, original.manifest["name"], original.manifest["kind"], dask, run=original.id),
+        place,
+        as_json,
+    )
+
+
+def serve(
+    study: StudyFile,
+    cron: Annotated[
+        str, Option(metavar="EXPR", help="When to run: minute hour day month weekday.", show_default=False)
+    ],
+    timezone: Annotated[
+        str | None, Option(metavar="ZONE", help="The schedule's time zone. Default: UTC.")
+    ] = None,
+    port: Annotated[
+        int | None, Option(min=0, max=65535, help="The private server's port. Default: 4200 if free.")
+    ] = None,
+    lookback: Lookback = None,
+    settings: Settings = None,
+    store: StorePath = None,
+) -> None:
+    """Stay up and run a study on a schedule, with Prefect's UI on this machine.
+
+    Example: qxflow serve study.toml --cron "0 6 15 1 *"
+    """
+    from qxflow.flows import serve as serving
+    from qxflow.store.runs import Store
+
+    name = load_study(study, settings, lookback).name
+    serving.serve(
+        study, name, Store(store), cron, timezone, port, {"lookback": lookback, "settings": settings}
+    )
+
+
+def _launch(
+    flow: str, kind: str, study: Study, store: Path | None, dask: str | None, as_json: bool, **parameters: Any
+) -> None:
+    from qxflow.data_contracts.study import settings_of
+    from qxflow.flows.launch import launch
+    from qxflow.store.runs import Store
+
+    place = Store(store)
+    _conclude(
+        launch(flow, place, study.name, kind, dask, study=settings_of(study), **parameters), place, as_json
+    )
+
+
+def _conclude(result: dict[str, Any], store: Store, as_json: bool) -> None:
+    from qxflow.reports.summary import summary_tables
+
+    output.clear_progress()
+    made = store.open(result["run_id"])
+    if as_json:
+        for warning in result["warnings"]:
+            output.say(f"Warning: {warning}", error=True)
+        output.print_json(result)
+    else:
+        output.say(
+            f"\n{result['name']}{' (synthetic data)' * result['synthetic']}: run {made.id} is {result['status']}\n",
+            "bold",
+        )
+        for table in summary_tables(made):
+            output.print_table(table)
+        output.print_warnings(result["warnings"])
+        if "identical" in result:
+            verdict = (
+                "identical to"
+                if result["identical"]
+                else f"NOT identical ({', '.join(result['different_tables'])}) to"
+            )
+            output.say(f"The tables are {verdict} those of run {result['rerun_of']}.", "bold")
+            output.say(f"Environment: {'; '.join(result['environment_changes']) or 'the same'}.")
+        output.say(f"Report: {result['report']}")
+        output.say(f"Next:   {_next_command(result, store)}")
+    if made.manifest["status"] == "partial":
+        raise Exit(3)
+
+
+def _next_command(result: dict[str, Any], store: Store) -> str:
+    if result["kind"] == "projection" and result["status"] == "complete" and "rerun_of" not in result:
+        return output.command_line("approve", result["run_id"], "--reason", "why you accept it", store=store)
+    return output.command_line("report", result["run_id"], "--open", store=store)

@@ -1,0 +1,173 @@
+"""The commands that turn stored runs into something to hand on."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from qxflow._errors import StudyError, suggest
+from qxflow.cli import output
+from qxflow.cli.options import AsJson, RunName, StorePath, whole_numbers
+
+if TYPE_CHECKING:
+    from qxflow.store.record import Record, StoredRun
+    from qxflow.store.runs import Store
+
+ReportFile = Annotated[
+    Path | None, Option("--output", "-o", metavar="FILE", help="Write the report to this HTML file.")
+]
+
+
+def report(
+    run: RunName = "latest",
+    target: ReportFile = None,
+    open_it: Annotated[bool, Option("--open", help="Open it in the browser.")] = False,
+    store: StorePath = None,
+    as_json: AsJson = False,
+) -> None:
+    """Print the path of a run's report, open it, or copy it.
+
+    Example: qxflow report latest --open
+    """
+    from qxflow.store.runs import Store
+
+    place = Store(store)
+    stored = place.open(run)
+    page = stored.checked("report.html", stored.manifest["report_sha256"])
+    path = _write(target, page, place) if target else stored.path / "report.html"
+    if open_it:
+        import webbrowser
+
+        webbrowser.open(path.as_uri())
+    if as_json:
+        output.print_json({"run_id": stored.id, "path": str(path)})
+    else:
+        output.say(str(path))
+
+
+def diff(
+    before: Annotated[str, Argument(metavar="RUN_A", help="The earlier run.")],
+    after: Annotated[str, Argument(metavar="RUN_B", help="The later run.")],
+    target: ReportFile = None,
+    store: StorePath = None,
+    as_json: AsJson = False,
+) -> None:
+    """Explain, step by step, how life expectancies and annuities moved from one run to another.
+
+    Example: qxflow diff 20260115 latest --output change.html
+    """
+    from qxflow.reports.change import bridge_tables
+    from qxflow.reports.page import render
+    from qxflow.stages.bridge import diff_runs
+    from qxflow.store.runs import Store
+
+    place = Store(store)
+    record: Record = diff_runs(_projection(place, before), _projection(place, after))
+    path = target and _write(target, render(record).encode(errors="replace"), place)
+    output.clear_progress()
+    if as_json:
+        about = {
+            "before": record.manifest["compared_with"],
+            "after": record.manifest["run_id"],
+            "notes": record.manifest["notes"],
+        }
+        tables = {name: record.arrow(name).to_pylist() for name in record.names}
+        output.print_json(
+            about | {"year": record.manifest["first_projected_year"], "report": path and str(path)} | tables
+        )
+        return
+    for table in bridge_tables(record):
+        output.print_table(table)
+    for note in record.manifest["notes"]:
+        output.bullet(note)
+    output.say(f"{len(record.arrow('revisions')):,} values of the earlier window were revised.")
+    again = output.command_line("diff", before, after, "--output", "change.html", store=place)
+    output.say(
+        f"Report: {path}"
+        if path
+        else f"For waterfalls, revised cells and actual against expected deaths: {again}"
+    )
+
+
+def export(
+    run: RunName = "latest",
+    formats: Annotated[
+        list[str] | None,
+        Option("--format", metavar="NAME", help="xlsx, csv or xtbml; repeatable. Default: all."),
+    ] = None,
+    paths: Annotated[
+        str | None,
+        Option(metavar="LIST", help="Write these paths' simulated rates as Parquet, such as 0-99."),
+    ] = None,
+    folder: Annotated[
+        Path | None, Option("--output", "-o", metavar="FOLDER", help="Default: ./qxflow-export/<run id>.")
+    ] = None,
+    store: StorePath = None,
+    as_json: AsJson = False,
+) -> None:
+    """Write a run's q tables and improvement scales as Excel, CSV and XTbML, or simulated rates as Parquet.
+
+    Example: qxflow export latest --format xlsx --output tables
+    """
+    from qxflow.reports.exports import FORMATS, export_paths, export_tables
+    from qxflow.store.runs import Store
+
+    place = Store(store)
+    stored = _projection(place, run)
+    folder = _outside(folder or Path("qxflow-export", stored.id), place)
+    chosen = [
+        {"excel": "xlsx", "xml": "xtbml"}.get(name, name)
+        for text in formats or ()
+        for name in text.lower().split(",")
+    ]
+    for name in set(chosen) - set(FORMATS):
+        raise StudyError(
+            f"--format: there is no format {name!r}. {suggest(name, FORMATS)} For Parquet, use --paths."
+        )
+    files = []
+    if paths:
+        from qxflow.stages.rate_paths import rate_paths
+
+        files.append(export_paths(stored, folder, rate_paths(stored, whole_numbers(paths, "--paths"))))
+    files += export_tables(stored, folder, chosen or FORMATS * (not paths))
+    output.clear_progress()
+    if as_json:
+        output.print_json({"run_id": stored.id, "path": str(folder), "files": list(map(str, files))})
+    else:
+        output.say(f"Wrote {len(files)} files to {folder}")
+
+
+def _projection(store: Store, reference: str) -> StoredRun:
+    run = store.open(reference)
+    if run.manifest["kind"] != "projection":
+        raise StudyError(
+            f"Run {run.id} is a {run.manifest['kind']}, and has no rates of its own. Choose a projection from: qxflow runs"
+        )
+    if not run.manifest["tables"]["rates"]["rows"]:
+        raise StudyError(
+            f"Run {run.id} projected nothing, because no fit converged. See: qxflow show {run.id}"
+        )
+    return run
+
+
+def _outside(path: Path, store: Store) -> Path:
+    path = path.resolve()
+    if (
+        path.is_relative_to(store.runs)
+        or path.is_relative_to(store.inputs)
+        or path in (store.ledger.path, store.ledger.head)
+    ):
+        raise StudyError(f"{path} is part of the store, which must not change. Choose another --output.")
+    return path
+
+
+def _write(path: Path, content: bytes, store: Store) -> Path:
+    from qxflow.store.files import writing
+
+    path = _outside(path, store)
+    with writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content)
+    return path

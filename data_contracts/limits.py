@@ -1,0 +1,18 @@
+"""Sizes beyond which input is refused at once. Each is far above the whole Human Mortality Database."""
+
+from qxflow._errors import DataError
+
+FILE_BYTES = 2 * 10**9
+UNZIPPED_FILE_BYTES = 10**9
+UNZIPPED_ARCHIVE_BYTES = 20 * 10**9
+FILES = 100_000
+CELLS = 100_000_000
+WINDOW_CELLS = 20_000_000
+STUDY_BYTES = 10**6
+PATH_YEARS = 50_000_000
+OLDEST_AGE = 130
+
+
+def require_within(size: int, limit: int, what: str, unit: str) -> None:
+    if size > limit:
+        raise DataError(f"{what} is {size:,} {unit}, above the limit of {limit:,}. Use a part of the data.")

@@ -1,0 +1,198 @@
+"""Signs that data are valid in form and still wrong. Each gives a warning, with its cells."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from qxflow.data_contracts.findings import Finding
+from qxflow.data_contracts.readers.dataset import Dataset
+from qxflow.data_contracts.readers.merge import Cells, name_cells
+from qxflow.data_contracts.window import Window
+from qxflow.models.arrays import Flags, Floats
+
+PANDEMIC_YEARS = (2020, 2021, 2022)
+_LONGEST_SHOCK = 4
+
+
+@np.errstate(all="ignore")
+def check_plausibility(window: Window, dataset: Dataset) -> list[Finding]:
+    events, sizes = _events_and_sizes(window)
+    expected = sizes * _typical_rates(events, sizes)[..., None]
+    level = np.log(events.sum(axis=2) / expected.sum(axis=2))
+    counted = window.basis == "counts"
+    # The Poisson noise in a year's level; rates alone do not tell it.
+    noise = 1 / np.sqrt(np.maximum(expected.sum(axis=2), 1e-9)) if counted else np.zeros_like(level)
+    swapped = _implausibly_high(window, events, sizes)
+    incomplete = _incomplete_last_year(window, level, noise)
+    shocks = _shock_years(window, level, noise) & ~swapped.any(axis=2)
+    last = window.years[window.year_weights > 0].max(initial=0)
+    own_last = np.where(window.needed[:, :, 0] & (window.years <= last), window.years, 0).max(
+        axis=2, keepdims=True
+    )
+    jump_off = window.years == own_last
+    remedy = "Consider model.trend_end, data.year_weights or projection.excess."
+    checks = [
+        ("deaths_exposure_swapped" if counted else "rates_per_thousand", swapped,
+         "Deaths exceed exposure at ages where few die." if counted else "Rates are far too high at ages where few die.",
+         "The two may be swapped: check the column names and the hint kind." if counted
+         else "They may be per thousand: give the source the hint per = 1000."),
+        ("sexes_swapped", _sexes_swapped(window, events, sizes), "Female mortality is above male mortality.",
+         "The sexes may be swapped."),
+        ("exposure_jump", _exposure_jumps(window), "Exposure jumps from one year to the next.",
+         "Look for a change of territory or of units, or a typing error."),
+        ("incomplete_last_year", incomplete, "The last year has far fewer deaths than the years before imply.",
+         "It may be incomplete: end data.years earlier."),
+        ("shock_year", shocks & ~jump_off & (window.year_weights == 1),
+         "A shock year has full weight in the window, which bends the trend and widens the bands.", remedy),
+        ("shock_at_jump_off", shocks & jump_off, "The projection starts from a shock year, and carries it forward.", remedy),
+    ]  # fmt: skip
+    findings = []
+    for check, cells, sign, advice in checks:
+        cells = (cells if cells.ndim == 4 else cells[:, :, None]) & window.kept
+        found = window.findings_for(cells, Finding(check, "warning", False, f"{sign} {advice}"))
+        findings += found or [Finding(check, "warning", True, f"Not found: {sign[0].lower()}{sign[1:]}")]
+    return findings + _rate_columns(window, dataset)
+
+
+def _events_and_sizes(window: Window) -> tuple[Floats, Floats]:
+    if window.basis == "counts":
+        events, sizes = window.values["deaths"], window.values["exposure"]
+    else:
+        # Rates are weighted by a rough survival curve, so that the oldest ages do not decide everything.
+        sizes = np.broadcast_to(np.exp(-np.exp((window.ages - 82) / 11))[:, None], window.kept.shape)
+        events = window.values[window.basis] * sizes
+    usable = window.kept & (events >= 0) & (sizes > 0) & np.isfinite(events + sizes)
+    return np.where(usable, events, 0), np.where(usable, sizes, 0)
+
+
+def _typical_rates(events: Floats, sizes: Floats) -> Floats:
+    return np.nan_to_num(events.sum(axis=3) / sizes.sum(axis=3))
+
+
+def _implausibly_high(window: Window, events: Floats, sizes: Floats) -> Flags:
+    """Years in which most ages below 90 have a rate above 1, or at ages up to 60 above 0.2."""
+    ceiling = np.where(window.ages <= 60, 0.2, 1)[:, None] if window.basis == "mx" else 1
+    young = (sizes > 0) & (window.ages < 90)[:, None]
+    high = young & (events > ceiling * sizes)
+    return high & (high.sum(axis=2, keepdims=True) > young.sum(axis=2, keepdims=True) / 2)
+
+
+def _sexes_swapped(window: Window, events: Floats, sizes: Floats) -> Flags:
+    found = np.zeros((*events.shape[:2], events.shape[3]), dtype=bool)
+    if window.sexes[:2] != ("male", "female"):
+        return found
+    adult = ((window.ages >= 40) & (window.ages < 90))[:, None] & (sizes[0] > 0) & (sizes[1] > 0)
+    actual = (events[1] * adult).sum(axis=1)
+    at_male_rates = np.where(adult, sizes[1] * events[0] / sizes[0], 0).sum(axis=1)
+    margin = 0.05 + (4 * np.sqrt(2 / actual) if window.basis == "counts" else 0.1)
+    found[1] = np.log(actual / at_male_rates) > margin
+    # A small population shows it only over all years together.
+    found[1] |= (np.log(actual.sum(axis=1) / at_male_rates.sum(axis=1)) > 0.1)[:, None] & (
+        actual > at_male_rates
+    )
+    return found
+
+
+def _exposure_jumps(window: Window) -> Flags:
+    jumps = np.zeros(window.kept.shape, dtype=bool)
+    if window.basis != "counts":
+        return jumps
+    exposure = np.where(window.kept, window.values["exposure"], np.nan)
+    both = np.isfinite(exposure[..., 1:] + exposure[..., :-1])
+    change = np.log(
+        np.where(both, exposure[..., 1:], 0).sum(axis=2) / np.where(both, exposure[..., :-1], 0).sum(axis=2)
+    )
+    # A narrow band of ages swings with the size of single cohorts.
+    limit = 0.08 + 1.2 / window.widths.sum()
+    jumps[..., 1:] = (np.abs(change - np.median(np.nan_to_num(change), axis=2, keepdims=True)) > limit)[
+        :, :, None
+    ]
+    if (window.widths == 1).all():
+        # A cohort keeps its size, apart from deaths and migration.
+        survivors = exposure - np.minimum(window.values["deaths"], exposure / 2)
+        before, after = survivors[:, :, :-1, :-1], exposure[:, :, 1:, 1:]
+        sizeable = (np.maximum(before, after) > 500) & (window.ages[1:, None] < 90)
+        jumps[:, :, 1:, 1:] |= sizeable & (np.abs(np.log(after / before)) > 0.3)
+    return jumps
+
+
+def _incomplete_last_year(window: Window, level: Floats, noise: Floats) -> Flags:
+    found = np.zeros(level.shape, dtype=bool)
+    for member in np.ndindex(level.shape[:2]):
+        known = np.flatnonzero(~np.isnan(level[member]) & (window.year_weights > 0))
+        if len(known) > 3:
+            # Against the lowest recent year, so that the end of a pandemic does not look like a gap.
+            drop = level[member][known[-6:-1]].min() - level[member][known[-1]]
+            found[member][known[-1]] = drop > 0.1 + 3 * noise[member][known[-1]]
+    return found
+
+
+def _shock_years(window: Window, level: Floats, noise: Floats) -> Flags:
+    """Years well above the trend from the last normal year. A rise that lasts becomes the new normal."""
+    found = np.zeros(level.shape, dtype=bool)
+    for member in np.ndindex(level.shape[:2]):
+        known = np.flatnonzero(np.isfinite(level[member]))
+        if len(known) < 6:
+            continue
+        years, values = window.years[known], level[member][known]
+        steps = np.diff(values) / np.diff(years)
+        drift = np.median(steps)
+        spread = max(1.4826 * np.median(np.abs(steps - drift)), np.sqrt(2) * noise[member][known].mean())
+        normal = 0
+        for now in range(1, len(known)):
+            gap = years[now] - years[normal]
+            excess = values[now] - values[normal] - min(drift / 2, 0) * gap
+            bar = max(0.04, 2.5 * spread) if years[now] in PANDEMIC_YEARS else max(0.08, 4.5 * spread)
+            if excess > bar and gap <= _LONGEST_SHOCK:
+                found[member][known[now]] = True
+            else:
+                normal = now
+    return found
+
+
+def _rate_columns(window: Window, dataset: Dataset) -> list[Finding]:
+    """A column of death rates is judged on all its ages: q and m part only at the oldest."""
+    signs: dict[str, tuple[Callable[[Cells], Flags], str]] = {
+        "q_given_as_m": (_looks_like_q, "The death rates look like probabilities. If so, name the column qx, or give "
+                         'the source the hint kind = "qx".'),
+        "rates_disagree_with_counts": (_thousandfold, "mx is about 1,000 times deaths over exposure. It may be per "
+                                       "thousand: give the source the hint per = 1000."),
+    }  # fmt: skip
+    findings = []
+    for population in window.populations:
+        for sex in window.sexes:
+            cells = dataset.cells[population, sex]
+            inside = (cells.years >= window.years[0]) & (cells.years <= window.years[-1])
+            for check, (sign, message) in signs.items() if "mx" in cells.values else ():
+                if (wrong := sign(cells) & inside).any():
+                    named = name_cells(cells.years[wrong], cells.ages[wrong])
+                    findings.append(
+                        Finding(check, "warning", False, message, population, sex, named, int(wrong.sum()))
+                    )
+    return findings
+
+
+def _looks_like_q(cells: Cells) -> Flags:
+    rates, nothing = cells.values["mx"], np.zeros(len(cells.keys), dtype=bool)
+    if not np.nanmax(rates, initial=0) <= 1:
+        return nothing
+    old = np.isfinite(rates) & (cells.ages >= 80)
+    if "deaths" in cells.values and "exposure" in cells.values:
+        crude = cells.values["deaths"] / cells.values["exposure"]
+        closer = old & (np.abs(rates + np.expm1(-crude)) < np.abs(rates - crude) / 2)
+        if closer.sum() > old.sum() / 2:
+            return closer
+    # A life table ends on q = 1. Real death rates pass 0.53 before age 110; probabilities level off below it.
+    last = rates[cells.ages == cells.ages.max()]
+    oldest = rates[
+        (cells.ages >= 105) & (cells.ages < 110) & (rates > 0) & (cells.years > cells.years.max() - 20)
+    ]
+    return old if (last == 1).all() or (len(oldest) >= 25 and np.median(oldest) < 0.53) else nothing
+
+
+def _thousandfold(cells: Cells) -> Flags:
+    if "deaths" not in cells.values or "exposure" not in cells.values:
+        return np.zeros(len(cells.keys), dtype=bool)
+    return (cells.values["deaths"] > 10) & (
+        cells.values["mx"] * cells.values["exposure"] > 100 * cells.values["deaths"]
+    )

@@ -1,0 +1,204 @@
+"""Read a study's sources into one dataset."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from qxflow._errors import DataError, listing, suggest
+from qxflow.data_contracts import limits
+from qxflow.data_contracts.findings import Finding, info, warning
+from qxflow.data_contracts.populations import population_key
+from qxflow.data_contracts.readers.blocks import AGE_SLOTS, Block, SheetReader
+from qxflow.data_contracts.readers.files import InputFile, entries
+from qxflow.data_contracts.readers.header import NotUsableError
+from qxflow.data_contracts.readers.identity import identify, refuse_by_name
+from qxflow.data_contracts.readers.labels import MEASURES
+from qxflow.data_contracts.readers.merge import Cells, Merger, name_cells
+from qxflow.data_contracts.readers.selection import Candidate, choose
+from qxflow.data_contracts.readers.sheets import open_sheets
+from qxflow.data_contracts.study import Source
+from qxflow.data_contracts.tables import build, join
+
+SEXES = ("male", "female", "total")
+
+
+@dataclass(frozen=True)
+class Input:
+    """A file that was used. `source` numbers the study's sources from 0; None is the jump-off file."""
+
+    source: int | None
+    name: str
+    path: Path
+    sha256: str
+    size: int
+
+
+@dataclass(frozen=True)
+class Dataset:
+    cells: dict[tuple[str, str], Cells]
+    inputs: tuple[Input, ...]
+    findings: tuple[Finding, ...]
+    synthetic: bool = False
+    jump_off: "Dataset | None" = None
+
+    @property
+    def populations(self) -> list[str]:
+        return list(dict.fromkeys(population for population, _ in self.cells))
+
+    def find(self, name: str, aliases: Mapping[str, str] | None) -> str | None:
+        """The population that goes by that name."""
+        if name in self.populations:
+            return name
+        key = population_key(name, aliases)
+        return next((known for known in self.populations if population_key(known, aliases) == key), None)
+
+    def table(self) -> pa.Table:
+        for (population, sex), cells in self.cells.items():
+            if len(cells.repeated):
+                named = name_cells(*np.divmod(cells.repeated, AGE_SLOTS))
+                raise DataError(f"{population} {sex} has duplicate cells: {named}. Remove the repeated rows.")
+        parts = [
+            build(
+                "data",
+                population=population,
+                sex=sex,
+                year=cells.years,
+                age=cells.ages,
+                age_width=np.ma.masked_equal(cells.widths, 0),
+                **{measure: cells.values[measure] for measure in MEASURES if measure in cells.values},
+            )
+            for (population, sex), cells in self.cells.items()
+        ]
+        return join("data", parts)
+
+
+def read_sources(
+    sources: Sequence[tuple[Source, Sequence[InputFile]]],
+    wanted: Sequence[str] | None = None,
+    aliases: Mapping[str, str] | None = None,
+) -> Dataset:
+    """Files of populations that are not `wanted` are neither read nor recorded."""
+    reader = _Reader(wanted, aliases)
+    for number, (source, files) in enumerate(sources):
+        if files:  # a stored run keeps no file of a source that gave it nothing
+            reader.read(number, source, files)
+    return reader.dataset()
+
+
+class _Reader:
+    def __init__(self, wanted: Sequence[str] | None, aliases: Mapping[str, str] | None) -> None:
+        self.aliases = aliases
+        self.wanted = wanted and {population_key(name, aliases): name for name in wanted}
+        self.names: dict[str, str] = {}
+        self.seen: dict[str, None] = {}
+        self.mergers: dict[tuple[str, str], Merger] = {}
+        self.inputs: dict[tuple[int, str], Input] = {}
+        self.findings: list[Finding] = []
+        self.synthetic, self.size = False, 0
+
+    def _is_wanted(self, population: str | None) -> bool:
+        if population:
+            self.seen[population] = None
+        return not population or not self.wanted or population_key(population, self.aliases) in self.wanted
+
+    def read(self, number: int, source: Source, files: Sequence[InputFile]) -> None:
+        candidates = [c for c in self._candidates(source, files) if self._is_wanted(c[1].population)]
+        chosen = choose(candidates)
+        if unused := [
+            sheet.name for sheet, _ in candidates if not any(sheet is other for other, _ in chosen)
+        ]:
+            self.findings.append(info("files", f"Not needed beside better files: {_short(unused)}."))
+        for sheet, identity in chosen:
+            reader = SheetReader(sheet, identity, source)
+            blocks = [block for block in reader.blocks() if self._is_wanted(block.population)]
+            self.findings += reader.findings
+            self.synthetic |= identity.synthetic
+            self._add(blocks, number, source)
+            file = sheet.entry.file
+            self.inputs[number, file.name] = Input(
+                number, file.name, file.path, file.sha256, len(file.content)
+            )
+        if chosen:
+            self.findings.append(info("files", f"Used {_short([sheet.name for sheet, _ in chosen], 60)}."))
+
+    def _candidates(self, source: Source, files: Sequence[InputFile]) -> list[Candidate]:
+        found = [entry for file in files for entry in entries(file)]
+        # Among several files, `kind` chooses; it names only those that do not say what they are.
+        choosing = source.kind is not None and len(found) > 1
+        candidates, refusals = [], []
+        for entry in found:
+            try:
+                refuse_by_name(entry)
+                for sheet in open_sheets(entry, source):
+                    try:
+                        identity = identify(
+                            sheet, source.model_copy(update={"kind": None}) if choosing else source
+                        )
+                    except NotUsableError:
+                        identity = identify(sheet, source)
+                    if not choosing or identity.kind.startswith((str(source.kind), "table")):
+                        candidates.append((sheet, identity))
+            except NotUsableError as refusal:
+                refusals.append((str(entry.name), refusal))
+        if not candidates:
+            reasons = sorted(refusals, key=lambda pair: pair[1].expected)
+            raise DataError(
+                "\n".join(str(r) for _, r in reasons[:3]) or f"{source.path} holds no {source.kind} file."
+            )
+        for cause in dict.fromkeys(refusal.cause for _, refusal in refusals if refusal.expected):
+            names = [name for name, refusal in refusals if refusal.cause == cause]
+            self.findings.append(info("files", f"Passed over (each {cause}): {_short(names)}."))
+        self.findings += [warning("files", f"Passed over: {r}") for _, r in refusals if not r.expected]
+        return candidates
+
+    def _add(self, blocks: list[Block], number: int, source: Source) -> None:
+        spellings = list(dict.fromkeys(block.population for block in blocks))
+        keys = {name: population_key(name, self.aliases) for name in spellings}
+        for key, count in Counter(keys.values()).items():
+            alike = [name for name in spellings if keys[name] == key]
+            if count > 1:
+                self.findings.append(info("aliases", f"{listing(alike)} were read as one population."))
+        for block in blocks:
+            key = keys[block.population]
+            own = {alias.casefold(): meant for alias, meant in (self.aliases or {}).items()}
+            spelled = own.get(block.population.casefold(), block.population)
+            name = self.names.setdefault(key, self.wanted[key] if self.wanted else spelled)
+            if name != block.population:
+                self.findings.append(info("aliases", f"{block.population} in the data is {name}."))
+            self.size += len(block.keys)
+            limits.require_within(self.size, limits.CELLS, "The data", "values or more")
+            merger = self.mergers.setdefault((name, block.sex), Merger(name, block.sex))
+            merger.add(block, number, bool(source.top_up))
+
+    def dataset(self) -> Dataset:
+        for key, name in (self.wanted or {}).items():
+            if key not in self.names:
+                raise DataError(
+                    f"data.populations: the data have no {name!r}. {suggest(name, self.seen)} "
+                    "If it has another name there, add it to data.aliases."
+                )
+        order = list((self.wanted or self.names).values())
+        mergers = sorted(
+            (merger for merger in self.mergers.values() if merger.layers),
+            key=lambda merger: (order.index(merger.population), SEXES.index(merger.sex)),
+        )
+        if not mergers:
+            raise DataError("No row of the data is left after the sources' hints. Check their sex and years.")
+        cells = {(merger.population, merger.sex): merger.cells() for merger in mergers}
+        findings = dict.fromkeys(
+            [*self.findings, *(finding for merger in mergers for finding in merger.findings)]
+        )
+        return Dataset(cells, tuple(self.inputs.values()), tuple(findings), self.synthetic)
+
+
+def _short(names: list[str], most: int = 12) -> str:
+    return listing(["/".join(name.split("/")[-3 if "/STATS/" in name else -1 :]) for name in names], most)
+
+
+def as_jump_off(dataset: Dataset, rates: Dataset) -> Dataset:
+    inputs = tuple(replace(file, source=None) for file in rates.inputs)
+    return replace(dataset, inputs=dataset.inputs + inputs, jump_off=rates)

@@ -1,0 +1,141 @@
+"""The files behind a source: in folders, zips and gzips. Archives are read in memory and never unpacked."""
+
+import gzip
+import hashlib
+import io
+import os
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path, PurePosixPath
+from typing import IO
+
+from qxflow._errors import DataError, nearest
+from qxflow.data_contracts import limits
+
+_SUFFIXES = {".txt", ".csv", ".tsv", ".dat", ".xlsx", ".xlsm", ".xls", ".parquet", ".gz", ".zip"}
+_NOT_DATA = {"inputdb", "__macosx", "docs"}
+
+
+@dataclass(frozen=True)
+class InputFile:
+    """`name` is where the user keeps the file, which tells what it is. `path` may be a snapshot of it."""
+
+    name: str
+    path: Path
+
+    @cached_property
+    def content(self) -> bytes:
+        with reading(self.name):
+            limits.require_within(self.path.stat().st_size, limits.FILE_BYTES, self.name, "bytes")
+            return self.path.read_bytes()
+
+    @cached_property
+    def sha256(self) -> str:
+        return hashlib.sha256(self.content).hexdigest()
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A file, or a member of an archive."""
+
+    file: InputFile
+    name: PurePosixPath
+    opener: Callable[[bool], IO[bytes]]
+
+    def read(self, size: int | None = None) -> bytes:
+        """The first `size` bytes, or all of them."""
+        with reading(str(self.name)), self.opener(size is None) as raw:
+            packed = raw.read(2) == b"\x1f\x8b"
+            raw.seek(0)
+            content = (gzip.GzipFile(fileobj=raw) if packed else raw).read(
+                size or limits.UNZIPPED_FILE_BYTES + 1
+            )
+        limits.require_within(
+            len(content), limits.UNZIPPED_FILE_BYTES, f"{self.name}, unpacked,", "bytes or more"
+        )
+        return content
+
+
+@contextmanager
+def reading(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, EOFError, zlib.error, zipfile.BadZipFile, RuntimeError, NotImplementedError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise DataError(
+            f"Cannot read {name}: {cause}. Check its permissions, or copy or download it again."
+        ) from None
+
+
+def collect(location: str) -> list[InputFile]:
+    """The file at `location`, or the likely data files in and below that folder."""
+    path = Path(location).absolute()
+    if not os.path.exists(path):  # noqa: PTH110 (Path.exists raises on a long name)
+        nearby = os.listdir(path.parent) if os.path.isdir(path.parent) else []  # noqa: PTH112, PTH208
+        close = nearest(path.name, nearby)
+        advice = f"Did you mean {close!r}?" if close else "Paths in a study are relative to the study file."
+        raise DataError(f"The source {path} does not exist. {advice}")
+    if path.is_file():
+        return [InputFile(path.as_posix(), path)]
+    found: list[InputFile] = []
+    for folder, children, names in os.walk(path):
+        if "ledger.jsonl" in names:  # a store of runs, kept beside the data
+            children.clear()
+            continue
+        children[:] = sorted(child for child in children if not _hidden(child))
+        files = (Path(folder, name) for name in sorted(names) if _wanted(PurePosixPath(name)))
+        found += [InputFile(file.as_posix(), file) for file in files if file.is_file()]
+        limits.require_within(len(found), limits.FILES, str(path), "files or more")
+    if not found:
+        raise DataError(
+            f"{path} holds no data file. qxflow reads HMD text, CSV, TSV, xlsx, Parquet, gzip and zip."
+        )
+    return found
+
+
+def _hidden(part: str) -> bool:
+    return part.startswith((".", "~$")) or part.lower() in _NOT_DATA
+
+
+def _wanted(name: PurePosixPath) -> bool:
+    return name.suffix.lower() in _SUFFIXES and not any(_hidden(part) for part in name.parts if part != "..")
+
+
+def entries(file: InputFile) -> list[Entry]:
+    with reading(file.name), file.path.open("rb") as raw:
+        limits.require_within(file.path.stat().st_size, limits.FILE_BYTES, file.name, "bytes")
+        is_zip = raw.read(2) == b"PK"
+        archive = zipfile.ZipFile(io.BytesIO(file.content)) if is_zip else None
+
+    def whole_or_head(whole: bool) -> IO[bytes]:
+        return io.BytesIO(file.content) if whole else file.path.open("rb")
+
+    if archive is None:
+        return [Entry(file, PurePosixPath(file.name), whole_or_head)]
+    members = archive.infolist()
+    workbook = "xl/workbook.xml" in archive.namelist()
+    limit = limits.UNZIPPED_FILE_BYTES if workbook else limits.UNZIPPED_ARCHIVE_BYTES
+    limits.require_within(
+        sum(member.file_size for member in members), limit, f"{file.name}, unpacked,", "bytes"
+    )
+    limits.require_within(len(members), limits.FILES, file.name, "files")
+    if workbook:
+        return [Entry(file, PurePosixPath(file.name), whole_or_head)]
+
+    def member_entry(member: zipfile.ZipInfo, name: PurePosixPath) -> Entry:
+        limits.require_within(member.file_size, limits.UNZIPPED_FILE_BYTES, f"{name} in {file.name}", "bytes")
+        return Entry(file, PurePosixPath(file.name) / name, lambda _: archive.open(member))
+
+    named = [(member, PurePosixPath(member.filename.replace("\\", "/").lstrip("/"))) for member in members]
+    found = [
+        member_entry(member, name)
+        for member, name in sorted(named, key=lambda pair: pair[1])
+        if _wanted(name)
+    ]
+    if not found:
+        raise DataError(f"{file.name} holds no data file. qxflow reads HMD text, CSV, TSV, xlsx and Parquet.")
+    return found

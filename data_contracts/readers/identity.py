@@ -1,0 +1,126 @@
+"""What a file is about, where its columns do not say: from hints, then its title, then its name."""
+
+import re
+from dataclasses import dataclass
+
+from qxflow.data_contracts.findings import Finding, warning
+from qxflow.data_contracts.populations import hmd_code
+from qxflow.data_contracts.readers import labels
+from qxflow.data_contracts.readers.files import Entry
+from qxflow.data_contracts.readers.header import NotUsableError, by_cohort, multi_year
+from qxflow.data_contracts.readers.sheets import Sheet
+from qxflow.data_contracts.study import Source
+
+UNNAMED = "unnamed"
+_HMD_TITLE = re.compile(r"(.+?)\s*,\s*(deaths|exposure|death rates|population size|life tables)\b", re.I)
+_HMD_NAME = re.compile(r"(.+?)\.(?:deaths|exposures?|mx|population|[mfb]ltper)", re.I)
+_PREFIX = re.compile(
+    r"([A-Z][A-Z0-9]{1,6}(?:_[A-Z]{2,3})?)[_\- ](?i:deaths|exposures?|mx|population|[mfb]ltper)"
+)
+_KINDS = {
+    "mx": r"death rates?|mortality rates?|\bmx\b",
+    "qx": r"\bqx\b|probabilit",
+    "exposure": r"exposure|(average|mean|mid year)( annual)? population",
+    "deaths": r"\bdeaths?\b(?! rate)|magec|overlijdens",
+}
+_COUNTS = r"population|pjan|bevolking"
+
+
+@dataclass(frozen=True)
+class Identity:
+    """`measure` and `sex` fill in for columns that name none. `kind` ranks the file among others."""
+
+    kind: str
+    measure: str | None
+    population: str | None
+    sex: str
+    grouped: bool
+    synthetic: bool
+    findings: tuple[Finding, ...]
+
+
+def refuse_by_name(entry: Entry) -> None:
+    """HMD's own names for files that cannot be used, which need not even be opened."""
+    name = entry.name.name
+    if re.search(r"(^|[._ -])(c(Mx|Exposures)|[mfb]ltcoh|E0coh)|demo_mager", name):
+        raise by_cohort(entry.name)
+    if re.search(r"_[15]x(5|10)\b", name):
+        raise multi_year(entry.name)
+
+
+def identify(sheet: Sheet, hints: Source) -> Identity:
+    header, file_name, findings = sheet.header, sheet.entry.name.name, []
+    flow = " ".join(cell for row in sheet.sample[:1] for cell in row if "DEMO_" in cell.upper())
+    if re.search(r"\(cohort|cohort \dx\d", sheet.title, re.I) or "MAGER" in flow.upper():
+        raise by_cohort(sheet.name)
+    if any(labels.is_period(cell) for cell in _sampled(sheet, "year")):
+        raise multi_year(sheet.name)
+    measure = None
+    if header.life_table:
+        kind = "life_table"
+    elif "measure" in header.keys or all(column.measure for column in header.values):
+        kind = "table"
+    else:
+        heading = _HMD_TITLE.search(sheet.title)
+        titled = _kind_in(sheet.title[heading.start(2) :] if heading else f"{sheet.title} {flow}")
+        named = _kind_in(file_name)
+        measure = {"population": "population_size", "life_table": None}.get(str(hints.kind), hints.kind)
+        measure = measure or titled or named
+        if measure is None:
+            advice = 'Give the source a hint: kind = "deaths", "exposure", "mx", "qx" or "population".'
+            raise NotUsableError(sheet.name, "does not say in its title or name what its numbers are", advice)
+        if heading and titled and (other := (hints.kind and measure) or named) not in (None, titled):
+            text = (
+                f"{sheet.name} is titled as {titled}, but {'hinted' if hints.kind else 'named'} as {other}."
+            )
+            findings.append(warning("file_identity", f"{text} It was read as {measure}."))
+        kind = (
+            f"{measure}_lexis"
+            if "cohort" in header.keys and len(set(_sampled(sheet, "age"))) < len(sheet.sample)
+            else measure
+        )
+    population = None if "population" in header.keys else hints.population or _population(sheet, findings)
+    grouped = any((age := labels.age_of(cell)) and age[1] > 1 for cell in _sampled(sheet, "age"))
+    synthetic = "synthetic" in f"{sheet.title} {file_name}".lower()
+    return Identity(kind, measure, population, hints.sex or _sex(sheet), grouped, synthetic, tuple(findings))
+
+
+def _sampled(sheet: Sheet, key: str) -> list[str]:
+    place = sheet.header.keys.get(key)
+    return [] if place is None else [row[place] for row in sheet.sample if len(row) > place]
+
+
+def _kind_in(text: str) -> str | None:
+    words = re.sub(r"[\W_]+", " ", text.lower())
+    found = [kind for kind, pattern in _KINDS.items() if re.search(pattern, words)]
+    if not found and re.search(_COUNTS, words):
+        return "population_size"
+    return found[0] if len(found) == 1 else None
+
+
+def _population(sheet: Sheet, findings: list[Finding]) -> str:
+    path = sheet.entry.name
+    title = _HMD_TITLE.match(sheet.title.lstrip('"'))
+    titled = title and (hmd_code(title[1]) or title[1])
+    dotted, prefix = _HMD_NAME.match(path.name), _PREFIX.match(path.name)
+    # HMD's own ways of naming a file are trusted; a prefix that a user made up gives way to the title.
+    code = dotted[1] if dotted else path.parent.parent.name if path.parent.name.upper() == "STATS" else None
+    if code and titled and hmd_code(titled) not in (None, hmd_code(code)):
+        if not re.fullmatch(r"[A-Z][A-Z0-9_]+", code):
+            return titled
+        if hmd_code(code):
+            findings.append(
+                warning("file_identity", f"{sheet.name} is titled {titled}, but was read as {code}.")
+            )
+    folder = path.parent.name if path.parent.name.isupper() and hmd_code(path.parent.name) else None
+    return code or titled or (prefix and prefix[1]) or folder or UNNAMED
+
+
+def _sex(sheet: Sheet) -> str:
+    name = sheet.entry.name.name.lower()
+    for text in (sheet.title.lower(), name.replace("mltper", " male ").replace("fltper", " female ")):
+        words = re.findall("[a-z]{3,}", text)
+        found = {sex for sex in map(labels.sex_of, words) if sex in ("male", "female")}
+        if len(found) == 1:
+            return found.pop()
+    return "total"

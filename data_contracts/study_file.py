@@ -1,0 +1,95 @@
+"""Read TOML as people save it, and `--set` arguments."""
+
+import os
+import re
+import tomllib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from qxflow._errors import StudyError, suggest
+from qxflow.data_contracts import limits
+from qxflow.data_contracts.study_rules import JUMP_OFFS
+from qxflow.data_contracts.text import decode
+
+
+def load_study_file(path: Path) -> dict[str, Any]:
+    """The file's settings, with its paths made absolute."""
+    try:
+        if path.is_dir() or path.stat().st_size > limits.STUDY_BYTES:
+            raise StudyError(f"{path} is not a study file. To make one from data, run: qxflow init {path}")
+        text = decode(path.read_bytes(), str(path))[0]
+    except OSError as error:
+        nearby = [other.name for other in path.parent.glob("*.toml*")]
+        advice = suggest(path.name, nearby) if nearby else "To make one, run: qxflow init DATA"
+        raise StudyError(f"Cannot read the study {path}: {error.strerror}. {advice}") from None
+    settings = _parse(text, path)
+    for table, key in _paths(settings):
+        table[key] = locate(table[key], path.resolve().parent)
+    return settings
+
+
+def _parse(text: str, path: Path) -> dict[str, Any]:
+    r"""In TOML "data\new" holds a line break, and "C:\Users" is an error. A Windows user means neither."""
+    try:
+        settings = tomllib.loads(text)
+        if all(table[key].isprintable() for table, key in _paths(settings)):
+            return settings
+        problem = "a path holds a control character"
+    except tomllib.TOMLDecodeError as error:
+        problem = str(error)
+    literal = re.sub(r'"[^"\n]*"', lambda quoted: re.sub(r"\\\\?", r"\\\\", quoted[0]), text)
+    try:
+        return tomllib.loads(literal)
+    except tomllib.TOMLDecodeError:
+        line = re.search(r"line (\d+)", problem)
+        shown = f"\n    {text.split(chr(10))[int(line[1]) - 1].strip()[:120]}" if line else ""
+        curly = any(mark in shown for mark in "“”‘’")
+        advice = (
+            "Use straight quotes." if curly else 'Write key = value, with text in quotes: name = "belgium".'
+        )
+        raise StudyError(f"{path} is not valid TOML: {problem}.{shown}\n{advice}") from None
+
+
+def _paths(settings: dict[str, Any]) -> list[tuple[dict[str, Any], str]]:
+    """Each place that holds a path. Sources are put in their long form on the way."""
+    places = []
+    data, projection = settings.get("data"), settings.get("projection")
+    if isinstance(data, dict) and "sources" in data:
+        sources = data["sources"] if isinstance(data["sources"], list) else [data["sources"]]
+        data["sources"] = [{"path": source} if isinstance(source, str) else source for source in sources]
+        for source in data["sources"]:
+            if isinstance(source, dict) and "hmd" in source:
+                source.setdefault("path", "hmd")
+            places.append((source, "path"))
+    if isinstance(projection, dict) and re.search(r"[./\\]", str(projection.get("jump_off", ""))):
+        places.append((projection, "jump_off"))
+    return [
+        (table, key) for table, key in places if isinstance(table, dict) and isinstance(table.get(key), str)
+    ]
+
+
+def locate(written: str, folder: Path) -> str:
+    """An absolute path. Backslashes separate folders on every system, unless a file really has that name."""
+    if not written or written in JUMP_OFFS:
+        return written
+    path = folder / os.path.expanduser(written)  # noqa: PTH111 (Path.expanduser raises on an unknown user)
+    if "\\" in written and not os.path.exists(path):  # noqa: PTH110 (Path.exists raises on a long name)
+        path = folder / written.replace("\\", "/")
+    return os.path.normpath(path.absolute())
+
+
+def parse_overrides(overrides: Iterable[str]) -> dict[str, Any]:
+    """`section.key=value` arguments. The value is TOML or bare text; an empty one unsets the key."""
+    changes: dict[str, Any] = {}
+    for override in overrides:
+        key, separator, text = (part.strip() for part in override.partition("="))
+        if not separator or not key:
+            raise StudyError(f"--set {override}: write section.key=value, as in --set projection.horizon=30.")
+        try:
+            changes[key] = tomllib.loads(f"value = {text}")["value"] if text else None
+        except tomllib.TOMLDecodeError:
+            # A shell strips the quotes from ["BE","NL"].
+            listed = re.fullmatch(r"\[(.*)\]", text)
+            changes[key] = [item.strip() for item in listed[1].split(",")] if listed else text
+    return changes

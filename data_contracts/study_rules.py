@@ -1,0 +1,185 @@
+"""Which study keys go together, and validation errors in plain words."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, get_args
+
+from pydantic import BaseModel, ValidationError
+
+from qxflow._errors import StudyError, nearest, suggest
+from qxflow.data_contracts import limits
+from qxflow.models.catalogue import find_model
+from qxflow.models.declaration import ImprovementModel, Model, TwoStageModel, has_cohort
+from qxflow.models.process import parse_process
+
+if TYPE_CHECKING:
+    from qxflow.data_contracts.study import Study
+
+JUMP_OFFS = ("fitted", "observed", "adjusted")
+# No cohort needs more than this many years beyond the horizon.
+_LIFETIME = 120
+
+Applies = Callable[[Model, "Study"], bool]
+_LI_LEE: tuple[Applies, str] = (lambda model, _: model.name == "li_lee", 'model.name = "li_lee"')
+_TWO_STAGE: tuple[Applies, str] = (
+    lambda model, _: isinstance(model, TwoStageModel),
+    "li_lee and augmented_common_factor; other models take dynamics.period",
+)
+_COHORT: tuple[Applies, str] = (lambda model, _: has_cohort(model), "models with a cohort term, such as apc")
+_BAYESIAN: tuple[Applies, str] = (
+    lambda _, study: study.model.estimator == "bayesian",
+    'model.estimator = "bayesian"',
+)
+_APPLIES_TO = {
+    "model.targets": (_LI_LEE[0], f"{_LI_LEE[1]}; other models project all of data.populations"),
+    "model.target_years": (_LI_LEE[0], f"{_LI_LEE[1]}; other models take data.years"),
+    "dynamics.deviation": _TWO_STAGE,
+    "dynamics.stationary": _TWO_STAGE,
+    "dynamics.cohort": _COHORT,
+    "dynamics.cohort_lookback": _COHORT,
+    "model.chains": _BAYESIAN,
+    "model.warmup": _BAYESIAN,
+    "model.draws": _BAYESIAN,
+    "model.validation_years": _BAYESIAN,
+}
+_NOT_BAYESIAN = ("dynamics.lookback", "dynamics.clean_outliers", "dynamics.pinned", "outputs.capital_refits")
+
+
+def value_at(study: Study, key: str) -> Any:
+    section, name = key.split(".")
+    return getattr(getattr(study, section), name)
+
+
+def estimators_of(model: Model) -> tuple[str, ...]:
+    """The estimators that a model takes, its default first."""
+    if isinstance(model, ImprovementModel):
+        return ("indirect", "direct")
+    if model.name == "li_lee":
+        return ("ml",)
+    return ("ml", "least_squares", "bayesian") if model.name == "lee_carter" else ("ml", "least_squares")
+
+
+def inapplicable_keys(study: Study, model: Model) -> list[str]:
+    return [
+        key for key, (applies, _) in _APPLIES_TO.items() if value_at(study, key) and not applies(model, study)
+    ]
+
+
+def check_consistency(study: Study) -> None:
+    if problems := list(_problems(study)):
+        raise StudyError("\n".join(problems))
+
+
+def _problems(study: Study) -> Iterator[str]:
+    if study.model.name:
+        yield from _model_problems(study, find_model(study.model.name))
+    projection = study.projection
+    if (size := projection.paths * (projection.horizon + _LIFETIME)) > limits.PATH_YEARS:
+        yield (
+            f"projection.paths x (projection.horizon + {_LIFETIME}) is {size:,}, above the limit of "
+            f"{limits.PATH_YEARS:,}. Use fewer paths."
+        )
+    jump_off = projection.jump_off
+    if jump_off and jump_off not in JUMP_OFFS and not any(mark in jump_off for mark in "./\\"):
+        yield f"projection.jump_off: {jump_off!r} is neither a method nor a file. {suggest(jump_off, JUMP_OFFS)}"
+    if projection.excess and projection.excess.size is not None and projection.excess.years:
+        yield "projection.excess takes a size, or years to measure it in, but not both."
+    if 0 < study.outputs.capital_refits < 200:
+        yield "outputs.capital_refits must be at least 200 to show a 99.5% point. 5000 is usual."
+    if study.backtest.origins and study.backtest.first_window:
+        yield "backtest takes origins or first_window, but not both."
+    for source in study.data.sources:
+        if not source.hmd and (source.vintage or source.secret):
+            yield 'data.sources: vintage and secret belong to a download, such as { hmd = ["BEL"] }.'
+    for exclusion in study.data.exclude or ():
+        if not (exclusion.years or exclusion.ages):
+            yield f"data.exclude ({exclusion.reason}): give the years or the ages to leave out."
+
+
+def _model_problems(study: Study, model: Model) -> Iterator[str]:
+    for key in inapplicable_keys(study, model):
+        yield f"{key} does not apply to {model.name}. It is for {_APPLIES_TO[key][1]}."
+    estimator, link = study.model.estimator, study.model.link
+    if estimator and estimator not in estimators_of(model):
+        yield f"model.estimator: {model.name} takes {' or '.join(estimators_of(model))}, not {estimator}."
+    if study.model.family == "negative_binomial" and estimator != "bayesian":
+        yield 'model.family = "negative_binomial" needs model.name = "lee_carter" and model.estimator = "bayesian".'
+    if link == "logit" and (
+        isinstance(model, ImprovementModel) or estimator in ("least_squares", "bayesian")
+    ):
+        yield f'model.link: {estimator or model.name} works on log rates. Remove the key, or use "log".'
+    if study.model.family and (link == "logit" or estimator == "least_squares"):
+        yield "model.family belongs to the log link with a likelihood. Remove it: the logit link is binomial."
+    if estimator == "bayesian":
+        unsuited = [key for key in _NOT_BAYESIAN if value_at(study, key)]
+        for key in unsuited + ["dynamics.period"] * (study.dynamics.period not in (None, "RWD")):
+            yield f"{key} does not apply to the bayesian estimator, whose random walk is part of the model."
+    deviation = study.dynamics.deviation
+    for name in deviation.values() if isinstance(deviation, dict) else [deviation] if deviation else []:
+        process = parse_process(name)
+        if study.dynamics.stationary and (process.d or process.family == "VARI"):
+            yield f"dynamics.stationary cannot make {name} revert. Use ARp.j, ARIMA(p,0,q) or auto for the deviation."
+
+
+def _tables(schema: type[BaseModel], prefix: str = "") -> dict[str, list[str]]:
+    """Each table of the study, by its dotted name, with its keys."""
+    found = {prefix: list(schema.model_fields)}
+    for name, field in schema.model_fields.items():
+        pending = [field.annotation]
+        while pending:
+            annotation = pending.pop()
+            pending += get_args(annotation)
+            if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+                found |= _tables(annotation, f"{prefix}.{name}".lstrip("."))
+    return found
+
+
+def study_keys(schema: type[BaseModel]) -> list[str]:
+    return [f"{table}.{key}".lstrip(".") for table, keys in _tables(schema).items() for key in keys]
+
+
+def explain(error: ValidationError, schema: type[BaseModel]) -> str:
+    lines: dict[str, str] = {}
+    for problem in sorted(
+        error.errors(), key=lambda problem: problem["type"] in ("dict_type", "string_type")
+    ):
+        # Pydantic puts the member of a union into the location; the user did not write that.
+        parts = [str(part) for part in problem["loc"] if not isinstance(part, int) and "[" not in part]
+        key = ".".join(parts)
+        if any(known.startswith(key) for known in lines) and problem["type"] not in (
+            "extra_forbidden",
+            "missing",
+        ):
+            continue
+        if problem["type"] == "extra_forbidden":
+            lines[key] = f"{key} is not a study key. {_nearest_key(parts, schema)}"
+        elif problem["type"] == "missing":
+            example = ' Add, under [data]: sources = ["hmd/"]' if key in ("data", "data.sources") else ""
+            lines[key] = f"{key} is required.{example}"
+        elif problem["type"] == "value_error":
+            lines[key] = f"{key}: {problem['msg'].removeprefix('Value error, ').removesuffix('.')}."
+        else:
+            message = problem["msg"].replace("Input should", "must").replace("a valid ", "a ")
+            message = (
+                "must be a table"
+                if problem["type"] == "model_type"
+                else message.replace("a integer", "an integer")
+            )
+            lines[key] = f"{key or 'The study'}: {message} (got {problem['input']!r})."
+    return "\n".join(lines.values())
+
+
+def _nearest_key(parts: list[str], schema: type[BaseModel]) -> str:
+    *path, name = parts
+    tables = _tables(schema)
+    if homes := [table for table, keys in tables.items() if name in keys and "." not in table]:
+        places = " or ".join(f"[{home}]" if home else "the top of the file" for home in homes)
+        return f"It belongs under {places}."
+    own = tables.get(".".join(path), [])
+    elsewhere = {
+        key: table for table, keys in reversed(tables.items()) for key in keys if table and "." not in table
+    }
+    if not nearest(name, own) and (far := nearest(name, elsewhere)):
+        return f"Did you mean {far!r}, under [{elsewhere[far]}]?"
+    return suggest(name, own)

@@ -1,0 +1,103 @@
+"""The Arrow schema of every stored table. docs/tables.md says what each column means."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+Tables = dict[str, pa.Table]
+
+_TYPES = {"text": pa.string(), "whole": pa.int64(), "number": pa.float64(), "flag": pa.bool_()}
+_WHO = "population:text sex:text"
+_CELL = f"{_WHO} year:whole age:whole"
+_QUANTILES = f"{_WHO} measure:text year:whole age:whole probability value"
+_TRIAL = "model:text lookback:whole"
+
+# A column is a number unless it says otherwise. One marked ? is there only when some row has it.
+_COLUMNS = {
+    "data": f"{_CELL} age_width:whole deaths? exposure? mx? qx? lx? ex? population_size? weight?",
+    "checks": f"{_WHO} check:text severity:text passed:flag n_cells:whole cells:text message:text",
+    "fit": f"{_WHO} deviance loglik n_parameters:whole n_cells:whole aic bic dispersion steps:whole converged:flag "
+    "problem:text",
+    "parameters": f"{_WHO} term:text axis:text label:whole value",
+    "residuals": f"{_CELL} weight observed fitted pearson standardised",
+    "dynamics": f"{_WHO} series:text role:text process:text coefficient:text estimate standard_error largest_root "
+    "loglik first_label:whole last_label:whole",
+    "covariance": f"{_WHO} series:text other_series:text estimate correlation",
+    "indexes": f"{_WHO} series:text label:whole projected:flag value lower_95 lower_80 upper_80 upper_95",
+    "rates": f"{_CELL} mx qx projected:flag mx_raw?",
+    "improvements": f"{_CELL} improvement projected:flag",
+    "life_expectancy": f"{_WHO} basis:text year:whole age:whole best_estimate",
+    "annuities": f"{_CELL} best_estimate",
+    "quantiles": _QUANTILES,
+    "process_quantiles": _QUANTILES,
+    "paths": f"{_WHO} series:text path:whole year:whole value",
+    "capital": f"{_CELL} annuity standard_shock value_at_risk refits:whole",
+    "posterior": f"{_WHO} term:text label:whole mean mcse sd q025 q500 q975 ess_bulk ess_tail r_hat",
+    "draws": f"{_WHO} term:text label:whole chain:whole draw:whole value",
+    "validation": f"{_CELL} observed log_score",
+    "bridge": f"{_WHO} measure:text age:whole step:text change",
+    "changes": f"{_WHO} measure:text year:whole age:whole before after change",
+    "revisions": f"{_CELL} measure:text before after",
+    "experience": f"{_WHO} year:whole actual expected ratio",
+    "sweep": f"{_WHO} lookback:whole run_id:text stable:flag measure:text series:text year:whole age:whole value",
+    "forecasts": f"{_WHO} {_TRIAL} origin:whole horizon:whole measure:text year:whole age:whole observed forecast "
+    "lower upper",
+    "scores": f"{_TRIAL} measure:text by:text {_WHO} age:whole horizon:whole origin:whole n_cells:whole sse mse mae "
+    "mape n_zero:whole bias coverage interval_score",
+    "rate_paths": f"{_WHO} path:whole year:whole age:whole mx qx",
+}
+
+
+def _field(column: str) -> pa.Field:
+    name, _, kind = column.removesuffix("?").partition(":")
+    return pa.field(name, _TYPES[kind or "number"])
+
+
+SCHEMAS = {
+    name: pa.schema([_field(column) for column in columns.split()]) for name, columns in _COLUMNS.items()
+}
+_OPTIONAL = {
+    name: {column[:-1] for column in columns.split() if column[-1] == "?"}
+    for name, columns in _COLUMNS.items()
+}
+# A run has these even when they are empty.
+ALWAYS = "data checks fit parameters dynamics covariance rates life_expectancy quantiles paths".split()  # noqa: SIM905
+
+
+def build(table: str, /, **columns: Any) -> pa.Table:
+    """Rows from arrays that broadcast together, and single values that fill their column. NaN becomes null."""
+    if unknown := set(columns) - set(SCHEMAS[table].names):
+        raise KeyError(f"{table} has no column {unknown}")
+    shape = np.broadcast_shapes(*(np.shape(values) for values in columns.values()))
+    size, arrays = int(np.prod(shape)), {}
+    for field in SCHEMAS[table]:
+        values = columns.get(field.name)
+        if values is None and field.name in _OPTIONAL[table]:
+            continue
+        if np.ndim(values) == 0:
+            value = values.item() if isinstance(values, np.generic) else values
+            arrays[field.name] = pa.repeat(pa.scalar(value, field.type, from_pandas=True), size)
+        else:
+            flat = values if np.shape(values) == (size,) else np.broadcast_to(values, shape).ravel()
+            arrays[field.name] = pa.array(flat, field.type, from_pandas=True)
+    return pa.table(arrays)
+
+
+def from_rows(table: str, rows: Iterable[Mapping[str, Any]]) -> pa.Table:
+    rows = list(rows)
+    columns = [pa.array([row.get(f.name) for row in rows], f.type, from_pandas=True) for f in SCHEMAS[table]]
+    return pa.table(columns, schema=SCHEMAS[table])
+
+
+def join(table: str, parts: Sequence[pa.Table]) -> pa.Table:
+    joined = pa.concat_tables([build(table, population=[]), *parts], promote_options="default")
+    return joined.select([name for name in SCHEMAS[table].names if name in joined.column_names])
+
+
+def gather(parts: Iterable[Mapping[str, pa.Table]], always: Sequence[str] = ()) -> Tables:
+    """Join the parts of each table, in the order of the schemas."""
+    parts = list(parts)
+    found = {name: [part[name] for part in parts if name in part] for name in SCHEMAS}
+    return {name: join(name, pieces) for name, pieces in found.items() if pieces or name in always}

@@ -1,0 +1,64 @@
+"""The annual update."""
+
+from typing import Any
+
+from prefect import flow
+
+from qxflow.data_contracts.readers.dataset import Dataset
+from qxflow.data_contracts.study import Study, with_lookback
+from qxflow.flows.recording import result_of
+from qxflow.flows.wiring import call, finish, mapper, study_run, threads
+from qxflow.stages import bridge, pipeline
+from qxflow.stages.manifest import describe, fingerprint
+from qxflow.stages.outcome import Outcome
+from qxflow.stages.plan import Plan, make_plan
+from qxflow.store.record import Manifest, Record, StoredRun
+from qxflow.tasks import compute, data, record
+
+
+@flow(name="qxflow-annual-update", task_runner=threads(), persist_result=False)
+def annual_update(
+    study: str | dict[str, Any],
+    store: str,
+    lookback: int | None = None,
+    settings: list[str] | None = None,
+    skip_unchanged: bool = True,
+) -> dict[str, Any]:
+    """Project a study on the newest data, compare it with its last approved run, and store it.
+
+    Args:
+        study: The absolute path of the study file.
+        store: The absolute path of the store.
+        lookback: Fit the last so many years only. Empty keeps the study's own window.
+        settings: Changes to the study, each as section.key=value.
+        skip_unchanged: Make no new tables if data, study and software are those of the study's last run.
+    """
+    with study_run(study, settings, store, "projection") as (given, attempt):
+        given = with_lookback(given, lookback)
+        dataset = call(data.ingest, given, attempt)
+        plan = call(data.validate, make_plan(given, dataset), dataset)
+        if skip_unchanged and (same := attempt.store.last_like(given.name, fingerprint(plan, "projection"))):
+            attempt.record_unchanged(same.id)
+            call(record.publish, given.name, same, True)
+            return result_of(same) | {"status": "unchanged"}
+        outcome = pipeline.compute(plan, mapper(compute.CACHED))
+        manifest, outcome = compared(given, plan, dataset, outcome, attempt.store.last_approved(given.name))
+        run = finish(attempt, manifest, outcome.tables)
+        call(record.publish, given.name, run)
+        return result_of(run)
+
+
+def compared(
+    given: Study, plan: Plan, dataset: Dataset, outcome: Outcome, approved: StoredRun | None
+) -> tuple[Manifest, Outcome]:
+    """The manifest and the outcome, with the analysis of change if there is an approved run."""
+    manifest = describe("projection", given, plan, dataset.inputs, outcome)
+    if approved is None:
+        return manifest | {"review": []}, outcome
+    comparison = call(compute.compare, approved, bridge.Side(Record(manifest, outcome.tables), dataset))
+    reasons = bridge.review_reasons(plan.study, comparison)
+    outcome = bridge.with_comparison(outcome, comparison, reasons)
+    return describe("projection", given, plan, dataset.inputs, outcome) | {
+        "compared_with": approved.id,
+        "review": reasons,
+    }, outcome

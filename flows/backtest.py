@@ -1,0 +1,37 @@
+"""A backtest, stored as a run."""
+
+from typing import Any
+
+from prefect import flow
+
+from qxflow.data_contracts.readers.dataset import Dataset
+from qxflow.data_contracts.study import Study
+from qxflow.data_contracts.tables import Tables
+from qxflow.flows.recording import result_of
+from qxflow.flows.wiring import call, finish, spread, study_run, threads
+from qxflow.stages.backtest import make_folds, whole_window
+from qxflow.stages.manifest import describe
+from qxflow.stages.plan import make_plan
+from qxflow.store.record import Manifest
+from qxflow.tasks import compute, data
+
+
+@flow(name="qxflow-backtest", task_runner=threads(), persist_result=False)
+def backtest(study: str | dict[str, Any], store: str, settings: list[str] | None = None) -> dict[str, Any]:
+    """Refit at past origins and score the forecasts, as the study's [backtest] section says.
+
+    Args:
+        study: The absolute path of the study file.
+        store: The absolute path of the store.
+        settings: Changes to the study, each as section.key=value.
+    """
+    with study_run(study, settings, store, "backtest") as (given, attempt):
+        return result_of(finish(attempt, *run_backtest(given, call(data.ingest, given, attempt))))
+
+
+def run_backtest(given: Study, dataset: Dataset) -> tuple[Manifest, Tables]:
+    study = whole_window(given)
+    whole = call(data.validate, make_plan(study, dataset), dataset)
+    jobs = [(str(fold), (fold, whole.targets)) for fold in make_folds(study, whole, dataset)]
+    outcome = call(compute.score_backtest, whole, list(spread(compute.run_fold, jobs)))
+    return describe("backtest", given, whole, dataset.inputs, outcome), outcome.tables

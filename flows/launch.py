@@ -1,0 +1,124 @@
+"""Run a flow from a command or from Python: ledger first, then a server, then the flow, then tidy up."""
+
+import importlib
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from qxflow._errors import QxflowError
+from qxflow.flows.cluster import require_dask, task_runner
+from qxflow.flows.recording import recorded, result_of
+from qxflow.flows.server import answers, configured_url, prefect_server
+from qxflow.store.runs import STORED, Store
+
+log = logging.getLogger("qxflow")
+_RECORDING_SECONDS = 30
+
+
+def launch(
+    flow_name: str, store: Store, name: str, kind: str, dask: str | None, **parameters: Any
+) -> dict[str, Any]:
+    """`flow_name` is a module of this package and the flow in it."""
+    if dask:
+        require_dask(dask, private_server=not configured_url())
+    module = f"qxflow.flows.{flow_name}"
+    with (
+        recorded(store, name, kind) as attempt,
+        prefect_server(lambda: _warm_up(module)) as private,
+        _quiet_console(),
+    ):
+        _close_dead_flow_runs(store)
+        options = {"task_runner": task_runner(dask)} if dask else {}
+        flow = getattr(importlib.import_module(module), flow_name).with_options(
+            flow_run_name=attempt.id, **options
+        )
+        try:
+            return flow(store=str(store.path), **parameters)
+        except Exception as error:
+            if isinstance(error, QxflowError) or answers():
+                raise
+            summary = store.summary(attempt.id)
+            if summary["status"] not in STORED:
+                raise QxflowError(
+                    "The Prefect server stopped answering, and the run was not stored. Run it again."
+                ) from None
+            result = result_of(store.open_summary(summary))
+            lost = "The Prefect server stopped answering. The run is stored whole, but Prefect's record of it is incomplete."
+            return result | {"warnings": [lost, *result["warnings"]]}
+        finally:
+            _flush(attempt.id, private)
+
+
+def _warm_up(module: str) -> None:
+    for name in (module, "great_expectations"):
+        importlib.import_module(name)
+    importlib.import_module("qxflow.reports.page").plotly_script()
+
+
+@contextmanager
+def _quiet_console() -> Iterator[None]:
+    """Prefect's messages and tracebacks still go to its server, and stay off the terminal."""
+    from prefect.logging.configuration import setup_logging
+
+    setup_logging()
+    handlers = {*logging.getLogger().handlers, *logging.getLogger("prefect._internal").handlers}
+    own = [handler for handler in handlers if type(handler).__module__.startswith("prefect")]
+
+    def nothing(_: logging.LogRecord) -> bool:
+        return False
+
+    for handler in own:
+        handler.addFilter(nothing)
+    try:
+        yield
+    finally:
+        for handler in own:
+            handler.removeFilter(nothing)
+
+
+def _runs_named(names: list[str], *states: str) -> Any:
+    from prefect.client.schemas.filters import FlowRunFilter
+
+    return FlowRunFilter.model_validate(
+        {"name": {"any_": names}} | ({"state": {"type": {"any_": states}}} if states else {})
+    )
+
+
+def _close_dead_flow_runs(store: Store) -> None:
+    """A killed process leaves its flow run as Running for ever."""
+    from prefect.client.orchestration import get_client
+    from prefect.states import Crashed
+
+    if dead := [run["run_id"] for run in store.history()[-50:] if run["status"] in ("interrupted", "failed")]:
+        with get_client(sync_client=True) as client:
+            for run in client.read_flow_runs(flow_run_filter=_runs_named(dead, "RUNNING", "PENDING")):
+                client.set_flow_run_state(run.id, Crashed(message="Its process ended."), force=True)
+
+
+def _flush(run_id: str, private: bool) -> None:
+    """Send what is queued. A private server must also have written it before it is stopped."""
+    from prefect.client.orchestration import get_client
+    from prefect.events.worker import EventsWorker
+    from prefect.logging.handlers import APILogWorker
+
+    from qxflow.flows.wiring import ENDED
+
+    expected, alive = ENDED.pop(run_id, 0), answers()
+    for worker in (EventsWorker, APILogWorker):
+        with suppress(Exception):
+            worker.drain_all(timeout=_RECORDING_SECONDS if alive else 0.1)
+    if not (private and alive):
+        return
+    deadline = time.monotonic() + _RECORDING_SECONDS
+    ended = {"state": {"type": {"any_": ["COMPLETED", "FAILED", "CRASHED", "CANCELLED"]}}}
+    query = {"flow_runs": {"name": {"any_": [run_id]}}, "task_runs": ended}
+    with suppress(Exception), get_client(sync_client=True) as client:
+        while client.request("POST", "/task_runs/count", json=query).json() < expected:
+            if time.monotonic() > deadline:
+                log.warning(
+                    "Prefect did not record every task run in time. The store's own record is complete."
+                )
+                return
+            time.sleep(0.05)

@@ -1,0 +1,60 @@
+"""A study at several lookbacks, read and checked once."""
+
+from typing import Any
+
+from prefect import flow
+
+from qxflow.data_contracts.readers.dataset import Dataset
+from qxflow.data_contracts.study import Study, with_lookback
+from qxflow.data_contracts.tables import Tables
+from qxflow.flows.recording import result_of
+from qxflow.flows.wiring import call, finish, spread, study_run, threads
+from qxflow.stages import sweep
+from qxflow.stages.manifest import describe
+from qxflow.stages.validate import inherit_checks
+from qxflow.store.attempt import Attempt, attempt
+from qxflow.store.record import Manifest
+from qxflow.tasks import compute, data
+
+
+@flow(name="qxflow-lookback-sweep", task_runner=threads(), persist_result=False)
+def lookback_sweep(
+    study: str | dict[str, Any],
+    store: str,
+    lookbacks: list[int],
+    over: str = "data",
+    settings: list[str] | None = None,
+) -> dict[str, Any]:
+    """Store a run per lookback, and a run that sets them side by side.
+
+    Args:
+        study: The absolute path of the study file.
+        store: The absolute path of the store.
+        lookbacks: Numbers of years.
+        over: "data" shortens the whole fit, "dynamics" only the time-series window.
+        settings: Changes to the study, each as section.key=value.
+    """
+    with study_run(study, settings, store, "sweep") as (given, parent):
+        dataset = call(data.ingest, given, parent)
+        return result_of(finish(parent, *run_sweep(given, dataset, parent, lookbacks, over)))
+
+
+def run_sweep(
+    given: Study, dataset: Dataset, parent: Attempt, lookbacks: list[int], over: str, fresh: bool = False
+) -> tuple[Manifest, Tables]:
+    plans = sweep.member_plans(given, dataset, lookbacks, over)
+    widest = call(data.validate, plans[max(plans)], dataset)
+    plans = {lookback: inherit_checks(plan, widest, dataset) for lookback, plan in plans.items()}
+    outcomes = spread(
+        compute.sweep_member, [(f"lookback {lookback}", (plan, fresh)) for lookback, plan in plans.items()]
+    )
+    members = {}
+    for (lookback, plan), outcome in zip(plans.items(), outcomes, strict=True):
+        with attempt(parent.store, given.name, "projection") as member:
+            manifest = describe(
+                "projection", with_lookback(given, lookback, over), plan, dataset.inputs, outcome
+            )
+            members[lookback] = finish(member, manifest | {"parent": parent.id, "review": []}, outcome.tables)
+    outcome = sweep.summarise(members)
+    linked = {"over": over, "members": {str(lookback): run.id for lookback, run in members.items()}}
+    return describe("sweep", given, widest, dataset.inputs, outcome) | linked, outcome.tables

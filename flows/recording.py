@@ -1,0 +1,40 @@
+"""Tie a flow run to its line in the ledger."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+from qxflow.store.attempt import Attempt, attempt
+from qxflow.store.record import StoredRun
+from qxflow.store.runs import Store
+
+_open: ContextVar[Attempt | None] = ContextVar("attempt", default=None)
+
+
+@contextmanager
+def recorded(store: Store, name: str, kind: str) -> Iterator[Attempt]:
+    """A command opens the attempt before Prefect starts, so that a failure to start is recorded too.
+
+    Its flow then joins that attempt. A scheduled flow finds none, and opens its own.
+    """
+    if joined := _open.get():
+        yield joined
+        return
+    with attempt(store, name, kind) as opened:
+        token = _open.set(opened)
+        try:
+            yield opened
+        finally:
+            _open.reset(token)
+
+
+def result_of(run: StoredRun) -> dict[str, Any]:
+    """What a flow returns, and what --json prints."""
+    shown = ("status", "kind", "name", "synthetic", "warnings", "notes", "review", "compared_with", "members")
+    found = {
+        key: run.manifest[key]
+        for key in (*shown, "rerun_of", "identical", "different_tables", "environment_changes")
+        if key in run.manifest
+    }
+    return {"run_id": run.id, "path": str(run.path), "report": str(run.path / "report.html"), **found}

@@ -1,0 +1,48 @@
+"""The private Prefect server: python -m qxflow.flows.server_process [PORT].
+
+It prints its port, and lives as long as its standard input is open. So it ends with the command that
+started it, even one that was killed. With a port it also runs the scheduler and the UI.
+"""
+
+import os
+import socket
+import sys
+import threading
+from pathlib import Path
+
+
+def _end_with_parent() -> None:
+    while os.read(sys.stdin.fileno(), 1024):
+        pass
+    os._exit(0)  # SQLite keeps what was committed, and nobody is left to wait for a graceful stop
+
+
+def main() -> None:
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    serving = len(sys.argv) > 1
+    listener = socket.create_server(("127.0.0.1", int(sys.argv[1]) if serving else 0))
+    origin = f"http://127.0.0.1:{listener.getsockname()[1]}"
+    print(origin, flush=True)
+    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
+    os.environ |= {"PREFECT_API_URL": f"{origin}/api", "PREFECT_SERVER_CORS_ALLOWED_ORIGINS": origin}
+
+    import uvicorn
+    from filelock import FileLock
+    from prefect.server.api.server import create_app
+    from prefect.settings import get_current_settings
+
+    home = Path(get_current_settings().home)
+    home.mkdir(parents=True, exist_ok=True)
+
+    class Server(uvicorn.Server):
+        async def startup(self, sockets: list[socket.socket] | None = None) -> None:
+            with FileLock(home / "qxflow-server.lock"):  # two first starts would both migrate the database
+                await super().startup(sockets)
+
+    app = create_app(ephemeral=not serving, final=True)
+    Server(uvicorn.Config(app, log_level="warning", access_log=False)).run([listener])
+    os._exit(1)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,92 @@
+"""Call tasks from a flow, with progress, and finish a run."""
+
+import logging
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from prefect import Task
+from prefect.runtime import flow_run
+from prefect.task_runners import ThreadPoolTaskRunner
+from prefect.utilities.annotations import quote
+
+from qxflow._errors import QxflowError
+from qxflow.data_contracts.study import Study, changed
+from qxflow.data_contracts.study_file import parse_overrides
+from qxflow.data_contracts.tables import Tables
+from qxflow.flows.recording import recorded
+from qxflow.stages.pipeline import Jobs, Mapper, cores, single_blas_thread
+from qxflow.store.attempt import Attempt
+from qxflow.store.record import Manifest, StoredRun
+from qxflow.store.runs import Store
+from qxflow.tasks import record
+
+log = logging.getLogger("qxflow")
+# Task runs that ended, by the name of their flow run. A private server is kept up until it holds them all.
+ENDED: Counter[str | None] = Counter()
+
+
+def threads() -> Any:
+    return ThreadPoolTaskRunner(max_workers=cores())
+
+
+@contextmanager
+def study_run(
+    study: str | dict[str, Any], settings: Sequence[str] | None, store: str, kind: str
+) -> Iterator[tuple[Study, Attempt]]:
+    """`study` is the path of a study file, or its settings."""
+    try:
+        given = Study.from_toml(study) if isinstance(study, str) else Study.model_validate(study)
+        given = changed(given, parse_overrides(settings or ()))
+    except QxflowError:
+        with recorded(Store(store), Path(study).stem if isinstance(study, str) else "unreadable study", kind):
+            raise
+    with recorded(Store(store), given.name, kind) as attempt, single_blas_thread():
+        yield given, attempt
+
+
+def call(task: Task, *arguments: Any) -> Any:
+    """Run a task here. Quoting keeps Prefect from walking through every element of its arguments."""
+    try:
+        return task(*map(quote, arguments))
+    finally:
+        ENDED[flow_run.name] += 1
+
+
+def spread(task: Task, jobs: Jobs) -> Iterator[Any]:
+    """Run a task per job on the flow's task runner, and yield the results in order."""
+    futures = [
+        task.with_options(task_run_name=_literal(f"{task.name}: {label}")).submit(*map(quote, arguments))
+        for label, arguments in jobs
+    ]
+    for number, (future, (label, _)) in enumerate(zip(futures, jobs, strict=True), start=1):
+        try:
+            result = future.result()
+        finally:
+            ENDED[flow_run.name] += 1
+        log.info("%s: %d of %d (%s)", task.name.capitalize(), number, len(jobs), label)
+        yield result
+
+
+def _literal(name: str) -> Callable[[], str]:
+    """Prefect would fill in any braces in a name given as text."""
+    return lambda: name
+
+
+def mapper(tasks: Mapping[Callable[..., Any], Task]) -> Mapper:
+    return lambda stage, jobs: list(spread(tasks[stage], jobs))
+
+
+def finish(attempt: Attempt, manifest: Manifest, tables: Tables) -> StoredRun:
+    if manifest["kind"] == "projection":
+        call(record.check, tables)
+    manifest = {
+        "run_id": attempt.id,
+        "started": attempt.started,
+        "prefect_flow_run_id": flow_run.id,
+        **manifest,
+    }
+    manifest["tables"] = call(record.write_tables, attempt, tables)
+    return call(record.commit, attempt, manifest, call(record.report, manifest, tables))

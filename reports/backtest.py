@@ -1,0 +1,166 @@
+"""The report of a backtest."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from qxflow.reports import charts, common
+from qxflow.reports.document import (
+    Block,
+    Chart,
+    Document,
+    Section,
+    Table,
+    Text,
+    measure_title,
+    model_title,
+    number,
+)
+from qxflow.store.record import Record
+
+_COLUMNS = {
+    "coverage": "95% coverage",
+    "interval_score": "Interval score",
+    "mae": "MAE",
+    "bias": "Bias",
+    "mape": "MAPE",
+}
+_COLUMNS |= {"mse": "MSE", "sse": "SSE"}
+
+
+def _labelled(frame: pd.DataFrame) -> pd.DataFrame:
+    pairs = list(zip(frame.model, frame.lookback.fillna(0), strict=True))
+    names = {pair: model_title(pair[0]) + f", {pair[1]:.0f} years" * bool(pair[1]) for pair in set(pairs)}
+    return frame.assign(trial=[names[pair] for pair in pairs])
+
+
+def _subjects(scores: pd.DataFrame) -> Iterator[tuple[str, str, pd.DataFrame]]:
+    """A name, a title and the scores of each thing forecast: life expectancies from the oldest, then q."""
+    lives = scores[scores.measure != "qx"]
+    for age in sorted(lives.age.unique(), reverse=True):
+        yield (
+            f"e{age:.0f}",
+            f"{measure_title('period_life_expectancy', int(age))} (years)",
+            lives[lives.age == age],
+        )
+    yield "qx", "Death probability q", scores[scores.measure == "qx"]
+
+
+def _cells(row: object) -> list[str]:
+    return [number(getattr(row, name), ".1%" if name in ("coverage", "mape") else ".3g") for name in _COLUMNS]
+
+
+def league_tables(record: Record) -> list[Table]:
+    tables = []
+    for _, title, own in _subjects(_labelled(record.frame("scores"))):
+        rows = [
+            [row.trial, *_cells(row)]
+            for row in own[own.by == "total"].sort_values(["interval_score", "mae"]).itertuples()
+        ]
+        tables.append(Table(f"{title}, best first", ["Model", *_COLUMNS.values()], rows))
+    return tables
+
+
+def _breakdowns(name: str, title: str, scores: pd.DataFrame) -> Section:
+    blocks: list[Block] = []
+    wanted = [
+        ("horizon", "coverage"),
+        ("horizon", "mae"),
+        *[("age", "coverage"), ("age", "mape")] * (name == "qx"),
+    ]
+    for by, column in wanted:
+        own = scores[scores.by == by].sort_values(by, kind="stable").dropna(subset=column)
+        traces = [
+            charts.line(
+                trial,
+                rows[by],
+                rows[column],
+                **charts.style_of(n),
+                mode="lines+markers" if by == "horizon" else "lines",
+            )
+            for n, (trial, rows) in enumerate(own.groupby("trial"))
+        ]
+        axis = {"rangemode": "tozero"} | ({} if column == "mae" else {"tickformat": ".0%"})
+        aim = charts.marker_line("y", 0.95) if column == "coverage" else []
+        figure = charts.figure(
+            traces,
+            "Years ahead" if by == "horizon" else "Age",
+            _COLUMNS[column],
+            yaxis=axis,
+            shapes=aim,
+            showlegend=True,
+        )
+        blocks += [Chart(f"{name}_{column}_by_{by}", f"{_COLUMNS[column]} by {by}", figure)] if traces else []
+    origins = [
+        [row.trial, f"{row.origin:.0f}", *_cells(row)] for row in scores[scores.by == "origin"].itertuples()
+    ]
+    members = [
+        [row.trial, f"{row.population} {row.sex}", *_cells(row)]
+        for row in scores[scores.by == "population"].itertuples()
+    ]
+    blocks.append(
+        Table("By origin", ["Model", "Origin", *_COLUMNS.values()], origins, 2, folded=len(origins) > 8)
+    )
+    blocks.append(
+        Table(
+            "By population", ["Model", "Population", *_COLUMNS.values()], members, 2, folded=len(members) > 8
+        )
+    )
+    return Section(title, blocks)
+
+
+def _against_observed(forecasts: pd.DataFrame) -> Iterator[Chart]:
+    measure = "qx" if (forecasts.measure == "qx").all() else "period_life_expectancy"
+    forecasts = forecasts[forecasts.measure == measure]
+    age = int(forecasts.age.max())
+    label, unit = (
+        (f"q at {age}", "Probability") if measure == "qx" else (measure_title(measure, age), "Years")
+    )
+    for (population, trial, sex), own in _labelled(forecasts[forecasts.age == age]).groupby(
+        ["population", "trial", "sex"], sort=False
+    ):
+        traces, seen = [], own.drop_duplicates("year")
+        for n, (origin, rows) in enumerate(own.groupby("origin")):
+            colour, group = charts.PALETTE[n % 6], {"legendgroup": str(origin)}
+            traces += charts.band(f"from {origin}", rows.year, rows.lower, rows.upper, colour, **group)
+            traces.append(charts.line(f"from {origin}", rows.year, rows.forecast, colour, **group))
+        traces.append(charts.points("observed", seen.year, seen.observed, "#000000", size=6))
+        yield Chart(
+            f"forecasts_{trial}_{sex}",
+            f"{label}, {sex}: {trial}",
+            charts.figure(traces, "Year", unit),
+            population,
+        )
+
+
+def backtest_document(record: Record) -> Document:
+    manifest, forecasts = record.manifest, record.frame("forecasts")
+    settings, origins = manifest["study"]["backtest"], ", ".join(map(str, sorted(forecasts.origin.unique())))
+    reading = [
+        Text(
+            f"Each model was refitted on the data up to {origins} ({settings['scheme'].replace('_', ' ')} scheme) and "
+            f"forecast up to {settings['horizon']} years. Every figure is the mean over those folds."
+        ),
+        Text(
+            "A 95% band should hold 95% of the observations. The interval score is its width plus 40 times any miss, so "
+            "lower is better. Bias is forecast minus observed. A single age's observed q also holds the chance variation "
+            "of its deaths, which the bands leave out."
+        ),
+    ]
+    return Document(
+        title=f"{manifest['name']}: backtest",
+        subtitle=common.subtitle(manifest),
+        cards=[
+            Section("League table", league_tables(record), "wide"),
+            Section("How to read it", reading),
+            common.attention(manifest),
+        ],
+        sections=[
+            *(_breakdowns(*subject) for subject in _subjects(_labelled(record.frame("scores")))),
+            Section("Forecasts", list(_against_observed(forecasts)) if len(forecasts) else []),
+            common.data_quality(record),
+            common.provenance(manifest),
+        ],
+        populations=list(forecasts.population.unique()),
+        synthetic=manifest["synthetic"],
+    )

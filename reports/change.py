@@ -1,0 +1,171 @@
+"""The analysis of change, as a section of a projection's report or as a report of its own."""
+
+from collections.abc import Iterator
+
+from qxflow.reports import charts
+from qxflow.reports.document import (
+    Block,
+    Bullets,
+    Chart,
+    Document,
+    Section,
+    Table,
+    Text,
+    measure_title,
+    number,
+    unit_of,
+)
+from qxflow.store.record import Record
+
+_LISTED_REVISIONS = 15
+
+
+def moves(record: Record) -> Iterator[Block]:
+    """Per population, how life expectancy at the oldest reported age moved, and the steps that did most."""
+    bridge = record.frame("bridge")
+    if bridge.empty:
+        yield Text("The two runs share no population with life expectancies.")
+    bridge = bridge[(bridge.measure == "cohort_life_expectancy") & (bridge.age == bridge.age.max())]
+    for population, own in bridge.groupby("population", sort=False):
+        items = []
+        for (sex, age), steps in own.groupby(["sex", "age"], sort=False):
+            largest = (
+                steps[steps.change.abs() >= 0.005].sort_values("change", key=abs, ascending=False).head(3)
+            )
+            reasons = ", ".join(f"{row.step} {row.change:+.2f}" for row in largest.itertuples())
+            items.append(
+                f"{sex.capitalize()} cohort e{age}: {steps.change.sum():+.2f} years"
+                + f" ({reasons})" * bool(reasons)
+            )
+        yield Bullets(items, population)
+
+
+def bridge_tables(record: Record) -> Iterator[Table]:
+    changes = record.frame("changes").set_index(["population", "sex", "measure", "age"])
+    for (population, sex), own in record.frame("bridge").groupby(["population", "sex"], sort=False):
+        columns = list(dict.fromkeys(zip(own.measure, own.age, strict=True)))
+        steps = own.set_index(["step", "measure", "age"]).change.to_dict()
+        ends = [changes.loc[population, sex, *column] for column in columns]
+        rows = [
+            [step, *(number(steps.get((step, *column)), "+.3f") for column in columns)]
+            for step in own.step.unique()
+        ]
+        rows = [
+            ["before", *(number(end.before, ".3f") for end in ends)],
+            *rows,
+            ["after", *(number(end.after, ".3f") for end in ends)],
+        ]
+        titles = ["Step", *(measure_title(*column) for column in columns)]
+        yield Table(
+            f"{population} {sex}, valued in {int(ends[0].year)}",
+            titles,
+            rows,
+            population=population,
+            folded=True,
+        )
+
+
+def analysis_of_change(record: Record) -> Section:
+    bridge = record.frame("bridge")
+    blocks: list[Block] = [
+        Text(
+            "Each step changes one thing and recomputes the projection. The steps sum exactly to the total; their "
+            "sizes depend on their order."
+        )
+    ]
+    shown = bridge[(bridge.measure != "annuity") | (bridge.age == bridge.age.max())]
+    for (population, measure, age, sex), own in shown.groupby(
+        ["population", "measure", "age", "sex"], sort=False
+    ):
+        if age == bridge.age.max():
+            figure = charts.waterfall(list(own.step), list(own.change), unit_of(measure))
+            blocks.append(
+                Chart(
+                    f"bridge_{measure}_{age}_{sex}",
+                    f"{measure_title(measure, age)}, {sex}",
+                    figure,
+                    population,
+                )
+            )
+    blocks += [*bridge_tables(record), *_experience(record), *_revisions(record)]
+    return Section("Change", blocks)
+
+
+def _experience(record: Record) -> Iterator[Block]:
+    for population, own in record.frame("experience").groupby("population", sort=False):
+        traces = [
+            charts.bars(sex, rows.year, rows.ratio - 1, charts.SEX_COLOURS[sex])
+            for sex, rows in own.groupby("sex", sort=False)
+        ]
+        figure = charts.figure(
+            traces, "Year", "Actual over expected deaths", yaxis={"tickformat": "+.1%"}, xaxis={"dtick": 1}
+        )
+        yield Chart("experience", "The new years against the earlier run's best estimate", figure, population)
+        rows = [
+            [r.sex, str(r.year), f"{r.actual:,.0f}", f"{r.expected:,.0f}", f"{r.ratio:.3f}"]
+            for r in own.itertuples()
+        ]
+        yield Table(
+            "Actual and expected deaths",
+            ["Sex", "Year", "Actual", "Expected", "Ratio"],
+            rows,
+            2,
+            population,
+            folded=True,
+        )
+
+
+def _revisions(record: Record) -> Iterator[Block]:
+    revisions = record.frame("revisions")
+    if revisions.empty:
+        yield Text("No cell of the earlier window was revised.")
+    for population, own in revisions.groupby("population", sort=False):
+        counts = " and ".join(
+            f"{len(rows):,} cells of {measure}" for measure, rows in own.groupby("measure", sort=False)
+        )
+        largest = own.assign(share=own.after / own.before - 1).sort_values("share", key=abs, ascending=False)
+        rows = [
+            [
+                row.sex,
+                row.measure,
+                str(row.year),
+                str(row.age),
+                f"{row.before:,.8g}",
+                f"{row.after:,.8g}",
+                f"{row.share:+.1%}",
+            ]
+            for row in largest.head(_LISTED_REVISIONS).itertuples()
+        ]
+        caption = f"Revised in {own.year.min()}-{own.year.max()}: {counts}. The largest"
+        yield Table(
+            caption, ["Sex", "Value", "Year", "Age", "Before", "After", "Change"], rows, 2, population
+        )
+
+
+def diff_document(record: Record) -> Document:
+    manifest = record.manifest
+    rows = [
+        [
+            row.population,
+            row.sex,
+            measure_title(row.measure, row.age),
+            f"{row.before:.2f}",
+            f"{row.after:.2f}",
+            f"{row.change:+.2f}",
+        ]
+        for row in record.frame("changes").itertuples()
+    ]
+    totals = Table(
+        f"Valued in {manifest['first_projected_year']}",
+        ["Population", "Sex", "Measure", "Before", "After", "Change"],
+        rows,
+        3,
+    )
+    return Document(
+        title=f"{manifest['name']}: analysis of change",
+        subtitle=f"From run {manifest['compared_with']} to run {manifest['run_id']}",
+        cards=[Section("What moved, and why", [*moves(record), Bullets(manifest["notes"])], "wide")],
+        sections=[analysis_of_change(record), Section("All populations", [totals])],
+        populations=list(record.frame("changes").population.unique()),
+        synthetic=manifest["synthetic"],
+    )

@@ -1,0 +1,132 @@
+"""Plotly figures as plain values. Building them needs no import of Plotly, which keeps a report quick."""
+
+from collections.abc import Sequence
+from html import escape
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+Trace = dict[str, Any]
+
+# Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
+PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+SEX_COLOURS = {"male": PALETTE[0], "female": PALETTE[1], "total": PALETTE[2]}
+_DASHES = ("solid", "dash", "dot", "dashdot")
+_GREY = "#6b7280"
+
+
+def _values(values: ArrayLike, digits: int = 6) -> list[Any]:
+    array = np.asarray(values)
+    if array.dtype.kind in "iu":
+        return array.tolist()
+    if array.dtype.kind != "f":
+        return [escape(str(value)) for value in array]
+    return [float(f"{value:.{digits}g}") if value - value == 0 else None for value in array.tolist()]
+
+
+def style_of(number: int) -> dict[str, str]:
+    """A colour and a dash that tell the n-th of many lines apart."""
+    return {"colour": PALETTE[number % len(PALETTE)], "dash": _DASHES[number // len(PALETTE) % len(_DASHES)]}
+
+
+def line(name: str, x: ArrayLike, y: ArrayLike, colour: str, dash: str = "solid", **more: Any) -> Trace:
+    # Plotly reads tags in names, so users' text is escaped.
+    trace = {"type": "scatter", "mode": "lines", "name": escape(name), "x": _values(x), "y": _values(y)}
+    return trace | {"line": {"color": colour, "width": 2, "dash": dash}} | more
+
+
+def points(
+    name: str, x: ArrayLike, y: ArrayLike, colour: str, symbol: str = "circle", size: int = 4, **more: Any
+) -> Trace:
+    marker = {"color": colour, "size": size, "symbol": symbol, "opacity": 0.75}
+    return line(name, x, y, colour, mode="markers", marker=marker, **more)
+
+
+def band(
+    name: str, x: ArrayLike, lower: ArrayLike, upper: ArrayLike, colour: str, **more: Any
+) -> list[Trace]:
+    shade = f"rgba({','.join(str(int(colour[place : place + 2], 16)) for place in (1, 3, 5))},0.17)"
+    edge = {"line": {"width": 0, "color": colour}, "showlegend": False} | more
+    return [
+        line(f"{name} lower", x, lower, colour) | edge,
+        line(f"{name} upper", x, upper, colour) | edge | {"fill": "tonexty", "fillcolor": shade},
+    ]
+
+
+def bars(name: str, x: ArrayLike, y: ArrayLike, colour: str) -> Trace:
+    return {
+        "type": "bar",
+        "name": escape(name),
+        "x": _values(x),
+        "y": _values(y),
+        "marker": {"color": colour},
+    }
+
+
+def figure(
+    traces: Sequence[Trace], x_title: str, y_title: str, *, log: bool = False, **layout: Any
+) -> dict[str, Any]:
+    axis = {"gridcolor": "#e8eaee", "linecolor": "#c5c9d1", "zerolinecolor": "#aab0bb", "automargin": True}
+    scale = (
+        {"type": "log", "exponentformat": "none", "dtick": "D2", "minorloglabels": "complete"} if log else {}
+    )
+    if log and (shown := [y for trace in traces for y in trace["y"] if y]) and max(shown) > 500 * min(shown):
+        scale |= {"dtick": None, "exponentformat": "power" if min(shown) < 1e-6 else "none"}
+    base = {
+        "xaxis": axis | {"title": {"text": x_title, "standoff": 8}} | layout.pop("xaxis", {}),
+        "yaxis": axis | {"title": {"text": y_title, "standoff": 8}} | scale | layout.pop("yaxis", {}),
+        "font": {"family": "system-ui, sans-serif", "size": 12, "color": "#1f2937"},
+        "legend": {"orientation": "h", "x": 0, "y": 1.02, "yanchor": "bottom"},
+        "margin": {"l": 10, "r": 10, "t": 10, "b": 10},
+        "plot_bgcolor": "white",
+        "paper_bgcolor": "white",
+    }
+    return {"data": list(traces), "layout": base | layout}
+
+
+def marker_line(axis: str, at: float) -> list[dict[str, Any]]:
+    """A dotted line across the chart at that x or y."""
+    other = "y" if axis == "x" else "x"
+    ends = {f"{axis}0": at, f"{axis}1": at, f"{other}0": 0, f"{other}1": 1, f"{other}ref": "paper"}
+    return [{"type": "line", **ends, "line": {"color": _GREY, "width": 1, "dash": "dot"}}]
+
+
+def heat_map(name: str, years: ArrayLike, ages: ArrayLike, values: np.ndarray) -> dict[str, Any]:
+    trace = {
+        "type": "heatmap",
+        "name": name,
+        "x": _values(years),
+        "y": _values(ages),
+        "z": np.where(np.isfinite(values), values.round(2), None).tolist(),  # type: ignore[call-overload]
+        "zmin": -3,
+        "zmax": 3,
+        "colorscale": [[0, PALETTE[0]], [0.5, "#f7f7f7"], [1, PALETTE[1]]],
+        "colorbar": {"thickness": 10, "outlinewidth": 0},
+    }
+    return figure([trace], "Year", "Age", xaxis={"showgrid": False}, yaxis={"showgrid": False})
+
+
+def waterfall(steps: Sequence[str], changes: Sequence[float], unit: str) -> dict[str, Any]:
+    amounts = [*changes, sum(changes)]
+    trace = {
+        "type": "waterfall",
+        "orientation": "h",
+        "name": "Change",
+        "y": _values(np.array([*steps, "total"])),
+        "x": _values(np.array(amounts)),
+        "measure": ["relative"] * len(steps) + ["total"],
+        "text": [f"{amount:+.2f}" for amount in amounts],
+        "textposition": "outside",
+        "cliponaxis": False,
+        "increasing": {"marker": {"color": PALETTE[0]}},
+        "decreasing": {"marker": {"color": PALETTE[1]}},
+        "totals": {"marker": {"color": _GREY}},
+        "connector": {"line": {"color": "#c5c9d1", "width": 1}},
+    }
+    reached = np.cumsum([0, *changes])
+    room = 0.2 * np.ptp(reached) + 0.005
+    across = {"range": [float(reached.min() - room), float(reached.max() + room)]}
+    return figure(
+        [trace], f"Change ({unit.lower()})", "", xaxis=across, yaxis={"autorange": "reversed", "dtick": 1}
+    )

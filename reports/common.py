@@ -1,0 +1,102 @@
+"""The parts that every kind of report has: attention, data quality and provenance."""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+from qxflow.reports.document import Block, Bullets, Section, Table, Text, model_title
+from qxflow.store.record import Manifest, Record
+
+
+def subtitle(manifest: Manifest) -> str:
+    data, model = manifest["study"]["data"], manifest["study"]["model"]
+    parts = [
+        f"{model_title(model['name'])} model",
+        "ages {}-{}".format(*data["ages"]),
+        "data {}-{}".format(*data["years"]),
+    ]
+    return " · ".join([*parts, *([f"run {manifest['run_id']}"] if "run_id" in manifest else [])])
+
+
+def attention(manifest: Manifest) -> Section:
+    warnings = manifest["warnings"]
+    if not warnings:
+        return Section(
+            "Needs attention",
+            [Text("Nothing. The data passed every check, and every fit converged.")],
+            "calm",
+        )
+    return Section(f"Needs attention ({len(warnings)})", [Bullets(warnings)], "attention")
+
+
+def data_quality(record: Record) -> Section:
+    checks = record.frame("checks").fillna({"population": "all", "sex": "", "cells": ""})
+    tests = checks[checks.severity != "info"]
+    failed = tests[~tests.passed]
+    blocks: list[Block] = [
+        Text(f"{tests.check.nunique()} checks ran on the window. {failed.check.nunique()} raised a warning.")
+    ]
+    if len(failed):
+        rows = [
+            [f"{r.population} {r.sex}", r.check.replace("_", " "), r.message, r.cells]
+            for r in failed.itertuples()
+        ]
+        blocks.append(Table("Findings", ["Where", "Check", "Finding", "Cells"], rows, labels=4))
+    passed = [[row.check.replace("_", " "), row.message] for row in tests[tests.passed].itertuples()]
+    blocks.append(Table("Checks that passed", ["Check", "Result"], passed, labels=2, folded=True))
+    if notes := record.manifest["notes"]:
+        blocks.append(
+            Table(
+                "What was read, corrected or left out",
+                ["Note"],
+                [[note] for note in notes],
+                folded=len(notes) > 8,
+            )
+        )
+    return Section("Data quality", blocks)
+
+
+def _flattened(settings: dict[str, Any], prefix: str = "") -> Iterator[list[str]]:
+    for key, value in settings.items():
+        if isinstance(value, dict):
+            yield from _flattened(value, f"{prefix}{key}.")
+        else:
+            yield [f"{prefix}{key}", json.dumps(value, ensure_ascii=False)]
+
+
+def provenance(manifest: Manifest) -> Section:
+    facts = {
+        "Run": manifest.get("run_id", "made in memory, and not stored"),
+        "Started": manifest.get("started"),
+        "User": manifest["user"],
+        "Seed": manifest["seed"],
+        "Prefect flow run": manifest.get("prefect_flow_run_id"),
+        "Member of the sweep": manifest.get("parent"),
+        "Rerun of": manifest.get("rerun_of"),
+        "Compared with": manifest.get("compared_with"),
+        "Software": ", ".join(f"{name} {version}" for name, version in manifest["packages"].items()),
+        "Python": f"{manifest['python']} on {manifest['platform']}",
+        "Store format": manifest["format_version"],
+    }
+    inputs = [[entry["name"], entry["sha256"]] for entry in manifest["inputs"]]
+    tables = [
+        [name, f"{entry['rows']:,}", entry["sha256"]] for name, entry in manifest.get("tables", {}).items()
+    ]
+    blocks = [
+        Table(
+            "This run",
+            ["Item", "Value"],
+            [[key, str(value)] for key, value in facts.items() if value is not None],
+            2,
+        ),
+        Table("Input files", ["File", "SHA-256"], inputs, labels=2, folded=True),
+        Table("Stored tables", ["Table", "Rows", "SHA-256"], tables, labels=3, folded=True),
+        Table(
+            "The study, with every default filled in",
+            ["Key", "Value"],
+            list(_flattened(manifest["study"])),
+            2,
+            folded=True,
+        ),
+    ]
+    return Section("Provenance", blocks)

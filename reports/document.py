@@ -1,0 +1,115 @@
+"""What a report is made of. A block with a population shows only while that population is chosen."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+MODEL_TITLES = {
+    "lee_carter": "Lee-Carter",
+    "li_lee": "Li-Lee",
+    "renshaw_haberman": "Renshaw-Haberman",
+    "joint_k": "Joint-K",
+    "lee_carter_improvement": "Lee-Carter improvement",
+    **{name: name.upper() for name in ("cbd", "apc")},
+    **{f"{name}_improvement": f"{name.upper()} improvement" for name in ("cbd", "apc")},
+}
+
+
+@dataclass(frozen=True)
+class Text:
+    text: str
+    population: str | None = None
+    style: str = ""
+
+
+@dataclass(frozen=True)
+class Bullets:
+    items: Sequence[str]
+    population: str | None = None
+
+
+@dataclass(frozen=True)
+class Table:
+    """The first `labels` columns are text; the others are numbers. `folded` tables open on a click."""
+
+    caption: str
+    columns: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    labels: int = 1
+    population: str | None = None
+    folded: bool = False
+
+
+@dataclass(frozen=True)
+class Chart:
+    """`figure` is a Plotly figure as plain values."""
+
+    name: str
+    title: str
+    figure: dict[str, Any]
+    population: str | None = None
+
+
+@dataclass(frozen=True)
+class Tiles:
+    """Each tile has a label, a large figure and small print."""
+
+    tiles: Sequence[tuple[str, str, str]]
+    population: str | None = None
+
+
+Block = Text | Bullets | Table | Chart | Tiles
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    blocks: Sequence[Block]
+    style: str = ""
+
+
+@dataclass(frozen=True)
+class Document:
+    """`cards` fill the first screen."""
+
+    title: str
+    subtitle: str
+    cards: Sequence[Section]
+    sections: Sequence[Section]
+    populations: Sequence[str] = field(default_factory=list)
+    synthetic: bool = False
+
+    def charts(self) -> list[Chart]:
+        return [
+            block
+            for part in (*self.cards, *self.sections)
+            for block in part.blocks
+            if isinstance(block, Chart)
+        ]
+
+
+def model_title(name: str) -> str:
+    return MODEL_TITLES.get(name, name.replace("_", " ").capitalize())
+
+
+def number(value: Any, form: str = ".2f") -> str:
+    """A dash stands for a missing value."""
+    return "–" if value is None or value != value else format(value, form)
+
+
+def measure_title(measure: str, age: int) -> str:
+    titles = {
+        "cohort_life_expectancy": f"Cohort e{age}",
+        "period_life_expectancy": f"Period e{age}",
+        "annuity": f"Annuity at {age}",
+        "mx": f"Death rate at {age}",
+    }
+    return titles[measure]
+
+
+def measure_format(measure: str) -> str:
+    return ".3g" if measure == "mx" else ".2f"
+
+
+def unit_of(measure: str) -> str:
+    return {"annuity": "Value of 1 a year", "mx": "Deaths per person-year"}.get(measure, "Years")

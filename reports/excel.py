@@ -1,0 +1,72 @@
+"""One population's workbook: a cover, the parameters, and a sheet per sex and table."""
+
+import io
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+from openpyxl import Workbook
+from openpyxl.cell import WriteOnlyCell
+from openpyxl.styles import Font
+
+from qxflow.reports.common import subtitle
+from qxflow.reports.xtbml import printable
+from qxflow.store.files import FORMAT_VERSION
+from qxflow.store.record import StoredRun
+
+_BOLD = Font(bold=True)
+
+
+def _add_sheet(book: Workbook, title: str, rows: Iterable[Sequence[Any]], widths: Mapping[str, int]) -> None:
+    sheet = book.create_sheet(title)
+    sheet.freeze_panes = "B2"
+    for column, width in widths.items():
+        sheet.column_dimensions[column].width = width
+
+    def cell(value: Any, heading: bool) -> Any:
+        if not (heading or isinstance(value, str)):
+            return None if pd.isna(value) else value
+        made = WriteOnlyCell(sheet, printable(value) if isinstance(value, str) else value)
+        if isinstance(value, str):
+            made.data_type = "s"  # never a formula, whatever it starts with
+        if heading:
+            made.font = _BOLD
+        return made
+
+    for number, row in enumerate(rows):
+        sheet.append([cell(value, number == 0) for value in row])
+
+
+def workbook(run: StoredRun, population: str, grids: Mapping[tuple[str, str], pd.DataFrame]) -> bytes:
+    manifest, book = run.manifest, Workbook(write_only=True)
+    cover = [
+        ["Study", manifest["name"]],
+        ["Population", population],
+        ["Run", run.id],
+        *[["Data", "Synthetic, not for real use"]] * manifest["synthetic"],
+        ["Basis", subtitle(manifest)],
+        ["Formula", manifest["model"]["formula"]],
+        ["First projected year", str(manifest["first_projected_year"])],
+        ["Sheets by sex", "Best-estimate probability q of dying at each age (rows) in each year (columns)"],
+        ["Improvement sheets", "1 - q(x,t) / q(x,t-1)"],
+        ["Made", f"{manifest['finished']} by {manifest['user']}"],
+        ["Format version", str(FORMAT_VERSION)],
+        *(["Warning", warning] for warning in manifest["warnings"]),
+    ]
+    _add_sheet(book, "cover", cover, {"A": 22, "B": 110})
+    shown = {"parameters": ["sex", "term", "axis", "label", "value"]}
+    shown["dynamics"] = ["series", "process", "coefficient", "estimate", "standard_error", "largest_root"]
+    for name, columns in shown.items():
+        frame = run.frame(name)
+        rows = frame[frame.population == population][columns].itertuples(index=False)
+        _add_sheet(book, name, [columns, *rows], dict.fromkeys("ABCDEF", 16))
+    for (sex, value), grid in grids.items():
+        _add_sheet(
+            book,
+            sex if value == "qx" else f"{sex} improvement",
+            [["age", *grid.columns], *grid.itertuples()],
+            {},
+        )
+    content = io.BytesIO()
+    book.save(content)
+    return content.getvalue()

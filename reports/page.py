@@ -1,0 +1,63 @@
+"""Render a report as one HTML file that needs nothing else."""
+
+import base64
+import gzip
+import json
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
+
+from jinja2 import Environment, PackageLoader, StrictUndefined, Template
+
+from qxflow.reports.backtest import backtest_document
+from qxflow.reports.change import diff_document
+from qxflow.reports.document import Document
+from qxflow.reports.projection import projection_document
+from qxflow.reports.sweep import sweep_document
+from qxflow.store.files import FORMAT_VERSION
+from qxflow.store.record import Record
+
+_DOCUMENTS = {
+    "projection": projection_document,
+    "sweep": sweep_document,
+    "backtest": backtest_document,
+    "diff": diff_document,
+}
+
+
+def document_of(record: Record) -> Document:
+    return _DOCUMENTS[record.manifest["kind"]](record)
+
+
+@cache
+def _template() -> Template:
+    loader = PackageLoader("qxflow.reports")
+    environment = Environment(
+        loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters["kind"] = lambda block: type(block).__name__
+    return environment.get_template("page.html")
+
+
+@cache
+def plotly_script() -> str:
+    """Compressed, the library adds under 2 MB to every stored run instead of 5."""
+    spec = find_spec("plotly")
+    assert spec and spec.origin
+    script = (Path(spec.origin).parent / "package_data" / "plotly.min.js").read_bytes()
+    return base64.b64encode(gzip.compress(script, compresslevel=4, mtime=0)).decode()
+
+
+def render(record: Record) -> str:
+    document = document_of(record)
+    charts = document.charts()
+    # Escaping "<" keeps any text in the figures from closing their script element.
+    figures = json.dumps([chart.figure for chart in charts], separators=(",", ":")).replace("<", "\\u003c")
+    return _template().render(
+        document=document,
+        figures=figures,
+        chart_numbers={id(chart): number for number, chart in enumerate(charts)},
+        id=id,
+        plotly=plotly_script(),
+        format_version=FORMAT_VERSION,
+    )

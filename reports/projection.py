@@ -1,0 +1,244 @@
+"""The report of a projection."""
+
+from collections.abc import Iterator
+
+from qxflow.reports import change, charts, common
+from qxflow.reports.document import (
+    Block,
+    Chart,
+    Document,
+    Section,
+    Table,
+    Text,
+    Tiles,
+    measure_title,
+    number,
+    unit_of,
+)
+from qxflow.reports.headline import Figure, band_name, headline, headline_table
+from qxflow.reports.method import method
+from qxflow.reports.projection_charts import PopulationCharts
+from qxflow.store.record import Record
+
+
+def projection_document(record: Record) -> Document:
+    manifest, figures, drawn = record.manifest, headline(record), PopulationCharts.of_all(record)
+    populations = [own.population for own in drawn]
+    compared = "bridge" in record.names
+    unmoved = [
+        Text(
+            "This study has no earlier approved run. Approve this one, and the next report explains every move from it."
+        )
+    ]
+    cards = [
+        Section(
+            f"The assumptions for {manifest['first_projected_year']}",
+            list(_tiles(record, figures, populations)),
+            "wide",
+        ),
+        Section("Since the last approved run", list(change.moves(record)) if compared else unmoved),
+        Section("How sure we are", list(_certainty(record, figures))),
+        common.attention(manifest),
+    ]
+    projections = [
+        c
+        for own in drawn
+        for part in (own.life_expectancy, own.death_rates, own.age_profiles, own.improvements)
+        for c in part()
+    ]
+    sections = [
+        Section("All populations", [headline_table(record, figures), *_comparison(record)]),
+        *([change.analysis_of_change(record)] if compared else []),
+        common.data_quality(record),
+        Section(
+            "Fit",
+            [
+                *_fit_tables(record),
+                *(chart for own in drawn for chart in (*own.parameters(), *own.residuals())),
+            ],
+        ),
+        Section(
+            "Dynamics", [*_dynamics_tables(record), *(chart for own in drawn for chart in own.indexes())]
+        ),
+        Section("Projections", projections),
+        Section("Sensitivity", list(_sensitivity(record))),
+        method(record),
+        common.provenance(manifest),
+    ]
+    return Document(
+        manifest["name"], common.subtitle(manifest), cards, sections, populations, manifest["synthetic"]
+    )
+
+
+def _tiles(record: Record, figures: list[Figure], populations: list[str]) -> Iterator[Block]:
+    fits = record.frame("fit")
+    for population in populations:
+        own = sorted(
+            (f for f in figures if f.population == population), key=lambda figure: figure.sex != "male"
+        )
+        units = {"annuity": "", "mx": " a year"}
+        yield Tiles(
+            [
+                (
+                    f"{measure_title(figure.measure, figure.age)}, {figure.sex}",
+                    figure.text(figure.value),
+                    (
+                        f"{figure.span(figure.band)}{units.get(figure.measure, ' years')}"
+                        if figure.band
+                        else unit_of(figure.measure).lower()
+                    ),
+                )
+                for figure in own
+            ],
+            population,
+        )
+        for row in fits[(fits.population == population) & ~fits.converged].itertuples():
+            yield Text(f"{row.sex.capitalize()} is not projected: {row.problem}", population, "problem")
+
+
+def _certainty(record: Record, figures: list[Figure]) -> Iterator[Block]:
+    study = record.manifest["study"]
+    if not study["projection"]["paths"]:
+        yield Text("No paths were simulated, so there are no bands. Set projection.paths to see them.")
+        return
+    opening = f"The ranges above are {band_name(record)}s."
+    if study["projection"]["uncertainty"] == "full":
+        yield Text(
+            f"{opening} They allow for yearly shocks, errors of estimation, a trend that can wander and what the model "
+            "leaves unexplained. They do not allow for a new pandemic."
+        )
+    else:
+        also = " and the posterior of the parameters" if study["model"]["estimator"] == "bayesian" else ""
+        yield Text(
+            f"{opening} They allow for yearly shocks{also} only. Such bands prove too narrow in backtests: set "
+            'projection.uncertainty = "full" for wider ones.'
+        )
+    oldest = max((figure.age for figure in figures), default=0)
+    shown = [
+        figure
+        for figure in figures
+        if figure.process_band and figure.age == oldest and figure.measure != "annuity"
+    ]
+    for population in dict.fromkeys(figure.population for figure in shown):
+        own = [figure for figure in shown if figure.population == population]
+        spans = " and ".join(f"{figure.span(figure.process_band)} ({figure.sex})" for figure in own)
+        yield Text(
+            f"With yearly shocks only, {measure_title(own[0].measure, oldest).lower()} is {spans}.",
+            population,
+        )
+
+
+def _comparison(record: Record) -> Iterator[Chart]:
+    outputs, lives = record.manifest["study"]["outputs"], record.frame("life_expectancy")
+    if len(lives):
+        measure, age, column = "period_life_expectancy", max(outputs["ages"]), "best_estimate"
+        frame = lives[(lives.basis == "period") & (lives.age == age)]
+    else:
+        measure, age, column = "mx", max(outputs["rate_ages"], default=-1), "mx"
+        frame = record.frame("rates").query(f"age == {age}")
+    order = list(frame.population.unique())
+    for sex, own in frame.groupby("sex", sort=False) if len(order) > 1 else ():
+        traces = [
+            charts.line(population, rows.year, rows[column], **charts.style_of(order.index(population)))
+            for population, rows in own.groupby("population", sort=False)
+        ]
+        now = charts.marker_line("x", record.manifest["first_projected_year"] - 0.5)
+        figure = charts.figure(traces, "Year", unit_of(measure), shapes=now, legend={"font": {"size": 11}})
+        yield Chart(
+            f"comparison_{sex}", f"{measure_title(measure, age)}, {sex}. Click a name to hide it", figure
+        )
+
+
+def _fit_tables(record: Record) -> Iterator[Block]:
+    parameters = record.frame("parameters")
+    for population, own in record.frame("fit").groupby("population", sort=False):
+        rows = [
+            [r.sex, "yes" if r.converged else "NO", f"{r.n_cells:,}", f"{r.n_parameters:,}", number(r.deviance, ",.1f"),
+             number(r.dispersion, ".3g"), number(r.aic, ",.0f"), number(r.bic, ",.0f")]
+            for r in own.itertuples()
+        ]  # fmt: skip
+        columns = ["Sex", "Converged", "Cells", "Parameters", "Deviance", "Dispersion", "AIC", "BIC"]
+        yield Table("Goodness of fit", columns, rows, 2, population)
+    effects = parameters[parameters.axis == "population"]
+    if len(effects):
+        rows = [[row.population, row.sex, row.term, f"{row.value:.4f}"] for row in effects.itertuples()]
+        yield Table("Population effects", ["Population", "Sex", "Term", "Estimate"], rows, 3, folded=True)
+    for population, own in (
+        record.frame("posterior").groupby("population") if "posterior" in record.names else ()
+    ):
+        rows = [
+            [sex, term, number(terms["mean"].iloc[0] if len(terms) == 1 else None, ".4g"),
+             number(terms.sd.iloc[0] if len(terms) == 1 else None, ".3g"), number(terms.ess_bulk.min(), ",.0f"),
+             number(terms.ess_tail.min(), ",.0f"), number(terms.r_hat.max(), ".3f")]
+            for (sex, term), terms in own.groupby(["sex", "term"], sort=False)
+        ]  # fmt: skip
+        columns = ["Sex", "Term", "Mean", "SD", "Least bulk ESS", "Least tail ESS", "Largest R-hat"]
+        yield Table("Posterior and sampler", columns, rows, 2, population)
+    for population, own in (
+        record.frame("validation").groupby("population") if "validation" in record.names else ()
+    ):
+        scores = own.groupby(["sex", "year"], sort=False).log_score.mean()
+        rows = [[sex, str(year), f"{score:.2f}"] for (sex, year), score in scores.items()]
+        yield Table("Held-out years", ["Sex", "Year", "Mean log score per cell"], rows, 2, population)
+
+
+def _dynamics_tables(record: Record) -> Iterator[Table]:
+    covariances = dict(iter(record.frame("covariance").groupby("population")))
+    for population, own in (
+        record.frame("dynamics").fillna({"coefficient": "none"}).groupby("population", sort=False)
+    ):
+        rows = [
+            [r.series, r.process, f"{r.first_label}-{r.last_label}", r.coefficient, number(r.estimate, ".4g"),
+             number(r.standard_error, ".2g"), number(r.largest_root, ".3f") + " (explosive)" * (r.largest_root >= 1)]
+            for r in own.itertuples()
+        ]  # fmt: skip
+        columns = ["Series", "Process", "Window", "Coefficient", "Estimate", "Standard error", "Largest root"]
+        yield Table("Estimates", columns, rows, 4, population)
+        matrix = covariances[population]
+        names = list(matrix.series.unique())
+        cells = matrix.estimate.to_numpy().reshape(len(names), -1)
+        rows = [[name, *(f"{value:.4g}" for value in row)] for name, row in zip(names, cells, strict=True)]
+        yield Table("Covariance of the yearly shocks", ["Series", *names], rows, 1, population, folded=True)
+
+
+def _sensitivity(record: Record) -> Iterator[Block]:
+    for population, own in (
+        record.frame("capital").groupby("population", sort=False) if "capital" in record.names else ()
+    ):
+        simulated = own.value_at_risk.notna().any()
+        rows = [
+            [
+                r.sex,
+                str(r.age),
+                f"{r.annuity:.3f}",
+                f"{r.standard_shock:+.2%}",
+                *[number(r.value_at_risk, "+.2%")] * int(simulated),
+            ]
+            for r in own.itertuples()
+        ]
+        columns = [
+            "Sex",
+            "Age",
+            "Annuity",
+            "Mortality 20% lower",
+            *["One-year 99.5% value-at-risk"] * int(simulated),
+        ]
+        yield Table("What longevity stress does to an annuity", columns, rows, 2, population)
+    quantiles = record.frame("quantiles")
+    cohort = quantiles[quantiles.measure.isin(["cohort_life_expectancy", "annuity"])]
+    for population, own in cohort.groupby("population", sort=False):
+        groups = own.groupby(["measure", "age", "sex", "year"], sort=False)
+        rows = [
+            [measure_title(m, age), sex, str(year), *(f"{v:.2f}" for v in g.value)]
+            for (m, age, sex, year), g in groups
+        ]
+        columns = [
+            "Measure",
+            "Sex",
+            "Year",
+            *(f"{100 * probability:.4g}%" for probability in own.probability.unique()),
+        ]
+        yield Table("Quantiles of the simulated values", columns, rows, 3, population, folded=len(rows) > 12)
+    yield Text(
+        "To see how much the lookback matters, run qxflow sweep. To see how the bands held in the past, run qxflow backtest."
+    )

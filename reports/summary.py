@@ -1,0 +1,66 @@
+"""A run in a few tables, for the terminal and for Prefect."""
+
+import re
+from html import escape
+
+from qxflow.reports.backtest import league_tables
+from qxflow.reports.common import subtitle
+from qxflow.reports.document import Table
+from qxflow.reports.headline import headline, headline_table
+from qxflow.reports.sweep import sweep_table
+from qxflow.store.record import Record, StoredRun
+
+
+def summary_tables(record: Record) -> list[Table]:
+    if record.manifest["kind"] == "sweep":
+        return [sweep_table(record)]
+    if record.manifest["kind"] == "backtest":
+        return league_tables(record)
+    return [headline_table(record, headline(record))]
+
+
+def _plain(text: str) -> str:
+    """Users' text, with nothing left that Markdown would act on."""
+    return (
+        re.sub(r"([\\`*_\[\]|#!~])", r"\\\1", " ".join(text.split()))
+        .replace("&", "&amp;")
+        .replace("<", "&lt;")
+    )
+
+
+def as_markdown(run: StoredRun) -> str:
+    manifest = run.manifest
+    lines = [f"# {_plain(manifest['name'])}{' (synthetic data)' * manifest['synthetic']}", ""]
+    compared = (
+        f", compared with the approved run {manifest['compared_with']}"
+        if manifest.get("compared_with")
+        else ""
+    )
+    lines += [
+        f"Run {run.id} is {manifest['status']}{compared}.{' **It needs review.**' * bool(manifest.get('review'))}",
+        "",
+    ]
+    for table in summary_tables(run):
+        rows = [
+            map(_plain, table.columns),
+            ["---"] * len(table.columns),
+            *(map(_plain, row) for row in table.rows),
+        ]
+        lines += [f"**{_plain(table.caption)}**", "", *(f"| {' | '.join(row)} |" for row in rows), ""]
+    lines += [f"- {_plain(warning)}" for warning in manifest["warnings"]]
+    return "\n".join([*lines, "", f"Report: {_plain(str(run.path / 'report.html'))}"])
+
+
+def as_html(record: Record) -> str:
+    manifest = record.manifest
+    parts = [
+        f"<p><b>{escape(manifest['name'])}</b>{' (synthetic data)' * manifest['synthetic']}: {escape(subtitle(manifest))}</p>"
+    ]
+    for table in summary_tables(record):
+        rows = [("th", table.columns), *(("td", row) for row in table.rows)]
+        cells = "".join(
+            f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in row)}</tr>" for tag, row in rows
+        )
+        parts.append(f"<table><caption>{escape(table.caption)}</caption>{cells}</table>")
+    parts.append(f"<ul>{''.join(f'<li>{escape(warning)}</li>' for warning in manifest['warnings'])}</ul>")
+    return "".join([*parts, f"<p>Tables: {', '.join(record.names)}</p>"])

@@ -1,0 +1,82 @@
+"""The functions of the Python API."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from qxflow._results import Result, Run
+from qxflow.data_contracts.study import Study, settings_of, with_lookback
+from qxflow.store.runs import Store
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def _as_study(study: Study | str | Path, lookback: int | None) -> Study:
+    study = Study.from_toml(study) if isinstance(study, str | Path) else Study.model_validate(study)
+    return with_lookback(study, lookback)
+
+
+def project(study: Study | str | Path, *, lookback: int | None = None) -> Result:
+    """Run a study in memory, without Prefect or a store. The numbers are those of `run`.
+
+    Args:
+        study: A study, or the path of its file.
+        lookback: Fit the last so many years only.
+    """
+    from qxflow.data_contracts.suites import check_outputs
+    from qxflow.stages import pipeline
+    from qxflow.stages.ingest import ingest
+    from qxflow.stages.manifest import describe
+    from qxflow.stages.plan import make_plan
+    from qxflow.stages.validate import validate
+    from qxflow.store.record import Record
+
+    study = _as_study(study, lookback)
+    dataset = ingest(study)
+    plan = validate(make_plan(study, dataset), dataset)
+    with pipeline.single_blas_thread():
+        outcome = pipeline.compute(plan, pipeline.on_threads)
+    check_outputs(outcome.tables)
+    return Result(Record(describe("projection", study, plan, dataset.inputs, outcome), outcome.tables))
+
+
+def run(study: Study | str | Path, store: str | Path | None = None, *, lookback: int | None = None, dask: str | None = None) -> Run:
+    """Run a study through Prefect, and record it in a store.
+
+    Args:
+        study: A study, or the path of its file.
+        store: The store's folder. Default: `QXFLOW_STORE`, else `./qxflow-store`.
+        lookback: Fit the last so many years only.
+        dask: "local", or a Dask scheduler's address. Default: threads.
+    """
+    from qxflow.flows.launch import launch
+
+    study, place = _as_study(study, lookback), Store(store)
+    result = launch("annual_update", place, study.name, "projection", dask, study=settings_of(study), skip_unchanged=False)
+    return Run(place.open(result["run_id"]))
+
+
+def open_run(run: str = "latest", store: str | Path | None = None) -> Run:
+    """Open a stored run.
+
+    Args:
+        run: An id, a unique prefix of one, or "latest".
+        store: The store's folder. Default: `QXFLOW_STORE`, else `./qxflow-store`.
+    """
+    return Run(Store(store).open(run))
+
+
+def read(*sources: str | Path | Mapping[str, Any], **hints: Any) -> pd.DataFrame:
+    """Read files, folders or zips as one `data` table: all their years, ages and sexes, unchecked.
+
+    Args:
+        sources: Each a path, or a mapping with `path` and hints, as in a study's `data.sources`.
+        hints: Hints for every source, such as `kind="deaths"` or `sheet="Table 4"`.
+    """
+    from qxflow.stages.ingest import ingest
+
+    listed = [{**hints, **(source if isinstance(source, Mapping) else {"path": source})} for source in sources]
+    return ingest(Study.model_validate({"name": "read", "data": {"sources": listed}})).table().to_pandas()

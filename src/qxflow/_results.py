@@ -1,0 +1,108 @@
+"""What the Python API hands back."""
+
+from __future__ import annotations
+
+from copy import deepcopy
+from html import escape
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from qxflow._errors import StudyError, suggest
+from qxflow.store.files import writing
+from qxflow.store.record import Record, StoredRun
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from plotly.graph_objects import Figure
+
+    from qxflow.reports.document import Chart
+
+
+class Result:
+    """The tables, warnings and charts of a study. `qxflow.project` makes one."""
+
+    def __init__(self, record: Record) -> None:
+        self._record = record
+
+    @property
+    def manifest(self) -> dict[str, Any]:
+        """The resolved study, the inputs' checksums, package versions and more."""
+        return deepcopy(self._record.manifest)
+
+    @property
+    def status(self) -> str:
+        """Either "complete", or "partial" if a fit did not converge and was not projected."""
+        return self._record.manifest["status"]
+
+    @property
+    def warnings(self) -> list[str]:
+        """What needs a human's attention."""
+        return list(self._record.manifest["warnings"])
+
+    @property
+    def tables(self) -> list[str]:
+        """The names that `table` takes."""
+        return self._record.names
+
+    def table(self, name: str) -> pd.DataFrame:
+        """A table, with the columns it has in the store."""
+        return self._record.frame(name)
+
+    @property
+    def charts(self) -> list[str]:
+        """The names that `chart` takes."""
+        return list(dict.fromkeys(chart.name for chart in self._charts()))
+
+    def chart(self, name: str, population: str | None = None) -> Figure:
+        """A chart of the report as a Plotly figure, by default for the first population."""
+        from plotly.graph_objects import Figure
+
+        named = {chart.population: chart for chart in self._charts() if chart.name == name}
+        if not named:
+            raise StudyError(f"There is no chart {name!r}. {suggest(name, self.charts)}")
+        if population is not None and population not in named and None not in named:
+            raise StudyError(f"There is no chart {name!r} of {population!r}. {suggest(population, map(str, named))}")
+        chart = named.get(population) or next(iter(named.values()))
+        owner = f"{chart.population}: " * bool(chart.population)
+        title = escape(owner + chart.title + " (synthetic data)" * self._record.manifest["synthetic"])
+        return Figure(chart.figure, skip_invalid=True).update_layout(title={"text": title, "y": 0.97}, margin={"t": 80})
+
+    def write_report(self, path: str | Path) -> Path:
+        """Write the HTML report to a file."""
+        from qxflow.reports.page import render
+
+        page = render(self._record)
+        with writing(Path(path)):
+            Path(path).write_text(page, encoding="utf-8", errors="replace")
+        return Path(path)
+
+    def _charts(self) -> list[Chart]:
+        from qxflow.reports.page import document_of
+
+        return document_of(self._record).charts()
+
+    def __repr__(self) -> str:
+        manifest = self._record.manifest
+        name = " ".join(filter(None, [manifest.get("run_id"), repr(manifest["name"]), "(synthetic data)" * manifest["synthetic"]]))
+        return f"<qxflow.{type(self).__name__} {name}: {self.status}, {len(self.warnings)} warnings>"
+
+    def _repr_html_(self) -> str:
+        from qxflow.reports.summary import as_html
+
+        return as_html(self._record)
+
+
+class Run(Result):
+    """A stored run. `qxflow.run` and `qxflow.open_run` make one."""
+
+    _record: StoredRun
+
+    @property
+    def id(self) -> str:
+        """The run's id. Ids sort by time."""
+        return self._record.id
+
+    @property
+    def path(self) -> Path:
+        """The folder with its manifest, report and Parquet tables."""
+        return self._record.path

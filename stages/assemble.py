@@ -1,0 +1,114 @@
+"""Gather the tables of a run."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+
+import numpy as np
+import pyarrow as pa
+
+from qxflow.data_contracts.tables import ALWAYS, Tables, build, from_rows, gather, join
+from qxflow.models.dynamics.system import Dynamics
+from qxflow.models.fit import Fit
+from qxflow.models.projection.life_table import to_force
+from qxflow.models.remarks import Remark, note
+from qxflow.stages.outcome import Outcome
+from qxflow.stages.plan import Plan
+
+
+def input_tables(plan: Plan) -> Outcome:
+    # What else lay in a folder is no fact about the data, and a rerun from snapshots could not repeat it.
+    checks = from_rows("checks", [asdict(f) for f in plan.findings if f.check not in ("files", "download")])
+    told = [f.remark() for f in plan.findings if not f.passed or f.severity == "info"]
+    return Outcome({"data": plan.window.table(), "checks": checks}, (*told, *plan.remarks))
+
+
+def assemble(
+    plan: Plan, fits: Sequence[Fit], dynamics: Mapping[str, Dynamics], members: Sequence[Outcome]
+) -> Outcome:
+    inputs = input_tables(plan)
+    problems = [fit.problem or dynamics[fit.population].problem for fit in fits]
+    parts = [
+        inputs.tables,
+        *(_fit_tables(plan, fit, problem) for fit, problem in zip(fits, problems, strict=True)),
+    ]
+    parts += [_dynamics_tables(population, own) for population, own in dynamics.items()]
+    remarks = [
+        Remark(f"not projected: {text}", fit.subject)
+        for fit, text in zip(fits, problems, strict=True)
+        if text
+    ]
+    remarks += [
+        remark for source in (*dynamics.values(), inputs, *fits, *members) for remark in source.remarks
+    ]
+    if clip := plan.study.model.clip:
+        remarks.append(note(f"The {clip} oldest and the {clip} youngest cohorts have weight 0 (model.clip)."))
+    if plan.model.name == "common_age_effect":
+        remarks.append(note("Each population is projected on its own, so the populations can drift apart."))
+    tables = gather([*parts, *(member.tables for member in members)], ALWAYS)
+    return Outcome(tables, tuple(remarks), partial=any(problems))
+
+
+def _fit_tables(plan: Plan, fit: Fit, problem: str | None) -> Tables:
+    who = {"population": fit.population, "sex": fit.sex}
+    parameters = [
+        build("parameters", **who, term=p.term, axis=p.axis, label=p.labels, value=p.values)
+        for p in fit.parameters
+    ]
+    tables = {
+        "fit": from_rows(
+            "fit", [{**who, **asdict(fit.goodness), "converged": not problem, "problem": problem}]
+        ),
+        "parameters": join("parameters", parameters),
+    }
+    if fit.posterior:
+        from qxflow.stages.bayesian import posterior_tables
+
+        tables |= posterior_tables(plan, fit)
+    surface = fit.surface
+    with np.errstate(all="ignore"):
+        crude = np.where(surface.seen, surface.likelihood.crude(surface.events, surface.sizes), np.nan)[0]
+        observed = crude if fit.link == "log" else -np.log1p(-crude) / surface.widths[:, None]
+        fitted = np.where(fit.weights > 0, to_force(fit.link, fit.predictor, surface.widths), np.nan)
+        pearson, standardised = fit.residuals()
+    cells = {
+        "weight": fit.weights,
+        "observed": observed,
+        "fitted": fitted,
+        "pearson": pearson,
+        "standardised": standardised,
+    }
+    keys = {"year": surface.years[:, None], "age": fit.ages}
+    return tables | {
+        "residuals": build("residuals", **who, **keys, **{name: grid.T for name, grid in cells.items()})
+    }
+
+
+def _dynamics_tables(population: str, dynamics: Dynamics) -> dict[str, pa.Table]:
+    rows = []
+    for (component, _, coefficients), loglik in zip(dynamics.places(), dynamics.logliks, strict=True):
+        errors = np.sqrt(np.abs(dynamics.coefficient_covariance.diagonal()[coefficients])).reshape(
+            component.coefficients.shape
+        )
+        for series, estimates, own_errors in zip(
+            component.series, component.coefficients, errors, strict=True
+        ):
+            shared = {"population": population, "sex": series.sex, "series": series.name, "role": series.role}
+            shared |= {
+                "process": str(component.process),
+                "largest_root": component.largest_root(),
+                "loglik": loglik,
+            }
+            shared |= {"first_label": int(series.labels[0]), "last_label": int(series.labels[-1])}
+            found = list(zip(component.names(), estimates, own_errors, strict=True)) or [(None, None, None)]
+            rows += [
+                shared | {"coefficient": n, "estimate": e, "standard_error": s or None} for n, e, s in found
+            ]
+    names, sexes = (np.array([getattr(series, key) for series in dynamics.series]) for key in ("name", "sex"))
+    spread = np.sqrt(dynamics.covariance.diagonal())
+    with np.errstate(all="ignore"):
+        correlation = dynamics.covariance / np.outer(spread, spread)
+    pairs = {"sex": sexes[:, None], "series": names[:, None], "other_series": names}
+    covariance = build(
+        "covariance", population=population, **pairs, estimate=dynamics.covariance, correlation=correlation
+    )
+    return {"dynamics": from_rows("dynamics", rows), "covariance": covariance}

@@ -1,0 +1,269 @@
+"""The analysis of change: walk from one run's study to another's, recomputing at each step."""
+
+import logging
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from qxflow._errors import QxflowError
+from qxflow.data_contracts.populations import population_key
+from qxflow.data_contracts.readers.dataset import Dataset
+from qxflow.data_contracts.readers.merge import Cells, find
+from qxflow.data_contracts.study import Study, changed, settings_of
+from qxflow.data_contracts.tables import from_rows
+from qxflow.models.projection import life_table
+from qxflow.models.remarks import Remark, note, sentences
+from qxflow.stages.dynamics import projectable
+from qxflow.stages.experience import new_experience, revisions
+from qxflow.stages.ingest import ingest_snapshots
+from qxflow.stages.outcome import Outcome
+from qxflow.stages.pipeline import fit_all, single_blas_thread
+from qxflow.stages.plan import make_plan
+from qxflow.stages.resolve import with_model
+from qxflow.stages.simulate import closed_forces, project_best
+from qxflow.store.record import Record, StoredRun
+
+log = logging.getLogger("qxflow")
+# By population key, sex, measure and age.
+Values = dict[tuple[str, str, str, int], float]
+_SAME = 1e-9
+
+
+@dataclass(frozen=True)
+class Side:
+    record: Record
+    dataset: Dataset
+
+    @property
+    def study(self) -> Study:
+        return Study.model_validate(self.record.manifest["study"])
+
+
+def _stored_side(run: StoredRun) -> Side:
+    return Side(run, ingest_snapshots(Study.model_validate(run.manifest["study"]), run))
+
+
+def diff_runs(before: StoredRun, after: StoredRun) -> Record:
+    with single_blas_thread():
+        outcome = compare(before, _stored_side(after))
+    own = {"kind": "diff", "compared_with": before.id, "notes": sentences(outcome.remarks, warning=False)}
+    return Record(after.manifest | own, outcome.tables)
+
+
+def compare(earlier: StoredRun, after: Side) -> Outcome:
+    """The tables bridge, changes, revisions and experience, valued in the later run's first projected year."""
+    before = _stored_side(earlier)
+    year = after.record.manifest["first_projected_year"]
+    names = {
+        population_key(name, after.study.data.aliases): name for name in after.study.data.populations or ()
+    }
+    ends = _stored_values(after, year)
+    ages = sorted({age for *_, age in ends})
+    steps = list(_walk(before, after, partial(_values, year=year, ages=ages))) if ends else []
+    stored, bridge, changes, remarks = _stored_values(before, year), [], [], []
+    for key, end in ends.items():
+        start = stored.get(key, steps[0][1].get(key))
+        if start is None:
+            continue
+        who = dict(zip(("population", "sex", "measure", "age"), (names[key[0]], *key[1:]), strict=True))
+        changes.append(who | {"year": year, "before": start, "after": end, "change": end - start})
+        for step, change in _split(start, end, [(label, values.get(key)) for label, values in steps]):
+            bridge.append(who | {"step": step, "change": change})
+            if " + " in step:
+                remarks.append(
+                    note(
+                        f"The bridge shows {step!r} as one step: the state between could not be fitted.",
+                        who["population"],
+                    )
+                )
+    if not changes:
+        remarks.append(note("The runs share no population with life expectancies, so there is no bridge."))
+    tables = {"bridge": from_rows("bridge", bridge), "changes": from_rows("changes", changes)}
+    tables["revisions"] = revisions(before.study, before.dataset, after.dataset)
+    tables["experience"] = new_experience(before.study, before.record, after.study, after.dataset)
+    return Outcome(tables, tuple(remarks))
+
+
+def _split(start: float, end: float, states: list[tuple[str, float | None]]) -> list[tuple[str, float]]:
+    """The first state is the earlier run recomputed, and the last the later one. The changes sum to end - start."""
+    first, last = states[0][1], states[-1][1]
+    previous = start if first is None or abs(first - start) < _SAME else first
+    software = previous - start
+    if last is not None and abs(last - end) >= _SAME:
+        software += end - last
+    else:
+        last = end
+    steps, pending = [], []
+    for label, value in [*states[1:-1], (states[-1][0], last)]:
+        pending.append(label)
+        if value is not None:
+            value = previous if abs(value - previous) < 1e-12 and value is not last else value
+            steps.append((" + ".join(pending), value - previous))
+            previous, pending = value, []
+    return steps + [("software", software)] * bool(software)
+
+
+def _stored_values(side: Side, year: int) -> Values:
+    values, aliases = {}, side.study.data.aliases
+    for table, measure in (("life_expectancy", "cohort_life_expectancy"), ("annuities", "annuity")):
+        for row in side.record.arrow(table).to_pylist() if table in side.record.names else ():
+            if row["year"] == year and row.get("basis", "cohort") == "cohort":
+                values[population_key(row["population"], aliases), row["sex"], measure, row["age"]] = row[
+                    "best_estimate"
+                ]
+    return values
+
+
+def _values(study: Study, dataset: Dataset, year: int, ages: list[int]) -> Values:
+    reachable = [age for age in ages if age >= (study.data.ages or (0, 0))[0]]
+    lean = {"outputs.ages": reachable or None, "outputs.rate_ages": [], "outputs.cohort_years": []}
+    plan = make_plan(changed(study, lean | {"outputs.capital_refits": 0, "projection.paths": 0}), dataset)
+    if not plan.closing or (plan.window.missing().any() and study.model.estimator != "bayesian"):
+        return {}
+    values = {}
+    for fit, dynamics in projectable(*fit_all(plan)):
+        best = project_best(plan, fit, dynamics, max(year, plan.projected_years[0]))
+        forces, key = (
+            closed_forces(plan, fit, best.predictor),
+            population_key(fit.population, study.data.aliases),
+        )
+        for age in reachable if year >= best.years[0] else ():
+            met = life_table.along_cohorts(forces, age - fit.ages[0], np.array([year - best.years[0]]))
+            values[key, fit.sex, "cohort_life_expectancy", age] = float(life_table.life_expectancy(met)[0])
+            values[key, fit.sex, "annuity", age] = float(life_table.annuity(met, study.outputs.interest)[0])
+    return values
+
+
+def _walk(
+    before: Side, after: Side, value: Callable[[Study, Dataset], Values]
+) -> Iterator[tuple[str, Values]]:
+    study, goal = (changed(side.study, {"data.lookback": None}) for side in (before, after))
+    revised, later = _overlaid(before, after), replace(after.dataset, jump_off=before.dataset.jump_off)
+    moves: list[tuple[str, Callable[[Study], Study], Dataset]] = [
+        ("start", _same, before.dataset),
+        ("revised data", _same, revised),
+    ]
+    moves += [
+        (f"year {year}", partial(_add_year, goal=goal, year=year), revised)
+        for year in _new_years(study, goal)
+    ]
+    moves += [
+        (label, partial(move, goal=goal), later)
+        for label, move in (("window", _window), ("model", _model), ("dynamics", _dynamics))
+    ]
+    moves.append(("other settings", lambda _: goal, after.dataset))
+    known: tuple[Study, Dataset, Values] | None = None
+    for label, move, dataset in moves:
+        try:
+            study = move(study)
+            if (
+                known is None
+                or study != known[0]
+                or (dataset is not known[1] and label in ("revised data", "window", "other settings"))
+            ):
+                log.info("Bridging: %s", label)
+                known = (study, dataset, value(study, dataset))
+        except QxflowError:
+            known = None
+        yield label, known[2] if known else {}
+
+
+def _same(study: Study) -> Study:
+    return study
+
+
+def _ends(study: Study) -> tuple[int, int]:
+    """The last year of the group, and of the targets."""
+    assert study.data.years
+    return study.data.years[1], (study.model.target_years or study.data.years)[1]
+
+
+def _new_years(study: Study, goal: Study) -> list[int]:
+    return sorted(
+        {year for old, new in zip(_ends(study), _ends(goal), strict=True) for year in range(old + 1, new + 1)}
+    )
+
+
+def _add_year(study: Study, goal: Study, year: int) -> Study:
+    assert study.data.years
+    group, target = (max(old, min(year, new)) for old, new in zip(_ends(study), _ends(goal), strict=True))
+    if not study.model.target_years:
+        return changed(study, {"data.years": (study.data.years[0], target)})
+    return changed(
+        study,
+        {
+            "data.years": (study.data.years[0], group),
+            "model.target_years": (study.model.target_years[0], target),
+        },
+    )
+
+
+def _copied(goal: Study, section: str, keys: list[str]) -> dict[str, Any]:
+    settings = settings_of(goal)[section]
+    return {f"{section}.{key}": settings.get(key) for key in keys}
+
+
+def _window(study: Study, goal: Study) -> Study:
+    changes = _copied(goal, "data", ["sources", "populations", "sexes", "ages", "years", "aliases"])
+    if study.model.name == "li_lee":
+        changes |= _copied(goal, "model", ["targets", "target_years"])
+    return changed(study, changes)
+
+
+def _model(study: Study, goal: Study) -> Study:
+    keys = [key for key in type(goal.model).model_fields if key != "trend_end"]
+    return changed(with_model(study, str(goal.model.name)), _copied(goal, "model", keys))
+
+
+def _dynamics(study: Study, goal: Study) -> Study:
+    return changed(study, _copied(goal, "dynamics", list(type(goal.dynamics).model_fields)))
+
+
+def _overlaid(before: Side, after: Side) -> Dataset:
+    """The later data under the earlier run's names. Cells that the later data lack keep their old values."""
+    cells = {}
+    for (population, sex), old in before.dataset.cells.items():
+        new = after.dataset.cells.get(
+            (str(after.dataset.find(population, after.study.data.aliases)), sex), old
+        )
+        keys = np.union1d(old.keys, new.keys)
+        (old_places, in_old), (new_places, in_new) = find(old.keys, keys), find(new.keys, keys)
+        values = {}
+        for name, earlier in old.values.items():
+            later = np.where(in_new, new.values[name][new_places], np.nan) if name in new.values else np.nan
+            values[name] = np.where(np.isfinite(later), later, np.where(in_old, earlier[old_places], np.nan))
+        cells[population, sex] = Cells(
+            keys, np.where(in_new, new.widths[new_places], old.widths[old_places]), values, old.repeated
+        )
+    return replace(before.dataset, cells=cells)
+
+
+def review_reasons(study: Study, changes: Outcome) -> list[str]:
+    """The study's thresholds that the move from the approved run exceeds."""
+    review, reasons = study.review, []
+    for row in changes.tables["changes"].to_pylist():
+        if review.ages and row["age"] not in review.ages:
+            continue
+        who, share = f"{row['population']} {row['sex']}", row["change"] / row["before"]
+        if row["measure"] == "annuity" and review.annuity is not None and abs(share) > review.annuity:
+            reasons.append(
+                f"{who}: the annuity at {row['age']} moved by {share:+.2%}, more than {review.annuity:.2%}."
+            )
+        elif (
+            row["measure"] != "annuity"
+            and review.life_expectancy is not None
+            and abs(row["change"]) > review.life_expectancy
+        ):
+            reasons.append(
+                f"{who}: cohort e{row['age']} moved by {row['change']:+.2f} years, more than {review.life_expectancy:g}."
+            )
+    return reasons
+
+
+def with_comparison(outcome: Outcome, comparison: Outcome, reasons: list[str]) -> Outcome:
+    flagged = [Remark(f"Review needed. {reason}") for reason in reasons]
+    remarks = (*flagged, *outcome.remarks, *comparison.remarks)
+    return replace(outcome, tables=outcome.tables | comparison.tables, remarks=remarks)

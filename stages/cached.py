@@ -1,0 +1,50 @@
+"""The costly stages, with their results looked up by content first."""
+
+import io
+import logging
+from dataclasses import fields
+
+import numpy as np
+
+from qxflow.models.bayesian.summary import posterior_fit
+from qxflow.models.dynamics.system import Dynamics
+from qxflow.models.fit import Fit, Posterior
+from qxflow.stages import fit as fitting
+from qxflow.stages import simulate
+from qxflow.stages.manifest import fingerprint
+from qxflow.stages.outcome import Outcome
+from qxflow.stages.plan import Plan
+from qxflow.store import cache
+
+log = logging.getLogger("qxflow")
+
+
+def project_member(plan: Plan, fit: Fit, dynamics: Dynamics) -> Outcome:
+    key = fingerprint(plan, "simulate", fit.population, fit.sex)
+    if key and (content := cache.recall(key)):
+        log.info("Reusing the cached simulation of %s", fit.subject)
+        return Outcome.from_bytes(content)
+    outcome = simulate.project_member(plan, fit, dynamics)
+    if key:
+        cache.remember(key, outcome.to_bytes())
+    return outcome
+
+
+def fit(plan: Plan, job: fitting.FitJob, common: Fit | None) -> list[Fit]:
+    """Only a sampled fit takes longer to make than to look up."""
+    key = plan.study.model.estimator == "bayesian" and fingerprint(plan, "sample", job.population, job.sex)
+    if key and (content := cache.recall(key)):
+        log.info("Reusing the cached posterior of %s", job)
+        stored = np.load(io.BytesIO(content), allow_pickle=False)
+        draws = {field.name: stored.get(field.name) for field in fields(Posterior)}
+        posterior = Posterior(**draws | {"divergences": int(stored["divergences"])})
+        surface = fitting.surface_of(plan, job.sex, job.population).between(*plan.fitted_years)
+        return [posterior_fit(posterior, surface, surface.clipped_weights(plan.study.model.clip or 0)[0])]
+    fits = fitting.fit(plan, job, common)
+    if key:
+        packed = io.BytesIO()
+        np.savez(
+            packed, **{name: value for name, value in vars(fits[0].posterior).items() if value is not None}
+        )
+        cache.remember(key, packed.getvalue())
+    return fits

@@ -1,0 +1,111 @@
+"""The one-year value-at-risk of annuities: simulate a year, refit, revalue."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qxflow.data_contracts.tables import from_rows
+from qxflow.models.arrays import Floats, stream
+from qxflow.models.declaration import TwoStageModel
+from qxflow.models.dynamics.series import series_name
+from qxflow.models.dynamics.system import Dynamics, estimate_dynamics
+from qxflow.models.fit import Fit
+from qxflow.models.fitting.bootstrap import draw_deaths
+from qxflow.models.projection import life_table
+from qxflow.models.projection.best_estimate import best_estimate
+from qxflow.models.projection.next_year import refits
+from qxflow.models.projection.simulate import simulate
+from qxflow.models.remarks import Remark
+from qxflow.stages.fit import surface_of
+from qxflow.stages.outcome import Outcome
+from qxflow.stages.plan import Plan
+from qxflow.stages.simulate import closed_forces, lifetime_end, project_best, sampling_of
+
+log = logging.getLogger("qxflow")
+CONFIDENCE = 0.995
+
+
+@dataclass(frozen=True)
+class Revaluation:
+    """Per sex, the 99.5% point of the revalued annuities at the output ages."""
+
+    population: str
+    stressed: dict[str, Floats]
+    used: int
+    failed: int
+
+
+def value_at_risk(plan: Plan, fits: Sequence[Fit], dynamics: Dynamics) -> Revaluation:
+    population, count = fits[0].population, plan.study.outputs.capital_refits
+    # Orders that `auto` chose are kept: one more year would rarely change them.
+    chosen = {series.name: c.process for c in dynamics.components for series in c.series}
+    options = replace(plan.dynamics_options(population), pinned=chosen)
+    values = []
+    for number, again in enumerate(
+        zip(*(_refits(plan, fit, dynamics) for fit in fits), strict=True), start=1
+    ):
+        usable = [fit for fit in again if fit]
+        if len(usable) == len(fits) and not (refitted := estimate_dynamics(usable, options)).problem:
+            values.append([_annuities(plan, fit, refitted) for fit in usable])
+        if number % 1000 == 0:
+            log.info("Value-at-risk of %s: %d of %d refits", population, number, count)
+    stressed = np.quantile(values, CONFIDENCE, axis=0) if values else []
+    return Revaluation(
+        population,
+        {fit.sex: row for fit, row in zip(fits, stressed, strict=False)},
+        len(values),
+        count - len(values),
+    )
+
+
+def _refits(plan: Plan, fit: Fit, dynamics: Dynamics) -> Iterator[Fit | None]:
+    year, surface = plan.projected_years[0], fit.surface
+    sampling = replace(sampling_of(plan), paths=plan.study.outputs.capital_refits)
+    best = project_best(plan, fit, dynamics, year)
+    simulation = simulate(fit, dynamics, best, plan.jump_off, sampling, year)
+    random = stream(sampling.seed, fit.population, fit.sex, "next year")
+
+    def expected_deaths(predictor: Floats, sizes: Floats) -> Floats:
+        return surface.likelihood.moments(predictor, sizes)[1]
+
+    sizes = surface.sizes[0, :, -1]
+    forces = simulation.rates.year(year).forces(slice(None))
+    expected = expected_deaths(life_table.from_force(fit.link, forces, surface.widths).T, sizes)
+    deaths, group = draw_deaths(surface.likelihood, expected, sizes, random), None
+    if isinstance(plan.model, TwoStageModel):
+        pooled, common = surface_of(plan, fit.sex).summed(), fit.indexes[0]
+        name = series_name(common, fit.sex)
+        trend = best.central[name][0] + simulation.deviations[name][0]
+        in_all = expected_deaths(
+            fit.parameters[0].values + np.outer(trend, common.loading), pooled.sizes[0, :, -1]
+        )
+        # The group holds the target, so only the other populations' deaths are drawn anew.
+        group = (pooled, deaths + random.poisson(np.maximum(in_all - expected, 0)))
+    return refits(plan.model, fit, plan.study.model.clip or 0, deaths, group)
+
+
+def _annuities(plan: Plan, fit: Fit, dynamics: Dynamics) -> list[float]:
+    year = plan.projected_years[0]
+    assumptions = replace(plan.assumptions(fit.population, fit.sex), last_data_year=year)
+    best = best_estimate(fit, dynamics, assumptions, lifetime_end(plan, year) + 1)
+    ages = np.array(plan.study.outputs.ages)
+    forces = closed_forces(plan, fit, best.predictor[:, year - best.years[0] :])
+    met = (life_table.along_cohorts(forces, row, np.zeros(1, int))[:, 0] for row in ages - fit.ages[0])
+    return [float(life_table.annuity(own, plan.study.outputs.interest)) for own in met]
+
+
+def add_value_at_risk(outcome: Outcome, revaluations: Sequence[Revaluation]) -> Outcome:
+    by_population = {revaluation.population: revaluation for revaluation in revaluations}
+    rows = outcome.tables["capital"].to_pylist()
+    ages = sorted({row["age"] for row in rows})
+    for row in rows:
+        own = by_population[row["population"]]
+        if own.used:
+            stressed = own.stressed[row["sex"]][ages.index(row["age"])]
+            row |= {"value_at_risk": stressed / row["annuity"] - 1, "refits": own.used}
+    text = "refits for the value-at-risk had no optimum and were left out, which may understate it."
+    remarks = [Remark(f"{own.failed} {text}", own.population) for own in revaluations if own.failed]
+    tables = outcome.tables | {"capital": from_rows("capital", rows)}
+    return replace(outcome, tables=tables, remarks=(*outcome.remarks, *remarks))

@@ -1,0 +1,81 @@
+"""What later data say about an earlier run: revised cells, and actual against expected deaths."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+
+from qxflow.data_contracts.readers.blocks import AGE_SLOTS
+from qxflow.data_contracts.readers.dataset import Dataset
+from qxflow.data_contracts.readers.merge import Cells, find
+from qxflow.data_contracts.study import Study
+from qxflow.data_contracts.tables import build, from_rows, join
+from qxflow.store.record import Record
+
+
+def _pairs(study: Study, later: Dataset) -> Iterator[tuple[str, str, str, Cells]]:
+    """Each earlier population's name, its later name, a sex, and the later cells."""
+    for population in study.data.populations or ():
+        name = str(later.find(population, study.data.aliases))
+        for sex in study.data.sexes or ():
+            if (name, sex) in later.cells:
+                yield population, name, sex, later.cells[name, sex]
+
+
+def _last_year(study: Study) -> int:
+    assert study.data.years
+    return (study.model.target_years or study.data.years)[1]
+
+
+def revisions(study: Study, earlier: Dataset, later: Dataset) -> pa.Table:
+    """Cells of the earlier window whose values differ in the later data."""
+    assert study.data.ages and study.data.years
+    parts, last = [], max(study.data.years[1], _last_year(study))
+    for population, name, sex, new in _pairs(study, later):
+        old = earlier.cells[population, sex]
+        places, found = find(new.keys, old.keys)
+        found &= (old.ages >= study.data.ages[0]) & (old.ages <= study.data.ages[1])
+        found &= (old.years >= study.data.years[0]) & (old.years <= last)
+        for measure in ("deaths", "exposure", "mx", "qx"):
+            if measure in old.values and measure in new.values:
+                before, after = old.values[measure], new.values[measure][places]
+                moved = found & (np.abs(after - before) > 0)
+                cells = {
+                    "year": old.years[moved],
+                    "age": old.ages[moved],
+                    "before": before[moved],
+                    "after": after[moved],
+                }
+                parts.append(build("revisions", population=name, sex=sex, measure=measure, **cells))
+    return join("revisions", parts)
+
+
+def new_experience(study: Study, record: Record, later_study: Study, later: Dataset) -> pa.Table:
+    """Deaths in the years that the later run adds, against the earlier run's best estimate."""
+    assert study.data.ages
+    rates, rows = record.frame("rates"), []
+    rates = rates[
+        rates.year.between(_last_year(study) + 1, _last_year(later_study)) & (rates.age <= study.data.ages[1])
+    ]
+    for population, name, sex, cells in _pairs(study, later):
+        if not {"deaths", "exposure"} <= cells.values.keys():
+            continue
+        for year, own in rates[(rates.population == population) & (rates.sex == sex)].groupby("year"):
+            places, found = find(cells.keys, (own.year * AGE_SLOTS + own.age).to_numpy())
+            deaths, expected = (
+                cells.values["deaths"][places],
+                cells.values["exposure"][places] * own.mx.to_numpy(),
+            )
+            if (known := found & np.isfinite(deaths + expected)).any():
+                actual, total = deaths[known].sum(), expected[known].sum()
+                rows.append(
+                    {
+                        "population": name,
+                        "sex": sex,
+                        "year": year,
+                        "actual": actual,
+                        "expected": total,
+                        "ratio": actual / total,
+                    }
+                )
+    return from_rows("experience", rows)

@@ -1,0 +1,119 @@
+"""Fit a plan's model: the common stage per sex if it has one, then each job."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qxflow.data_contracts.readers.merge import name_cells
+from qxflow.models.declaration import TwoStageModel, is_pooled
+from qxflow.models.fit import Fit
+from qxflow.models.fitting import two_stage
+from qxflow.models.fitting.fit_model import FitOptions, fit_model
+from qxflow.models.likelihood import BINOMIAL, LEAST_SQUARES, POISSON
+from qxflow.models.remarks import Remark, note
+from qxflow.models.surface import Surface
+from qxflow.stages.plan import Plan
+
+BOOTSTRAP_REFITS = 100
+_RADIX = 100_000
+
+
+@dataclass(frozen=True)
+class FitJob:
+    """Without a population, all populations share one likelihood."""
+
+    sex: str
+    population: str | None
+
+    def __str__(self) -> str:
+        return f"{self.population or 'all populations'} {self.sex}"
+
+
+def fit_jobs(plan: Plan) -> list[FitJob]:
+    populations = [None] if is_pooled(plan.model) else plan.targets
+    return [FitJob(sex, population) for population in populations for sex in plan.window.sexes]
+
+
+def common_sexes(plan: Plan) -> tuple[str, ...]:
+    return plan.window.sexes if isinstance(plan.model, TwoStageModel) else ()
+
+
+@np.errstate(all="ignore")
+def surface_of(plan: Plan, sex: str, population: str | None = None) -> Surface:
+    """The window's cells in the terms of the likelihood."""
+    window = plan.window
+    place = window.populations.index(population) if population else 0
+    own = (window.sexes.index(sex), slice(place, place + 1 if population else None))
+    values = {name: grid[own] for name, grid in window.values.items()}
+    counted, widths = window.basis == "counts", window.widths[:, None]
+    forces = window.forces(own)
+    probabilities = values.get("qx", -np.expm1(-widths * forces))
+    if plan.study.model.link == "logit" and counted:
+        likelihood, events = BINOMIAL, values["deaths"]
+        # Lives at the start. In an age group that follows from a constant force.
+        lives = np.where(events > 0, events / probabilities, values["exposure"] / widths)
+        sizes = np.where(widths == 1, values["exposure"] + events / 2, lives)
+    elif plan.study.model.link == "logit":
+        surviving = np.cumprod(1 - np.nan_to_num(probabilities[:, :-1]), axis=1)
+        rebuilt = _RADIX * np.concatenate([np.ones_like(probabilities[:, :1]), surviving], axis=1)
+        sizes = np.where(np.isnan(values["lx"]), rebuilt, values["lx"]) if "lx" in values else rebuilt
+        likelihood, events = BINOMIAL, probabilities * sizes
+    elif counted and plan.study.model.estimator != "least_squares":
+        likelihood, events, sizes = POISSON, values["deaths"], values["exposure"]
+    else:
+        likelihood, events, sizes, counted = LEAST_SQUARES, np.log(forces), np.ones_like(forces), False
+    seen = window.kept[own] & np.isfinite(events) & (sizes > 0)
+    return Surface(
+        populations=window.populations[own[1]],
+        sex=sex,
+        ages=window.ages,
+        widths=window.widths,
+        years=window.years,
+        events=np.where(seen, events, 0),
+        sizes=np.where(seen, sizes, 1),
+        seen=seen,
+        weights=window.weights(own) * seen,
+        year_weights=window.year_weights,
+        likelihood=likelihood,
+        counted=counted,
+    )
+
+
+def fit_options(plan: Plan) -> FitOptions:
+    model, projection = plan.study.model, plan.study.projection
+    refits = BOOTSTRAP_REFITS if projection.uncertainty == "full" and projection.paths else 0
+    return FitOptions(model.clip or 0, model.estimator == "direct", refits, projection.seed)
+
+
+def fit_common(plan: Plan, sex: str) -> Fit:
+    assert isinstance(plan.model, TwoStageModel) and plan.study.data.years
+    return two_stage.fit_common(
+        plan.model, surface_of(plan, sex).between(*plan.study.data.years), fit_options(plan)
+    )
+
+
+def fit(plan: Plan, job: FitJob, common: Fit | None) -> list[Fit]:
+    surface = surface_of(plan, job.sex, job.population).between(*plan.fitted_years)
+    if plan.study.model.estimator == "bayesian":
+        from qxflow.stages.bayesian import fit_bayesian
+
+        fits = [fit_bayesian(plan, surface)]
+    elif common and isinstance(plan.model, TwoStageModel):
+        own = job.population == common.population
+        fits = [common if own else two_stage.fit_deviation(plan.model, common, surface, fit_options(plan))]
+    else:
+        fits = fit_model(plan.model, surface, fit_options(plan))
+    return [replace(one, remarks=(*_left_out(plan, one), *one.remarks)) for one in fits]
+
+
+def _left_out(plan: Plan, one: Fit) -> list[Remark]:
+    window, surface = plan.window, one.surface
+    kept = window.kept[window.sexes.index(one.sex), window.populations.index(one.population)]
+    ages, years = np.nonzero(kept[:, surface.years - window.years[0]] & ~surface.seen[0])
+    if not len(ages) or plan.study.model.estimator == "bayesian":
+        return []
+    cells = name_cells(surface.years[years], surface.ages[ages], most=4)
+    if surface.likelihood is not LEAST_SQUARES:
+        return [note(f"{len(ages)} cells without exposure have weight 0: {cells}.", one.subject)]
+    text = f"{len(ages)} cells without deaths have no log rate and were left out, which biases least squares upwards"
+    return [Remark(f"{text}: {cells}. With deaths and exposures, maximum likelihood uses them.", one.subject)]

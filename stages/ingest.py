@@ -1,0 +1,86 @@
+"""Find a study's files, downloading them if it says so, and read them."""
+
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from qxflow._errors import DataError, listing
+from qxflow.data_contracts.findings import Finding, info, warning
+from qxflow.data_contracts.readers.dataset import Dataset, as_jump_off, read_sources
+from qxflow.data_contracts.readers.files import InputFile, collect
+from qxflow.data_contracts.study import Source, Study
+from qxflow.data_contracts.study_file import locate
+from qxflow.data_contracts.study_rules import JUMP_OFFS
+from qxflow.store.record import StoredRun
+
+log = logging.getLogger("qxflow")
+# Given a secret's name, the HMD user name and password in it.
+SecretLoader = Callable[[str], tuple[str, str]]
+
+
+def ingest(study: Study, load_secret: SecretLoader | None = None) -> Dataset:
+    findings: list[Finding] = []
+    files = [
+        _downloaded(source, load_secret, findings) if source.hmd else collect(locate(source.path, Path.cwd()))
+        for source in study.data.sources
+    ]
+    path = study.projection.jump_off
+    dataset = _read(
+        study, files, [] if path in (None, *JUMP_OFFS) else collect(locate(str(path), Path.cwd()))
+    )
+    return replace(dataset, findings=(*findings, *dataset.findings))
+
+
+def ingest_snapshots(study: Study, run: StoredRun) -> Dataset:
+    """The data of a stored run, from the store's own copies."""
+    inputs = [(entry["source"], InputFile(entry["name"], path)) for entry, path in run.snapshots()]
+    files = [
+        [file for source, file in inputs if source == number] for number in range(len(study.data.sources))
+    ]
+    return _read(study, files, [file for source, file in inputs if source is None])
+
+
+def _read(study: Study, files: Sequence[Sequence[InputFile]], jump_off: Sequence[InputFile]) -> Dataset:
+    data = study.data
+    dataset = read_sources(list(zip(data.sources, files, strict=True)), data.populations, data.aliases)
+    if not jump_off:
+        return dataset
+    # Year 0 stands for "no year column": the rates are then those of the jump-off year.
+    hints = Source(path=jump_off[0].name, year=0)
+    return as_jump_off(dataset, read_sources([(hints, jump_off)], None, data.aliases))
+
+
+def download(source: Source, load_secret: SecretLoader | None) -> tuple[Path, bool] | None:
+    """The source's current vintage and whether it is new, or None without a login."""
+    from qxflow.data_contracts import hmd_download
+
+    login = hmd_download.login_from_environment()
+    if source.secret and load_secret:
+        login = hmd_download.Login(*load_secret(source.secret))
+    return login and hmd_download.fetch(
+        source.hmd or (), Path(locate(source.path, Path.cwd())), login, log.info
+    )
+
+
+def _downloaded(source: Source, load_secret: SecretLoader | None, findings: list[Finding]) -> list[InputFile]:
+    from qxflow.data_contracts import hmd_download
+
+    folder, codes = Path(locate(source.path, Path.cwd())), source.hmd or ()
+    if source.vintage:
+        vintage = folder / source.vintage
+        if not vintage.is_dir():
+            held = listing([path.name for path in hmd_download.vintages(folder)]) or "none"
+            raise DataError(f"{folder} has no vintage {source.vintage}. It has: {held}.")
+    elif fetched := download(source, load_secret):
+        vintage = fetched[0]
+    elif saved := hmd_download.latest_vintage(folder, codes):
+        vintage = saved
+        text = f"There is no HMD login, so newer data than {saved.name} were not looked for."
+        findings.append(warning("download", f"{text} {hmd_download.NO_LOGIN}"))
+    else:
+        raise hmd_download.LoginError(
+            f"Downloading {listing(codes)} needs an HMD login. {hmd_download.NO_LOGIN}"
+        )
+    findings.append(info("download", f"HMD vintage {vintage.name}."))
+    return [file for path in hmd_download.files_of(vintage, codes) for file in collect(str(path))]

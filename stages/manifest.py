@@ -1,0 +1,88 @@
+"""Describe a run: what went in, what computed it, and what its reader should know."""
+
+import hashlib
+import json
+import platform
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from qxflow import data_contracts, models, stages
+from qxflow.data_contracts.readers.dataset import Input
+from qxflow.data_contracts.study import Study, settings_of
+from qxflow.models.catalogue import BUILT_IN
+from qxflow.models.declaration import ImprovementModel
+from qxflow.models.remarks import sentences
+from qxflow.stages.outcome import Outcome
+from qxflow.stages.plan import Plan
+from qxflow.store.files import FORMAT_VERSION, user
+from qxflow.store.record import Manifest
+
+_PACKAGES = "qxflow numpy scipy pandas pyarrow statsmodels pmdarima great-expectations prefect numpyro jax"
+
+
+@cache
+def environment() -> dict[str, Any]:
+    packages = {}
+    for name in _PACKAGES.split():
+        with suppress(metadata.PackageNotFoundError):
+            packages[name] = metadata.version(name)
+    code = hashlib.sha256()
+    for package in (models, data_contracts, stages):
+        for path in sorted(Path(str(package.__file__)).parent.rglob("*.py")):
+            code.update(path.read_bytes().replace(b"\r\n", b"\n"))
+    system = f"{platform.system()} {platform.machine()}"
+    return {
+        "packages": packages,
+        "python": platform.python_version(),
+        "platform": system,
+        "code_sha256": code.hexdigest(),
+    }
+
+
+def fingerprint(plan: Plan, *more: object) -> str | None:
+    """Equal for plans that must give equal numbers. None for a user's model, whose code cannot be hashed."""
+    if plan.model.name not in BUILT_IN:
+        return None
+    settings = settings_of(plan.study)
+    del settings["name"], settings["review"], settings["backtest"], settings["data"]["sources"]
+    given = [[*member, forces.tolist()] for member, forces in plan.given_forces.items()]
+    text = json.dumps(
+        [settings, plan.window.digest(), given, environment(), more], sort_keys=True, default=str
+    )
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def describe(kind: str, given: Study, plan: Plan, inputs: Sequence[Input], outcome: Outcome) -> Manifest:
+    link, model = plan.study.model.link, plan.model
+    left = (
+        "ln m(x,t-1) - ln m(x,t)"
+        if isinstance(model, ImprovementModel)
+        else "ln m(x,t)"
+        if link == "log"
+        else "logit q(x,t)"
+    )
+    return {
+        "format_version": FORMAT_VERSION,
+        "kind": kind,
+        "name": plan.study.name,
+        "status": "partial" if outcome.partial else "complete",
+        "synthetic": bool(plan.study.data.synthetic),
+        "warnings": sentences(outcome.remarks, warning=True),
+        "notes": sentences(outcome.remarks, warning=False),
+        "first_projected_year": plan.projected_years[0],
+        "model": {
+            "formula": f"{left} = {model.formula or 'the declared terms'}",
+            "description": model.description,
+        },
+        "study": settings_of(plan.study),
+        "study_as_given": settings_of(given),
+        "seed": plan.study.projection.seed,
+        "inputs": [{"source": i.source, "name": i.name, "sha256": i.sha256, "bytes": i.size} for i in inputs],
+        "fingerprint": fingerprint(plan, kind),
+        "user": user(),
+        **environment(),
+    }

@@ -1,0 +1,50 @@
+"""The simulated rates of chosen paths, made again from a run's snapshots and seed."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+
+from qxflow._errors import QxflowError, StudyError
+from qxflow.data_contracts.study import Study
+from qxflow.data_contracts.tables import build
+from qxflow.models.projection.life_table import death_probability
+from qxflow.stages.dynamics import projectable
+from qxflow.stages.ingest import ingest_snapshots
+from qxflow.stages.pipeline import fit_all
+from qxflow.stages.plan import make_plan
+from qxflow.stages.simulate import closed_forces, project_best, project_paths, sampling_of
+from qxflow.store.record import StoredRun
+
+
+def rate_paths(run: StoredRun, chosen: Sequence[int]) -> Iterator[pa.Table]:
+    """A table per population, sex and year."""
+    study = Study.model_validate(run.manifest["study"])
+    if not chosen or min(chosen) < 0 or max(chosen) >= study.projection.paths:
+        raise StudyError(f"--paths: this run has {study.projection.paths:,} paths, numbered from 0.")
+    plan, stored = make_plan(study, ingest_snapshots(study, run)), run.frame("rates")
+    for fit, dynamics in projectable(*fit_all(plan)):
+        best = project_best(plan, fit, dynamics)
+        own = stored[(stored.population == fit.population) & (stored.sex == fit.sex)]
+        again = closed_forces(plan, fit, best.predictor[:, best.years <= plan.projected_years[-1]]).T.ravel()
+        if len(again) != len(own) or not np.allclose(again, own.mx, rtol=1e-6, atol=0):
+            raise QxflowError(
+                f"This software no longer reproduces run {run.id}, so its paths would differ. Export a rerun instead."
+            )
+        rates = project_paths(
+            plan, fit, dynamics, best, replace(sampling_of(plan), paths=max(chosen) + 1)
+        ).rates
+        ages = own.age.unique()
+        for year in plan.projected_years:
+            forces = rates.year(year).forces(slice(None))[:, list(chosen)]
+            forces = plan.closing.close(forces) if plan.closing else forces
+            qx = death_probability(forces, np.ones_like(ages) if plan.closing else fit.surface.widths)
+            keys = {
+                "population": fit.population,
+                "sex": fit.sex,
+                "path": np.array(chosen)[:, None],
+                "year": year,
+                "age": ages,
+            }
+            yield build("rate_paths", **keys, mx=forces.T, qx=qx.T)

@@ -1,0 +1,60 @@
+"""One study at several lookbacks."""
+
+from collections.abc import Sequence
+
+from qxflow._errors import QxflowError
+from qxflow.data_contracts.readers.dataset import Dataset
+from qxflow.data_contracts.study import Study, with_lookback
+from qxflow.data_contracts.tables import from_rows
+from qxflow.models.remarks import Remark
+from qxflow.stages.outcome import Outcome
+from qxflow.stages.plan import Plan, make_plan
+from qxflow.store.record import StoredRun
+
+
+def member_plans(study: Study, dataset: Dataset, lookbacks: Sequence[int], over: str) -> dict[int, Plan]:
+    """Shortest first. All are made before any is run, so one that cannot work stops the sweep at once."""
+    plans = {}
+    for lookback in sorted(set(lookbacks)):
+        try:
+            plans[lookback] = make_plan(with_lookback(study, lookback, over), dataset)
+        except QxflowError as error:
+            raise type(error)(f"Lookback {lookback}: {error}") from None
+    return plans
+
+
+def summarise(members: dict[int, StoredRun]) -> Outcome:
+    rows, remarks = [], []
+    for lookback, run in members.items():
+        year, found = run.manifest["first_projected_year"], []
+        for row in run.arrow("dynamics").to_pylist():
+            if row["coefficient"] == "drift":
+                found.append(row | {"measure": "drift", "value": row["estimate"]})
+            if row["largest_root"] is not None and row["coefficient"].startswith("ar1"):
+                found.append(row | {"measure": "largest_root", "value": row["largest_root"]})
+        for table in {"life_expectancy", "annuities"} & set(run.names):
+            for row in run.arrow(table).to_pylist():
+                if row["year"] == year:
+                    measure = f"{row['basis']}_life_expectancy" if "basis" in row else "annuity"
+                    found.append(row | {"measure": measure, "value": row["best_estimate"]})
+        found = list(
+            {
+                (r["population"], r["sex"], r["measure"], r.get("series"), r.get("age")): r for r in found
+            }.values()
+        )
+        for fit in run.arrow("fit").to_pylist():
+            own = [row for row in found if (row["population"], row["sex"]) == (fit["population"], fit["sex"])]
+            explosive = [
+                row["series"] for row in own if row["measure"] == "largest_root" and row["value"] >= 1
+            ]
+            stable = fit["converged"] and not explosive
+            own = [
+                fit | {"measure": "deviance", "value": fit["deviance"]},
+                *sorted(own, key=lambda row: row["measure"]),
+            ]
+            rows += [row | {"lookback": lookback, "run_id": run.id, "stable": stable} for row in own]
+            if not stable:
+                cause = f"{', '.join(explosive)} is explosive" if explosive else "the fit did not converge"
+                remarks.append(Remark(f"with a lookback of {lookback}, {cause}.", fit["population"]))
+    partial = any(run.manifest["status"] == "partial" for run in members.values())
+    return Outcome({"sweep": from_rows("sweep", rows)}, tuple(remarks), partial)

@@ -1,0 +1,38 @@
+"""Check a plan's window of data."""
+
+from dataclasses import replace
+
+from qxflow._errors import DataError
+from qxflow.data_contracts.findings import Finding, raise_errors
+from qxflow.data_contracts.plausibility import check_plausibility
+from qxflow.data_contracts.readers.dataset import Dataset
+from qxflow.data_contracts.suites import check_inputs
+from qxflow.stages.plan import Plan
+
+
+def inspect(plan: Plan, dataset: Dataset) -> list[Finding]:
+    model = plan.study.model
+    contract = check_inputs(
+        plan.window, logit=model.link == "logit", gaps_allowed=model.estimator == "bayesian"
+    )
+    return [*contract, *check_plausibility(plan.window, dataset)]
+
+
+def validate(plan: Plan, dataset: Dataset) -> Plan:
+    """The plan with its findings. An error stops the run."""
+    findings = inspect(plan, dataset)
+    try:
+        raise_errors(findings)
+    except DataError as error:
+        # Swapped columns break the contract too, and then they are the better lead.
+        leads = [f.message for f in findings if not f.passed and f.check == "deaths_exposure_swapped"]
+        raise DataError("\n".join([str(error), *leads[:1]])) from None
+    return replace(plan, findings=(*findings, *plan.findings))
+
+
+def inherit_checks(plan: Plan, checked: Plan, dataset: Dataset) -> Plan:
+    """For a window inside one that met the contract. Only the warnings depend on which years are in."""
+    contract = [
+        finding for finding in checked.findings if finding.severity == "error" or finding.check == "gaps"
+    ]
+    return replace(plan, findings=(*contract, *check_plausibility(plan.window, dataset), *plan.findings))

@@ -1,0 +1,49 @@
+"""Tasks that read and check data."""
+
+import logging
+
+from prefect.blocks.system import Secret
+
+from qxflow._errors import StudyError
+from qxflow.data_contracts.readers.dataset import Dataset
+from qxflow.data_contracts.study import Study
+from qxflow.stages import ingest as reading
+from qxflow.stages import validate as checking
+from qxflow.stages.plan import Plan
+from qxflow.store.attempt import Attempt
+from qxflow.store.record import StoredRun
+from qxflow.tasks.base import stage
+
+log = logging.getLogger("qxflow")
+
+
+def load_secret(name: str) -> tuple[str, str]:
+    try:
+        value = Secret.load(name, _sync=True).get()  # type: ignore[union-attr, call-arg]
+        return str(value["username"]), str(value["password"])
+    except (ValueError, KeyError, TypeError):
+        raise StudyError(
+            f"There is no Prefect secret {name!r} with a username and a password. Save one with "
+            f'Secret(value={{"username": ..., "password": ...}}).save("{name}").'
+        ) from None
+
+
+@stage("ingest")
+def ingest(study: Study, attempt: Attempt) -> Dataset:
+    log.info("Reading the data")
+    dataset = reading.ingest(study, load_secret)
+    for file in dataset.inputs:
+        attempt.snapshot(file.path, file.sha256)
+    return dataset
+
+
+@stage("ingest")
+def ingest_snapshots(study: Study, run: StoredRun) -> Dataset:
+    log.info("Reading the snapshots of run %s", run.id)
+    return reading.ingest_snapshots(study, run)
+
+
+@stage("validate")
+def validate(plan: Plan, dataset: Dataset) -> Plan:
+    log.info("Checking the data")
+    return checking.validate(plan, dataset)
