@@ -95,11 +95,9 @@ def answers() -> bool:
 def _private_process(
     port: int | None, password: dict[str, str]
 ) -> Iterator[tuple[subprocess.Popen, IO[bytes]]]:
-    environment = (
-        _SERVER_SETTINGS
-        | os.environ
-        | {"PREFECT_SERVER_API_AUTH_STRING": value for value in password.values()}
-    )
+    environment = _SERVER_SETTINGS | dict(os.environ)
+    if password:
+        environment["PREFECT_SERVER_API_AUTH_STRING"] = password["PREFECT_API_AUTH_STRING"]
     # -P keeps a user's own models.py or random.py out of the server. Its own session keeps Ctrl-C out.
     command = [
         sys.executable,

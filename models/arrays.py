@@ -13,7 +13,7 @@ Flags = NDArray[np.bool_]
 def stream(seed: int, *name: str | int) -> np.random.Generator:
     """The same draws for the same seed and name, whichever thread or worker asks, in whatever order."""
     text = "\x1f".join(str(part) for part in (seed, *name))
-    return np.random.Generator(np.random.PCG64(int.from_bytes(hashlib.sha256(text.encode()).digest()[:16])))
+    return np.random.Generator(np.random.SFC64(int.from_bytes(hashlib.sha256(text.encode()).digest()[:16])))
 
 
 def matrix_root(covariance: Floats) -> Floats:

@@ -17,6 +17,7 @@ from qxflow.models.dynamics.system import Dynamics
 from qxflow.models.fit import Fit
 from qxflow.models.projection import life_table, outcomes
 from qxflow.models.projection.closing import FITTED_AGES
+from qxflow.models.projection.quantiles import quantiles
 from qxflow.models.remarks import Remark, note
 from qxflow.stages.assemble import input_tables
 from qxflow.stages.dynamics import projectable
@@ -138,11 +139,11 @@ def _forecasts(fold: Fold, fit: Fit, dynamics: Dynamics) -> list[pa.Table]:
         rates = project_paths(plan, fit, dynamics, best, sampling_of(plan)).rates
         for step, year in enumerate(plan.projected_years):
             bands["qx"][step] = life_table.death_probability(
-                outcomes.quantiles(rates.year(year).forces(slice(None)), BAND), widths
+                quantiles(rates.year(year).forces(slice(None)), BAND), widths
             )
             if plan.closing:
                 lived = outcomes.period_life_expectancies(rates, plan.closing, year, ages)
-                bands["period_life_expectancy"][step] = outcomes.quantiles(lived, BAND)
+                bands["period_life_expectancy"][step] = quantiles(lived, BAND)
     keys = {"population": fit.population, "sex": fit.sex, "model": plan.model.name, "lookback": fold.lookback}
     keys |= {"origin": fold.origin, "horizon": years[:, None] - fold.origin, "year": years[:, None]}
     return [

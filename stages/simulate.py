@@ -15,6 +15,7 @@ from qxflow.models.projection.best_estimate import BestEstimate, best_estimate
 from qxflow.models.projection.closing import CEILING, FITTED_AGES, LAST_AGE
 from qxflow.models.projection.rate_paths import RatePaths
 from qxflow.models.projection.simulate import Sampling, Simulation, simulate
+from qxflow.models.projection.quantiles import quantiles
 from qxflow.models.remarks import Remark
 from qxflow.stages.outcome import Outcome
 from qxflow.stages.plan import Plan
@@ -156,7 +157,7 @@ def _quantile_table(name: str, plan: Plan, fit: Fit, rates: RatePaths) -> pa.Tab
     found: dict[str, dict[int, Floats]] = {}
 
     def keep(measure: str, year: int, values: Floats) -> None:
-        found.setdefault(measure, {})[year] = outcomes.quantiles(values, outputs.probabilities)
+        found.setdefault(measure, {})[year] = quantiles(values, outputs.probabilities)
 
     for year in plan.projected_years:
         if rate_ages:

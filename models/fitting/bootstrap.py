@@ -41,11 +41,12 @@ def refit_samples(
 
 
 def sampling_error(
-    fitter: Fitter, solution: Solution, refits: Solution, place: int, direct: bool
+    fitter: Fitter, refits: Solution, place: int, direct: bool
 ) -> SamplingError:
-    """Each converged refit's gap to the fit: by age, its last value and its trend over the window."""
-    used = fitter.weights[place] > 0
-    gap = used * (refits.predictor[refits.outcome == Outcome.CONVERGED, place] - solution.predictor[0, place])
+    """Each converged refit's error: by age, its last value and its trend over the window."""
+    used, converged = fitter.weights[place] > 0, refits.predictor[refits.outcome == Outcome.CONVERGED, place]
+    # Measured from their own mean, so that the bootstrap widens the bands without moving them.
+    gap = used * (converged - converged.mean(axis=0))
     last = used.shape[1] - 1 - used[:, ::-1].argmax(axis=1)
     level = gap[:, np.arange(len(used)), last]
     if direct:  # the predictor is already a yearly change

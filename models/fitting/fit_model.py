@@ -96,6 +96,6 @@ def finish(solved: Solved, options: FitOptions, earlier_parameters: int = 0) -> 
         ]
         fit = replace(fit, remarks=tuple(Remark(text, fit.subject) for text in texts if text))
         if refits is not None and (refits.outcome == Outcome.CONVERGED).any():
-            fit = replace(fit, sampling_error=sampling_error(fitter, solution, refits, place, solved.direct))
+            fit = replace(fit, sampling_error=sampling_error(fitter, refits, place, solved.direct))
         fits.append(fit)
     return fits

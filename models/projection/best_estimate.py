@@ -12,10 +12,9 @@ from qxflow.models.dynamics.paths import Reach, central_paths
 from qxflow.models.dynamics.series import series_name
 from qxflow.models.dynamics.system import Dynamics
 from qxflow.models.fit import Fit
-from qxflow.models.likelihood import apply_link, invert_link
 from qxflow.models.projection.adjustments import Excess, LongTermRate, converge, measured_excess
 from qxflow.models.projection.life_table import PREDICTOR_LIMIT, from_force, to_force
-from qxflow.models.projection.residual_level import residual_level
+from qxflow.models.projection.jump_off import adjusted_jump_off, observed_jump_off, rescaled
 from qxflow.models.remarks import Remark, note
 
 
@@ -55,9 +54,9 @@ def best_estimate(fit: Fit, dynamics: Dynamics, assumptions: Assumptions, last_y
     terms = _sum_of_terms(fit, central, years)
     start = fit.jump_off_year - int(years[0])
     predictor = terms if fit.kind == "level" else _accumulate(fit, terms, start)
-    remarks: list[Remark] = []
+    jump_off, remarks = _jump_off(fit, dynamics, predictor[:, start], assumptions)
     if assumptions.jump_off != "fitted":
-        _shift_to_jump_off(fit, predictor, start, assumptions, remarks)
+        predictor[:, start + 1 :] = rescaled(fit, predictor[:, start + 1 :], predictor[:, start], jump_off)
     np.clip(predictor, -PREDICTOR_LIMIT, PREDICTOR_LIMIT, out=predictor)
 
     last, widths = assumptions.last_data_year - int(years[0]), fit.surface.widths
@@ -65,7 +64,7 @@ def best_estimate(fit: Fit, dynamics: Dynamics, assumptions: Assumptions, last_y
         log_forces = np.log(to_force(fit.link, predictor[:, last:], widths))
         if last == start:  # improvements run from the jump-off, not from the fitted rate of that year
             log_forces[:, 0] = np.log(
-                to_force(fit.link, _jump_off(fit, predictor[:, start], assumptions), widths)
+                to_force(fit.link, jump_off, widths)
             )
         if assumptions.long_term:
             log_forces = converge(log_forces, fit.ages, assumptions.long_term)
@@ -103,46 +102,12 @@ def _accumulate(fit: Fit, improvements: Floats, start: int) -> Floats:
     return np.hstack([fitted, fitted[:, -1:] - np.cumsum(improvements[:, start + 1 :], axis=1)])
 
 
-def _jump_off(fit: Fit, fitted: Floats, assumptions: Assumptions) -> Floats:
-    """The link of the rates from which the projection starts."""
+def _jump_off(fit: Fit, dynamics: Dynamics, fitted: Floats, assumptions: Assumptions) -> tuple[Floats, list[Remark]]:
     if assumptions.given_forces is not None:
-        return from_force(fit.link, assumptions.given_forces, fit.surface.widths)
-    if assumptions.jump_off == "adjusted":
-        residual = residual_level(fit)
-        return fitted + residual.basis @ residual.level
+        return from_force(fit.link, assumptions.given_forces, fit.surface.widths), []
     if assumptions.jump_off == "observed":
-        crude, usable = _crude_at_jump_off(fit)
-        return np.where(usable, apply_link(fit.link, np.where(usable, crude, 0.5)), fitted)
-    return fitted
-
-
-def _crude_at_jump_off(fit: Fit) -> tuple[Floats, np.ndarray]:
-    crude = fit.surface.crude()[0, :, fit.jump_off_year - fit.surface.years[0]]
-    return crude, (crude > 0) & ((crude < 1) | (fit.link == "log"))
-
-
-def _shift_to_jump_off(
-    fit: Fit, predictor: Floats, start: int, assumptions: Assumptions, remarks: list[Remark]
-) -> None:
-    """Scale every later rate by the ratio of the jump-off rate to the fitted one."""
-    fitted, later = predictor[:, start], predictor[:, start + 1 :]
-    target = _jump_off(fit, fitted, assumptions)
-    shifted = later + (target - fitted)[:, None]
-    if fit.link == "logit" and assumptions.jump_off != "adjusted":
-        scaled = (
-            invert_link("logit", later)
-            * (invert_link("logit", target) / invert_link("logit", fitted))[:, None]
-        )
-        # A ratio of probabilities can carry q past 1. There the ratio of odds is used instead.
-        valid = ((scaled > 0) & (scaled < 1)).all(axis=1)
-        shifted[valid] = apply_link("logit", scaled[valid])
-    later[...] = shifted
-    if assumptions.jump_off == "observed" and len(lacking := fit.ages[~_crude_at_jump_off(fit)[1]]):
-        text = (
-            f"{fit.jump_off_year} has no deaths, or no usable cell, at age {spans(lacking)}, so those ages jump off "
-            'from the fitted rate. For a small population prefer projection.jump_off = "adjusted" or "fitted".'
-        )
-        remarks.append(Remark(text, fit.subject))
+        return observed_jump_off(fit, fitted)
+    return adjusted_jump_off(fit, dynamics, fitted) if assumptions.jump_off == "adjusted" else fitted, []
 
 
 def _fading_excess(fit: Fit, predictor: Floats, excess: Excess, count: int, remarks: list[Remark]) -> Floats:

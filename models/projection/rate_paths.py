@@ -7,6 +7,7 @@ import numpy as np
 
 from qxflow.models.arrays import Floats, Ints
 from qxflow.models.declaration import Link
+from qxflow.models.fit import SamplingError
 from qxflow.models.projection.life_table import PREDICTOR_LIMIT
 
 
@@ -27,8 +28,8 @@ class RatePaths:
     """On each path, the link of the rate is the best estimate plus deviations that are linear in the shocks.
 
     `base` is (age, step), step 0 being `first_year`. A driver pairs a loading (age) with values (step, path).
-    A varying driver's loading is (age, path), and its values may be one column for all paths. `noise` gives
-    one cell's further deviations, by step and row.
+    A varying driver's loading is (age, path), and its values may be one column for all paths. The paths take
+    the errors of `refits` in turn. `noise` gives one cell's further deviations, by step and row.
     """
 
     link: Link
@@ -40,6 +41,7 @@ class RatePaths:
     drivers: list[tuple[Floats, Floats]] = field(default_factory=list)
     varying: list[tuple[Floats, Floats]] = field(default_factory=list)
     cohorts: list[CohortPaths] = field(default_factory=list)
+    refits: SamplingError | None = None
     noise: Callable[[int, int], Floats] | None = None
 
     def year(self, year: int, paths: slice = slice(None)) -> "YearOfPaths":
@@ -57,12 +59,23 @@ class YearOfPaths:
         for row, (_, values) in enumerate(source.drivers, start=1):
             self.values[row] = values[step, paths]
         reach = np.abs(self.loadings) @ np.maximum(self.values.max(axis=1), -self.values.min(axis=1))
+        self.errors = None
+        if source.refits:
+            errors = source.refits.level + (step + 1) * source.refits.trend
+            self.errors = np.roll(errors, -(paths.start or 0), axis=1)
+            reach += np.abs(errors).max(axis=1)
         self.wild = bool(source.cohorts or source.varying or reach.max() > PREDICTOR_LIMIT)
 
     def forces(self, rows: slice, out: Floats | None = None) -> Floats:
         """The yearly force of mortality at those fitted ages: (age, path)."""
         source, paths = self.source, self.paths
         out = np.matmul(self.loadings[rows], self.values, out=out)
+        if self.errors is not None:
+            errors = self.errors[rows]
+            rounds, rest = divmod(self.size, errors.shape[1])
+            whole = out[:, : self.size - rest].reshape(len(out), rounds, errors.shape[1])
+            whole += errors[:, None]
+            out[:, self.size - rest :] += errors[:, :rest]
         for loading, values in source.varying:
             now = values[self.step]
             out += loading[rows, paths] * (now if len(now) == 1 else now[paths])

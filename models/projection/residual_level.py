@@ -17,13 +17,14 @@ _KNOT_SPACING = 15
 
 @dataclass(frozen=True)
 class ResidualLevel:
-    """`basis` is (age, knot). The rest is by knot: the level at the jump-off, and three covariances."""
+    """`basis` is (age, knot). By knot follow the level at the jump-off and three covariances, from `span` years."""
 
     basis: Floats
     level: Floats
     level_error: Floats
     yearly_step: Floats
     yearly_noise: Floats
+    span: int
 
 
 def residual_level(fit: Fit) -> ResidualLevel:
@@ -45,7 +46,7 @@ def residual_level(fit: Fit) -> ResidualLevel:
         error = error + gap * step
         gain = np.linalg.solve(error + noise + floor, error).T
         level, error = level + gain @ (summary - level), error - gain @ error
-    return ResidualLevel(basis, level, _positive((error + error.T) / 2), step, noise)
+    return ResidualLevel(basis, level, _positive((error + error.T) / 2), step, noise, int(years[-1] - years[0]))
 
 
 def _hat_functions(ages: Ints) -> Floats:
@@ -72,8 +73,7 @@ def _step_and_noise(summaries: Floats, years: Ints) -> tuple[Floats, Floats]:
         weight = 1 / (len(change) * lag)
         expected.append([weight * np.trace(change @ walk @ change.T), weight * (change**2).sum()])
         observed.append(weight * moved.T @ moved)
-    step, noise = np.tensordot(np.linalg.pinv(np.array(expected)), np.array(observed), axes=1)
-    step = _positive(step, observed[0])
+    step = _positive(np.tensordot(np.linalg.pinv(np.array(expected))[0], np.array(observed), axes=1), observed[0])
     return step, _positive((observed[0] - expected[0][0] * step) / expected[0][1], observed[0])
 
 

@@ -13,7 +13,7 @@ from qxflow.models.fit import Fit, Posterior
 from qxflow.models.projection.best_estimate import BestEstimate, reach_of
 from qxflow.models.projection.rate_paths import CohortPaths, RatePaths
 from qxflow.models.projection.residual_level import residual_level
-from qxflow.models.projection.uncertainty import wandering_drift, with_parameter_error
+from qxflow.models.projection.uncertainty import add_parameter_error, add_wandering_trends
 
 
 @dataclass(frozen=True)
@@ -42,15 +42,11 @@ def simulate(
         deviations = _continue_draws(fit, fit.posterior, best, rates, sampling, anchored)
     else:
         deviations = shock_paths(dynamics, fit.sex, reach_of(fit, last_year), sampling.paths, sampling.seed)
-        if sampling.full:
-            deviations = with_parameter_error(dynamics, deviations, sampling.seed)
     if sampling.full:
-        for series in dynamics.series:
-            if series.sex == fit.sex and series.role == "period" and fit.kind == "level":
-                deviations[series.name] += wandering_drift(
-                    series, *deviations[series.name].shape, sampling.seed
-                )
-        _add_sampling_error(fit, rates)
+        add_wandering_trends(dynamics, deviations, sampling.seed)
+        if not fit.posterior:  # whose draws hold that error already
+            add_parameter_error(dynamics, deviations, sampling.seed)
+        rates.refits = fit.sampling_error
         _add_unexplained(fit, rates, jump_off, sampling.seed)
     _add_indexes(fit, rates, deviations, anchored or fit.kind != "level")
     return Simulation(deviations, rates)
@@ -74,32 +70,25 @@ def _add_indexes(fit: Fit, rates: RatePaths, deviations: dict[str, Floats], anch
         rates.drivers.append((index.loading, values))
 
 
-def _add_sampling_error(fit: Fit, rates: RatePaths) -> None:
-    if fit.sampling_error is None:
-        return
-    refit = np.arange(rates.count) % fit.sampling_error.level.shape[1]
-    elapsed = np.arange(1.0, rates.base.shape[1] + 1)[:, None]
-    for errors, growth in (
-        (fit.sampling_error.level, np.ones_like(elapsed)),
-        (fit.sampling_error.trend, elapsed),
-    ):
-        # Centred, so that the bootstrap widens the bands without moving them.
-        rates.varying.append(((errors - errors.mean(axis=1, keepdims=True))[:, refit], growth))
-
-
 def _add_unexplained(fit: Fit, rates: RatePaths, jump_off: str, seed: int) -> None:
     residual, steps = residual_level(fit), rates.base.shape[1]
     # A fitted jump-off ignores the estimated level, so all of that level is error too.
     start = residual.level_error + (jump_off == "fitted") * np.outer(residual.level, residual.level)
-    knots, name = len(start), (fit.population, fit.sex, "unexplained")
-    level = matrix_root(start) @ normal_draws(seed, (*name, "level"), knots, rates.count)
-    values = normal_draws(seed, (*name, "steps"), steps * knots, rates.count).reshape(steps, knots, -1)
-    step_root, noise_root = matrix_root(residual.yearly_step), matrix_root(residual.yearly_noise)
-    noise = normal_draws(seed, (*name, "noise"), steps * knots, rates.count).reshape(steps, knots, -1)
-    for step in range(steps):
-        level += step_root @ values[step]
-        values[step] = level + noise_root @ noise[step]
-    rates.drivers += [(residual.basis[:, knot], values[:, knot]) for knot in range(knots)]
+
+    def draws(part: str, covariance: Floats, count: int) -> Floats:
+        """(count, knot, path)"""
+        root, name = matrix_root(covariance), (fit.population, fit.sex, "unexplained", part)
+        root = root[:, root.any(axis=0)]
+        normal = normal_draws(seed, name, count * root.shape[1], rates.count)
+        return root @ normal.reshape(count, root.shape[1], rates.count)
+
+    (level,), values = draws("level", start, 1), draws("steps", residual.yearly_step, steps)
+    # The fit took the walk's mean step in the window for a trend, and will go on applying it.
+    (mistaken_trend,) = draws("trend", residual.yearly_step / residual.span, 1)
+    for step, noise in enumerate(draws("noise", residual.yearly_noise, steps)):
+        level += values[step] + mistaken_trend
+        np.add(level, noise, out=values[step])
+    rates.drivers += [(residual.basis[:, knot], values[:, knot]) for knot in range(len(level))]
 
 
 def _continue_draws(

@@ -1,0 +1,77 @@
+"""A closer look at a series' shocks than its process takes.
+
+The process treats them as independent. Here each is a constant, plus a slow autoregressive swing, plus an
+independent part, plus the change in a passing disturbance such as a bad winter. A window hardly tells these
+apart, so their shares and the swing's half-life are averaged over their posterior under a flat prior. The
+single most likely value would often be exactly no swing.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import product
+
+import numpy as np
+
+from qxflow.models.arrays import Floats, stream
+from qxflow.models.dynamics.paths import normal_draws
+
+_SHARES = (np.arange(8) + 0.5) / 8
+
+
+@dataclass(frozen=True)
+class _Grid:
+    """Per point of the prior: the shares, the swing's persistence, and the shocks' inverse correlation."""
+
+    swing: Floats
+    passing: Floats
+    persistence: Floats
+    inverse: Floats
+    log_determinant: Floats
+
+
+@lru_cache(maxsize=8)
+def _grid(count: int) -> _Grid:
+    lags = np.abs(np.arange(count) - np.arange(count)[:, None])
+    # Swings slower than the window cannot be told from the constant.
+    persistences = 0.5 ** (1 / (count * _SHARES[1::2]))
+    points = np.array([point for point in product(_SHARES, _SHARES, persistences) if point[0] + point[1] < 1]).T
+    swing, passing, persistence = points[:, :, None, None]
+    correlation = swing * persistence**lags + (1 - swing) * (lags == 0) - passing / 2 * (lags == 1)
+    return _Grid(points[0], points[1], points[2], np.linalg.inv(correlation), np.linalg.slogdet(correlation)[1])
+
+
+class ShockPosterior:
+    """Each attribute has a value per point of the prior."""
+
+    def __init__(self, shocks: Floats) -> None:
+        self.count, self.grid = len(shocks), _grid(len(shocks))
+        self.shocks = shocks - shocks.mean()
+        self.row_sums = self.grid.inverse.sum(axis=2)
+        self.information = self.row_sums.sum(axis=1)
+        self.constant = self.row_sums @ self.shocks / self.information
+        self.weighted = self.grid.inverse @ self.shocks - self.row_sums * self.constant[:, None]
+        self.variance = np.maximum(self.weighted @ self.shocks / (self.count - 1), 1e-300)
+        evidence = self.grid.log_determinant + np.log(self.information) + (self.count - 1) * np.log(self.variance)
+        self.chances = np.exp((evidence.min() - evidence) / 2)
+        self.chances /= self.chances.sum()
+
+    def passing_disturbance(self) -> float:
+        """The part of the last value that is expected to be gone next year."""
+        return float(self.chances @ (self.grid.passing / 2 * self.weighted[:, -1]))
+
+    def swings(self, name: tuple[str, ...], steps: int, paths: int, seed: int) -> Floats:
+        """What the swing adds to each future shock, (step, path), starting from where the window left it."""
+        grid, drawn = self.grid, stream(seed, *name).choice(len(self.chances), paths, p=self.chances)
+        with_past = grid.swing[:, None] * grid.persistence[:, None] ** np.arange(self.count, 0, -1)
+        expected, explained = (with_past * self.weighted).sum(axis=1), (with_past * self.row_sums).sum(axis=1)
+        unexplained = grid.swing - np.einsum("gi,gij,gj->g", with_past, grid.inverse, with_past)
+        draws, memory = normal_draws(seed, name, steps + 1, paths), grid.persistence[drawn]
+        # Swings make the constant harder to estimate. The error it has without them is counted with the coefficients.
+        further = np.maximum(self.variance / self.information - self.shocks.var(ddof=1) / self.count, 0)
+        error, swings = np.sqrt(further)[drawn] * draws[0], draws[1:]
+        swings[0] = expected[drawn] - explained[drawn] * error + np.sqrt(self.variance * unexplained)[drawn] * swings[0]
+        renewal = np.sqrt(self.variance * grid.swing * (1 - grid.persistence**2))[drawn]
+        for step in range(1, steps):
+            swings[step] = memory * swings[step - 1] + renewal * swings[step]
+        swings += self.constant[drawn] + error
+        return swings
