@@ -60,7 +60,7 @@ def _interrupt(number: int, _: object) -> None:
     raise KeyboardInterrupt
 
 
-def _run() -> int:
+def exit_code() -> int:
     try:
         app(prog_name="qxflow")
     except SystemExit as stop:
@@ -92,7 +92,7 @@ def main() -> None:
         warnings.simplefilter("ignore")
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
-    code = _run()
+    code = exit_code()
     if "prefect" not in sys.modules:
         sys.exit(code)
     # Everything is stored and sent. Prefect's exit handlers would only wait on a server that may be gone.

@@ -98,15 +98,10 @@ def _exposure_jumps(window: Window) -> Flags:
     if window.basis != "counts":
         return jumps
     exposure = np.where(window.kept, window.values["exposure"], np.nan)
-    both = np.isfinite(exposure[..., 1:] + exposure[..., :-1])
-    change = np.log(
-        np.where(both, exposure[..., 1:], 0).sum(axis=2) / np.where(both, exposure[..., :-1], 0).sum(axis=2)
-    )
-    # A narrow band of ages swings with the size of single cohorts.
-    limit = 0.08 + 1.2 / window.widths.sum()
-    jumps[..., 1:] = (np.abs(change - np.median(np.nan_to_num(change), axis=2, keepdims=True)) > limit)[
-        :, :, None
-    ]
+    # The middle age's change, against its usual one. A narrow band of ages swings with single cohorts.
+    change = np.ma.median(np.ma.masked_invalid(np.diff(np.log(exposure))), axis=2, keepdims=True)
+    unusual = np.abs(change - np.ma.median(change, axis=3, keepdims=True)) > 0.08 + 1.2 / window.widths.sum()
+    jumps[..., 1:] = unusual.filled(False)
     if (window.widths == 1).all():
         # A cohort keeps its size, apart from deaths and migration.
         survivors = exposure - np.minimum(window.values["deaths"], exposure / 2)

@@ -103,7 +103,7 @@ class _LeastSquares(Likelihood):
         return expected * predictor / 2, expected, np.broadcast_to(sizes, expected.shape)
 
     def working(self, events: Floats, sizes: Floats) -> tuple[Floats, Floats]:
-        return events, sizes
+        return events, np.broadcast_to(sizes, events.shape)
 
     def deviance(self, events: Floats, sizes: Floats, expected: Floats) -> Floats:
         return (events - expected) ** 2

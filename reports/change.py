@@ -32,9 +32,9 @@ def moves(record: Record) -> Iterator[Block]:
             largest = (
                 steps[steps.change.abs() >= 0.005].sort_values("change", key=abs, ascending=False).head(3)
             )
-            reasons = ", ".join(f"{row.step} {row.change:+.2f}" for row in largest.itertuples())
+            reasons = "; ".join(f"{row.step}: {row.change:+.2f}" for row in largest.itertuples())
             items.append(
-                f"{sex.capitalize()} cohort e{age}: {steps.change.sum():+.2f} years"
+                f"{sex.capitalize()} life expectancy at {age} moved by {steps.change.sum():+.2f} years"
                 + f" ({reasons})" * bool(reasons)
             )
         yield Bullets(items, population)
@@ -78,6 +78,7 @@ def analysis_of_change(record: Record) -> Section:
         ["population", "measure", "age", "sex"], sort=False
     ):
         if age == bridge.age.max():
+            own = own[own.change != 0]
             figure = charts.waterfall(list(own.step), list(own.change), unit_of(measure))
             blocks.append(
                 Chart(

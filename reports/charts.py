@@ -77,7 +77,7 @@ def figure(
         "xaxis": axis | {"title": {"text": x_title, "standoff": 8}} | layout.pop("xaxis", {}),
         "yaxis": axis | {"title": {"text": y_title, "standoff": 8}} | scale | layout.pop("yaxis", {}),
         "font": {"family": "system-ui, sans-serif", "size": 12, "color": "#1f2937"},
-        "legend": {"orientation": "h", "x": 0, "y": 1.02, "yanchor": "bottom"},
+        "legend": {"orientation": "h", "x": 0, "y": 1.02, "yanchor": "bottom", "traceorder": "normal"},
         "margin": {"l": 10, "r": 10, "t": 10, "b": 10},
         "plot_bgcolor": "white",
         "paper_bgcolor": "white",

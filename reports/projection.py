@@ -94,6 +94,13 @@ def _tiles(record: Record, figures: list[Figure], populations: list[str]) -> Ite
         )
         for row in fits[(fits.population == population) & ~fits.converged].itertuples():
             yield Text(f"{row.sex.capitalize()} is not projected: {row.problem}", population, "problem")
+    if "annuities" in record.names:
+        interest = record.manifest["study"]["outputs"]["interest"]
+        yield Text(
+            "Cohort e is the remaining life expectancy at that age, allowing for future improvement. "
+            f"The annuity is the value of 1 a year for life, at {interest:.2%} interest.",
+            style="aside",
+        )
 
 
 def _certainty(record: Record, figures: list[Figure]) -> Iterator[Block]:

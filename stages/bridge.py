@@ -2,8 +2,9 @@
 
 import logging
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,14 @@ class Side:
         return Study.model_validate(self.record.manifest["study"])
 
 
+@dataclass(frozen=True)
+class State:
+    """Empty where the study cannot be fitted."""
+
+    values: Values = field(default_factory=dict)
+    explosive: frozenset[str] = frozenset()
+
+
 def _stored_side(run: StoredRun) -> Side:
     return Side(run, ingest_snapshots(Study.model_validate(run.manifest["study"]), run))
 
@@ -62,8 +71,15 @@ def compare(earlier: StoredRun, after: Side) -> Outcome:
     }
     ends = _stored_values(after, year)
     ages = sorted({age for *_, age in ends})
-    steps = list(_walk(before, after, partial(_values, year=year, ages=ages))) if ends else []
-    stored, bridge, changes, remarks = _stored_values(before, year), [], [], []
+    states = list(_walk(before, after, partial(_state, year=year, ages=ages))) if ends else []
+    steps = [(label, state.values) for label, state in states]
+    stored, bridge, changes = _stored_values(before, year), [], []
+    text = "the dynamics are explosive after the bridge's step {!r}, which inflates that step and the next."
+    remarks = [
+        note(text.format(label), population)
+        for (_, earlier), (label, state) in pairwise(states)
+        for population in sorted(state.explosive - earlier.explosive - states[-1][1].explosive)
+    ]
     for key, end in ends.items():
         start = stored.get(key, steps[0][1].get(key))
         if start is None:
@@ -117,14 +133,16 @@ def _stored_values(side: Side, year: int) -> Values:
     return values
 
 
-def _values(study: Study, dataset: Dataset, year: int, ages: list[int]) -> Values:
+def _state(study: Study, dataset: Dataset, year: int, ages: list[int]) -> State:
     reachable = [age for age in ages if age >= (study.data.ages or (0, 0))[0]]
     lean = {"outputs.ages": reachable or None, "outputs.rate_ages": [], "outputs.cohort_years": []}
     plan = make_plan(changed(study, lean | {"outputs.capital_refits": 0, "projection.paths": 0}), dataset)
     if not plan.closing or (plan.window.missing().any() and study.model.estimator != "bayesian"):
-        return {}
-    values = {}
+        return State()
+    values, explosive = {}, set()
     for fit, dynamics in projectable(*fit_all(plan)):
+        if any(component.largest_root() >= 1 for component in dynamics.components):
+            explosive.add(fit.population)
         best = project_best(plan, fit, dynamics, max(year, plan.projected_years[0]))
         forces, key = (
             closed_forces(plan, fit, best.predictor),
@@ -134,12 +152,10 @@ def _values(study: Study, dataset: Dataset, year: int, ages: list[int]) -> Value
             met = life_table.along_cohorts(forces, age - fit.ages[0], np.array([year - best.years[0]]))
             values[key, fit.sex, "cohort_life_expectancy", age] = float(life_table.life_expectancy(met)[0])
             values[key, fit.sex, "annuity", age] = float(life_table.annuity(met, study.outputs.interest)[0])
-    return values
+    return State(values, frozenset(explosive))
 
 
-def _walk(
-    before: Side, after: Side, value: Callable[[Study, Dataset], Values]
-) -> Iterator[tuple[str, Values]]:
+def _walk(before: Side, after: Side, value: Callable[[Study, Dataset], State]) -> Iterator[tuple[str, State]]:
     study, goal = (changed(side.study, {"data.lookback": None}) for side in (before, after))
     revised, later = _overlaid(before, after), replace(after.dataset, jump_off=before.dataset.jump_off)
     moves: list[tuple[str, Callable[[Study], Study], Dataset]] = [
@@ -155,7 +171,7 @@ def _walk(
         for label, move in (("window", _window), ("model", _model), ("dynamics", _dynamics))
     ]
     moves.append(("other settings", lambda _: goal, after.dataset))
-    known: tuple[Study, Dataset, Values] | None = None
+    known: tuple[Study, Dataset, State] | None = None
     for label, move, dataset in moves:
         try:
             study = move(study)
@@ -168,7 +184,7 @@ def _walk(
                 known = (study, dataset, value(study, dataset))
         except QxflowError:
             known = None
-        yield label, known[2] if known else {}
+        yield label, known[2] if known else State()
 
 
 def _same(study: Study) -> Study:
@@ -264,6 +280,7 @@ def review_reasons(study: Study, changes: Outcome) -> list[str]:
 
 
 def with_comparison(outcome: Outcome, comparison: Outcome, reasons: list[str]) -> Outcome:
-    flagged = [Remark(f"Review needed. {reason}") for reason in reasons]
+    more = f" So did {len(reasons) - 2} more figures; the manifest lists them." * (len(reasons) > 2)
+    flagged = [Remark(f"Review needed. {' '.join(reasons[:2])}{more}")] if reasons else []
     remarks = (*flagged, *outcome.remarks, *comparison.remarks)
     return replace(outcome, tables=outcome.tables | comparison.tables, remarks=remarks)

@@ -13,9 +13,9 @@ from qxflow.models.fit import Fit
 from qxflow.models.projection import life_table, outcomes
 from qxflow.models.projection.best_estimate import BestEstimate, best_estimate
 from qxflow.models.projection.closing import CEILING, FITTED_AGES, LAST_AGE
+from qxflow.models.projection.quantiles import quantiles
 from qxflow.models.projection.rate_paths import RatePaths
 from qxflow.models.projection.simulate import Sampling, Simulation, simulate
-from qxflow.models.projection.quantiles import quantiles
 from qxflow.models.remarks import Remark
 from qxflow.stages.outcome import Outcome
 from qxflow.stages.plan import Plan

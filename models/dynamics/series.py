@@ -39,7 +39,7 @@ def prepare(fit: Fit, index: Index, lookback: int | None, clean: bool) -> tuple[
         values, replaced = clean_outliers(values)
         if replaced.any():
             text = f"outlier cleaning replaced {name} in {spans(labels[replaced])}."
-            if replaced[-2:].any():
+            if replaced[-3:].any():
                 text += (
                     " At the end of a series it can hit the wrong year and cancel the jump-off; "
                     "data.year_weights is safer there."

@@ -40,9 +40,7 @@ def refit_samples(
     return fitter.resolve(samples, solution.vector, None if offset is None else offset[None])
 
 
-def sampling_error(
-    fitter: Fitter, refits: Solution, place: int, direct: bool
-) -> SamplingError:
+def sampling_error(fitter: Fitter, refits: Solution, place: int, direct: bool) -> SamplingError:
     """Each converged refit's error: by age, its last value and its trend over the window."""
     used, converged = fitter.weights[place] > 0, refits.predictor[refits.outcome == Outcome.CONVERGED, place]
     # Measured from their own mean, so that the bootstrap widens the bands without moving them.

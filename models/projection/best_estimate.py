@@ -13,8 +13,8 @@ from qxflow.models.dynamics.series import series_name
 from qxflow.models.dynamics.system import Dynamics
 from qxflow.models.fit import Fit
 from qxflow.models.projection.adjustments import Excess, LongTermRate, converge, measured_excess
-from qxflow.models.projection.life_table import PREDICTOR_LIMIT, from_force, to_force
 from qxflow.models.projection.jump_off import adjusted_jump_off, observed_jump_off, rescaled
+from qxflow.models.projection.life_table import PREDICTOR_LIMIT, from_force, to_force
 from qxflow.models.remarks import Remark, note
 
 
@@ -63,9 +63,7 @@ def best_estimate(fit: Fit, dynamics: Dynamics, assumptions: Assumptions, last_y
     if assumptions.long_term or assumptions.excess:
         log_forces = np.log(to_force(fit.link, predictor[:, last:], widths))
         if last == start:  # improvements run from the jump-off, not from the fitted rate of that year
-            log_forces[:, 0] = np.log(
-                to_force(fit.link, jump_off, widths)
-            )
+            log_forces[:, 0] = np.log(to_force(fit.link, jump_off, widths))
         if assumptions.long_term:
             log_forces = converge(log_forces, fit.ages, assumptions.long_term)
         if assumptions.excess:
@@ -102,7 +100,9 @@ def _accumulate(fit: Fit, improvements: Floats, start: int) -> Floats:
     return np.hstack([fitted, fitted[:, -1:] - np.cumsum(improvements[:, start + 1 :], axis=1)])
 
 
-def _jump_off(fit: Fit, dynamics: Dynamics, fitted: Floats, assumptions: Assumptions) -> tuple[Floats, list[Remark]]:
+def _jump_off(
+    fit: Fit, dynamics: Dynamics, fitted: Floats, assumptions: Assumptions
+) -> tuple[Floats, list[Remark]]:
     if assumptions.given_forces is not None:
         return from_force(fit.link, assumptions.given_forces, fit.surface.widths), []
     if assumptions.jump_off == "observed":

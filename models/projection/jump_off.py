@@ -43,7 +43,10 @@ def rescaled(fit: Fit, later: Floats, fitted: Floats, start: Floats) -> Floats:
     """Later predictors, with every rate multiplied by the ratio of the jump-off rate to the fitted one."""
     shifted = later + (start - fitted)[:, None]
     if fit.link == "logit":
-        scaled = invert_link("logit", later) * (invert_link("logit", start) / invert_link("logit", fitted))[:, None]
+        scaled = (
+            invert_link("logit", later)
+            * (invert_link("logit", start) / invert_link("logit", fitted))[:, None]
+        )
         # A ratio of probabilities can carry q past 1. There the ratio of odds is used instead.
         valid = ((scaled > 0) & (scaled < 1)).all(axis=1)
         shifted[valid] = apply_link("logit", scaled[valid])

@@ -68,7 +68,10 @@ def _slabs_from_oldest(
         for end in range(high, low, -_SLAB_AGES):
             start = max(end - _SLAB_AGES, low)
             if start >= above:
-                yield start, closing.forces(line, slice(start - above, end - above), out=buffer[: end - start])
+                yield (
+                    start,
+                    closing.forces(line, slice(start - above, end - above), out=buffer[: end - start]),
+                )
             elif start >= below:
                 yield start, top[start - below : end - below]
             else:

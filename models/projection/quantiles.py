@@ -12,7 +12,9 @@ def quantiles(values: Floats, probabilities: Sequence[float]) -> Floats:
     count = values.shape[1]
     position = np.asarray(probabilities) * (count - 1)
     below = position.astype(int)
-    low, high = np.hsplit(_order_statistics(values, np.concatenate([below, np.minimum(below + 1, count - 1)])), 2)
+    low, high = np.hsplit(
+        _order_statistics(values, np.concatenate([below, np.minimum(below + 1, count - 1)])), 2
+    )
     return np.minimum(low + (high - low) * (position - below), high)
 
 
@@ -38,4 +40,6 @@ def _order_statistics(values: Floats, ranks: Ints) -> Floats:
     wanted[holding] = True
     picked = np.flatnonzero(wanted.take(keys))
     few = values.take(picked)
-    return few[np.lexsort((few, keys.take(picked)))][(counts * wanted).cumsum()[holding] - ends[holding] + overall]
+    return few[np.lexsort((few, keys.take(picked)))][
+        (counts * wanted).cumsum()[holding] - ends[holding] + overall
+    ]

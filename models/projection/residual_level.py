@@ -46,7 +46,9 @@ def residual_level(fit: Fit) -> ResidualLevel:
         error = error + gap * step
         gain = np.linalg.solve(error + noise + floor, error).T
         level, error = level + gain @ (summary - level), error - gain @ error
-    return ResidualLevel(basis, level, _positive((error + error.T) / 2), step, noise, int(years[-1] - years[0]))
+    return ResidualLevel(
+        basis, level, _positive((error + error.T) / 2), step, noise, int(years[-1] - years[0])
+    )
 
 
 def _hat_functions(ages: Ints) -> Floats:
@@ -73,7 +75,9 @@ def _step_and_noise(summaries: Floats, years: Ints) -> tuple[Floats, Floats]:
         weight = 1 / (len(change) * lag)
         expected.append([weight * np.trace(change @ walk @ change.T), weight * (change**2).sum()])
         observed.append(weight * moved.T @ moved)
-    step = _positive(np.tensordot(np.linalg.pinv(np.array(expected))[0], np.array(observed), axes=1), observed[0])
+    step = _positive(
+        np.tensordot(np.linalg.pinv(np.array(expected))[0], np.array(observed), axes=1), observed[0]
+    )
     return step, _positive((observed[0] - expected[0][0] * step) / expected[0][1], observed[0])
 
 

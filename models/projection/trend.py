@@ -34,10 +34,14 @@ def _grid(count: int) -> _Grid:
     lags = np.abs(np.arange(count) - np.arange(count)[:, None])
     # Swings slower than the window cannot be told from the constant.
     persistences = 0.5 ** (1 / (count * _SHARES[1::2]))
-    points = np.array([point for point in product(_SHARES, _SHARES, persistences) if point[0] + point[1] < 1]).T
+    points = np.array(
+        [point for point in product(_SHARES, _SHARES, persistences) if point[0] + point[1] < 1]
+    ).T
     swing, passing, persistence = points[:, :, None, None]
     correlation = swing * persistence**lags + (1 - swing) * (lags == 0) - passing / 2 * (lags == 1)
-    return _Grid(points[0], points[1], points[2], np.linalg.inv(correlation), np.linalg.slogdet(correlation)[1])
+    return _Grid(
+        points[0], points[1], points[2], np.linalg.inv(correlation), np.linalg.slogdet(correlation)[1]
+    )
 
 
 class ShockPosterior:
@@ -51,7 +55,9 @@ class ShockPosterior:
         self.constant = self.row_sums @ self.shocks / self.information
         self.weighted = self.grid.inverse @ self.shocks - self.row_sums * self.constant[:, None]
         self.variance = np.maximum(self.weighted @ self.shocks / (self.count - 1), 1e-300)
-        evidence = self.grid.log_determinant + np.log(self.information) + (self.count - 1) * np.log(self.variance)
+        evidence = (
+            self.grid.log_determinant + np.log(self.information) + (self.count - 1) * np.log(self.variance)
+        )
         self.chances = np.exp((evidence.min() - evidence) / 2)
         self.chances /= self.chances.sum()
 
@@ -69,7 +75,11 @@ class ShockPosterior:
         # Swings make the constant harder to estimate. The error it has without them is counted with the coefficients.
         further = np.maximum(self.variance / self.information - self.shocks.var(ddof=1) / self.count, 0)
         error, swings = np.sqrt(further)[drawn] * draws[0], draws[1:]
-        swings[0] = expected[drawn] - explained[drawn] * error + np.sqrt(self.variance * unexplained)[drawn] * swings[0]
+        swings[0] = (
+            expected[drawn]
+            - explained[drawn] * error
+            + np.sqrt(self.variance * unexplained)[drawn] * swings[0]
+        )
         renewal = np.sqrt(self.variance * grid.swing * (1 - grid.persistence**2))[drawn]
         for step in range(1, steps):
             swings[step] = memory * swings[step - 1] + renewal * swings[step]

@@ -21,7 +21,9 @@ def add_parameter_error(dynamics: Dynamics, deviations: dict[str, Floats], seed:
             continue
         steps, paths = deviations[first.name].shape
         freedom = max(len(component.residuals) - first.missing - component.coefficients.shape[1], 3)
-        spread = np.sqrt(freedom / stream(seed, first.owner, first.name, "variance").chisquare(freedom, paths))
+        spread = np.sqrt(
+            freedom / stream(seed, first.owner, first.name, "variance").chisquare(freedom, paths)
+        )
         root = matrix_root(dynamics.coefficient_covariance[coefficients, coefficients])
         central, slopes = component.central(steps), np.zeros((steps, len(component.series), len(root)))
         for number, direction in enumerate(root.T):

@@ -1,0 +1,93 @@
+import json
+import os
+import sys
+from dataclasses import dataclass
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+settings.register_profile(
+    "quick",
+    max_examples=10,
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    if report.skipped and os.environ.get("CI") == "true":
+        report.outcome, report.longrepr = "failed", f"A skip is a failure under CI=true: {report.longrepr}"
+    return report
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _isolated(tmp_path_factory):
+    """No test sees the user's Prefect server, store, cache or HMD login, or can reach the real HMD site."""
+    for name in [name for name in os.environ if name.startswith(("PREFECT_", "QXFLOW_", "HMD_"))]:
+        del os.environ[name]
+    home = str(tmp_path_factory.mktemp("prefect"))
+    os.environ.update(PREFECT_HOME=home, QXFLOW_CACHE="off", QXFLOW_HMD_URL="http://no-site-is-set")
+    import qxflow.tasks  # noqa: F401 (turns telemetry off)
+
+
+@pytest.fixture(scope="session")
+def prefect_environment():
+    """One real server for the tests that are not about starting one. Gives the variables that point at it."""
+    from prefect.settings import get_current_settings
+
+    from qxflow.flows.server import prefect_server
+
+    with prefect_server():
+        api = get_current_settings().api
+        yield {"PREFECT_API_URL": api.url, "PREFECT_API_AUTH_STRING": api.auth_string.get_secret_value()}
+
+
+@dataclass
+class Finished:
+    code: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        return json.loads(self.out)
+
+
+@pytest.fixture
+def command(capsys, monkeypatch, tmp_path):
+    """Run a qxflow command in this process, in an empty folder."""
+    from qxflow.cli.main import exit_code
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(*words, expect=0):
+        capsys.readouterr()
+        monkeypatch.setattr(sys, "argv", ["qxflow", *map(str, words)])
+        finished = Finished(exit_code(), *capsys.readouterr())
+        assert finished.code == expect, finished.err
+        assert "Traceback" not in finished.err
+        return finished
+
+    return run
+
+
+@pytest.fixture
+def cli(command, prefect_environment):
+    """`command`, with a Prefect server for its runs."""
+    return command
+
+
+@pytest.fixture(scope="session")
+def synthetic(tmp_path_factory):
+    """A folder of the demo's synthetic HMD files, to 2024."""
+    from qxflow.data_contracts.synthetic import write_synthetic_hmd
+
+    folder = tmp_path_factory.mktemp("synthetic")
+    write_synthetic_hmd(folder, 2024)
+    return folder

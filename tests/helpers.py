@@ -1,0 +1,154 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import qxflow
+from qxflow.data_contracts.study import changed
+from qxflow.stages.backtest import assemble_backtest, make_folds, run_fold, whole_window
+from qxflow.stages.ingest import ingest
+from qxflow.stages.manifest import describe
+from qxflow.stages.plan import make_plan
+from qxflow.store.record import Record
+
+ROOT = Path(__file__).resolve().parent.parent
+SHARED = ROOT.parent / "shared"
+
+
+def shared(name):
+    if not SHARED.is_dir():
+        pytest.skip(f"needs the real data and reference values in {SHARED}")
+    return SHARED / name
+
+
+def real(name):
+    return shared(f"data/{name}")
+
+
+def reference(name):
+    return json.loads(shared(f"reference/{name}.json").read_text())
+
+
+def study(sources, **keys):
+    """A study without simulation. Keys are written section__key."""
+    base = qxflow.Study.model_validate(
+        {"name": "test", "data": {"sources": sources}, "projection": {"paths": 0}}
+    )
+    return changed(base, {key.replace("__", "."): value for key, value in keys.items()})
+
+
+def project(sources, **keys):
+    return qxflow.project(study(sources, **keys))
+
+
+def rows(result, table, **equal):
+    frame = result.table(table)
+    for column, value in equal.items():
+        frame = frame[frame[column] == value]
+    return frame
+
+
+def one(result, table, column, **equal):
+    (value,) = rows(result, table, **equal)[column]
+    return value
+
+
+def term(result, name, **who):
+    return rows(result, "parameters", term=name, **who).value.to_numpy()
+
+
+def grid(result, ages, years, column="mx", table="rates", **who):
+    return (
+        rows(result, table, **who)
+        .pivot(index="age", columns="year", values=column)
+        .loc[ages, years]
+        .to_numpy()
+    )
+
+
+def close(actual, expected, absolute=0.0, relative=0.0):
+    """Within either bound. Values that the reference leaves empty are passed over."""
+    actual, expected = np.asarray(actual, dtype=float), np.array(expected, dtype=float)
+    assert actual.shape == expected.shape
+    gap, known = np.abs(actual - expected), ~np.isnan(expected)
+    assert (gap <= np.maximum(absolute, relative * np.abs(expected)))[known].all(), (
+        f"largest gap {np.nanmax(gap):.3g}"
+    )
+
+
+def close_grid(result, expected, column="mx", table="rates", absolute=0.0, relative=0.0, **who):
+    close(
+        grid(result, expected["ages"], expected["years"], column, table, **who),
+        expected["values"],
+        absolute,
+        relative,
+    )
+
+
+def said(result, *words):
+    """Whether one warning holds all these words."""
+    return any(all(word in warning for word in words) for warning in result.warnings)
+
+
+def tidy(rates, ages, years, population="A", sex="male", exposure=1e5, random=None):
+    """Synthetic deaths and exposures from (age, year) rates: exact, or Poisson with a generator."""
+    exposure = np.broadcast_to(exposure, rates.shape).astype(float)
+    deaths = exposure * rates if random is None else random.poisson(exposure * rates).astype(float)
+    keys = {
+        "population": population,
+        "sex": sex,
+        "year": np.repeat(years, len(ages)),
+        "age": np.tile(ages, len(years)),
+    }
+    return pd.DataFrame({**keys, "deaths": deaths.T.ravel(), "exposure": exposure.T.ravel()})
+
+
+def lee_carter_world(
+    populations=("A",), sexes=("male",), ages=(60, 90), years=(1985, 2014), seed=0, exposure=1e5
+):
+    """Synthetic Lee-Carter data, each population on a random walk of its own."""
+    random, x, t = (
+        np.random.default_rng(seed),
+        np.arange(ages[0], ages[1] + 1),
+        np.arange(years[0], years[1] + 1),
+    )
+    parts = []
+    for population in populations:
+        for sex in sexes:
+            index = np.cumsum(-0.018 + 0.02 * random.standard_normal(len(t)))
+            level = -10.2 + 0.095 * x - 0.5 * (sex == "female")
+            rates = np.exp(level[:, None] + np.outer(np.linspace(1.3, 0.6, len(x)), index))
+            parts.append(tidy(rates, x, t, population, sex, exposure, random))
+    return pd.concat(parts, ignore_index=True)
+
+
+def saved(frame, folder, name="cells.parquet"):
+    path = Path(folder) / name
+    frame.to_parquet(path) if path.suffix == ".parquet" else frame.to_csv(path, index=False)
+    return path
+
+
+def study_file(folder, source, text="", name="test"):
+    """A small, quick study. `text` goes on under [data]."""
+    path = Path(folder) / "study.toml"
+    head = f"name = {json.dumps(name)}\n[projection]\npaths = 200\nhorizon = 10\n[data]\nsources = [{json.dumps(str(source))}]\n"
+    path.write_text(head + text)
+    return path
+
+
+def backtest(sources, **keys):
+    """The backtest's stages, without Prefect."""
+    given = whole_window(study(sources, **keys))
+    dataset = ingest(given)
+    whole = make_plan(given, dataset)
+    outcome = assemble_backtest(
+        whole, [run_fold(fold, whole.targets) for fold in make_folds(given, whole, dataset)]
+    )
+    return qxflow.Result(Record(describe("backtest", given, whole, dataset.inputs, outcome), outcome.tables))
+
+
+def plan_of(sources, **keys):
+    given = study(sources, **keys)
+    return make_plan(given, ingest(given))

@@ -1,0 +1,138 @@
+"""Planted mistakes are caught, with their cells."""
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+
+import qxflow
+from qxflow.data_contracts.suites import check_outputs
+from tests.helpers import close, lee_carter_world, project, rows, said, saved
+
+CLEAN = lee_carter_world(sexes=["male", "female"], seed=4)
+CELL = (CLEAN.year == 2000) & (CLEAN.age == 70) & (CLEAN.sex == "female")
+RATES = CLEAN.assign(mx=CLEAN.deaths / CLEAN.exposure)
+
+
+def scaled(column, where, factor):
+    return CLEAN.assign(**{column: CLEAN[column].where(~where, CLEAN[column] * factor)})
+
+
+def test_clean_data_pass(tmp_path):
+    result = project(saved(CLEAN, tmp_path))
+    assert result.table("checks").passed.all() and not result.warnings
+
+
+@pytest.mark.parametrize(
+    ("frame", "words"),
+    [
+        (pd.concat([CLEAN, CLEAN[CELL]]), "more than once"),
+        (CLEAN[~CELL], "missing"),
+        (scaled("exposure", CELL, np.nan), "missing"),
+        (scaled("deaths", CELL, -1), "negative"),
+        (scaled("exposure", CELL, -1), "negative"),
+        (scaled("deaths", CELL, np.inf), "infinite"),
+        (scaled("exposure", CELL, 0), "deaths without exposure"),
+    ],
+)
+def test_errors_stop_the_run_and_name_the_cell(frame, words, tmp_path):
+    with pytest.raises(qxflow.DataError, match=f"A female: .*{words}.*2000 age 70"):
+        project(saved(frame, tmp_path))
+
+
+@pytest.mark.parametrize(
+    ("frame", "check", "cells"),
+    [
+        (
+            CLEAN.rename(columns={"deaths": "exposure", "exposure": "deaths"}),
+            "deaths_exposure_swapped",
+            "1985-2014 age 60-89",
+        ),
+        (
+            RATES.assign(mx=RATES.mx * 1000).drop(columns=["deaths", "exposure"]),
+            "rates_per_thousand",
+            "1985-2014 age 60-89",
+        ),
+        (RATES.assign(mx=RATES.mx * 1000), "rates_disagree_with_counts", "1985-2014 age 60-90"),
+        (RATES.assign(mx=-np.expm1(-RATES.mx)), "q_given_as_m", "1985-2014 age 80-90"),
+        (
+            CLEAN.assign(sex=CLEAN.sex.map({"male": "female", "female": "male"})),
+            "sexes_swapped",
+            "1985-2014 age 60-90",
+        ),
+        (
+            CLEAN.assign(
+                sex=CLEAN.sex.where(CLEAN.year != 2003, CLEAN.sex.map({"male": "female", "female": "male"}))
+            ),
+            "sexes_swapped",
+            "2003 age 60-90",
+        ),
+        (scaled("exposure", CLEAN.year >= 2005, 1.2), "exposure_jump", "2005 age 60-90"),
+        (scaled("exposure", CELL, 10), "exposure_jump", "2000 age 70; 2001 age 71"),
+        (scaled("deaths", CLEAN.year == 2014, 0.75), "incomplete_last_year", "2014 age 60-90"),
+        (scaled("deaths", CLEAN.year == 2007, 1.2), "shock_year", "2007 age 60-90"),
+        (scaled("deaths", CLEAN.year == 2014, 1.2), "shock_at_jump_off", "2014 age 60-90"),
+    ],
+)
+def test_doubts_are_warnings_with_their_cells(frame, check, cells, tmp_path):
+    result = project(saved(frame, tmp_path))
+    found = rows(result, "checks", check=check, sex="female").iloc[0]
+    assert (found.severity, found.passed, found.cells) == ("warning", False, cells) and said(result, cells)
+
+
+def test_q_per_thousand_is_refused_and_the_hint_mends_it(tmp_path):
+    frame = RATES.assign(qx=-np.expm1(-RATES.mx))[["population", "sex", "year", "age", "qx"]]
+    path = saved(frame.assign(qx=frame.qx * 1000), tmp_path, "per-thousand.csv")
+    with pytest.raises(qxflow.DataError, match="per = 1000"):
+        project(path)
+    close(
+        project([{"path": path, "per": 1000}]).table("rates").qx,
+        project(saved(frame, tmp_path)).table("rates").qx,
+        relative=1e-8,
+    )
+
+
+def test_a_correction_is_recorded_and_its_cells_do_not_count(tmp_path):
+    exclude = [{"sex": "female", "years": 2000, "ages": 70, "reason": "typing error"}]
+    first, second = (
+        project(saved(frame, tmp_path), data__exclude=exclude)
+        for frame in (CLEAN[~CELL], scaled("deaths", CELL, -9))
+    )
+    assert first.table("rates").equals(second.table("rates")) and list(first.table("fit").n_cells) == [
+        930,
+        929,
+    ]
+    record = rows(first, "checks", check="correction").iloc[0]
+    assert "typing error" in record.message and record.cells == "2000 age 70"
+
+
+def test_cell_weights_count(tmp_path):
+    weighted = project(saved(CLEAN.assign(weight=1.0 - CELL), tmp_path))
+    excluded = project(
+        saved(CLEAN, tmp_path), data__exclude=[{"sex": "female", "years": 2000, "ages": 70, "reason": "test"}]
+    )
+    close(weighted.table("rates").mx, excluded.table("rates").mx, relative=1e-9)
+
+
+def test_a_missing_year_shortens_the_default_window_aloud_unless_it_is_excluded(tmp_path):
+    path = saved(CLEAN[CLEAN.year != 1995], tmp_path)
+    assert said(project(path), "starts in 1996", "1995")
+    bridged = project(path, data__exclude=[{"years": 1995, "reason": "no census"}])
+    assert list(bridged.table("rates").year.unique()[:12]) == list(range(1985, 1997))
+
+
+@pytest.mark.parametrize(
+    ("table", "column", "value"),
+    [
+        ("rates", "qx", 1.5),
+        ("rates", "mx", np.nan),
+        ("life_expectancy", "best_estimate", np.inf),
+        ("quantiles", "value", 1e9),
+    ],
+)
+def test_the_output_contract_refuses_impossible_numbers(table, column, value, tmp_path):
+    result = project(saved(CLEAN, tmp_path), projection__paths=20, projection__horizon=2)
+    frames = {name: result.table(name) for name in result.tables}
+    frames[table].loc[3, column] = value
+    with pytest.raises(qxflow.QxflowError, match=f"rows of {table}"):
+        check_outputs({name: pa.Table.from_pandas(frame) for name, frame in frames.items()})

@@ -1,0 +1,107 @@
+import numpy as np
+import pytest
+
+import qxflow
+from qxflow.data_contracts.study import BacktestSection
+from qxflow.stages.backtest import windows
+from tests.helpers import backtest, close, lee_carter_world, one, project, real, rows, saved
+
+BETTER = {"projection__jump_off": "adjusted", "projection__uncertainty": "full"}
+TWELVE = ["AT", "BE", "DK", "FI", "FR", "DE", "IE", "NL", "NO", "SE", "CH", "UK"]
+
+
+def e65(result):
+    return rows(result, "scores", by="total", measure="period_life_expectancy", age=65).iloc[0]
+
+
+@pytest.mark.parametrize(
+    ("scheme", "expected"),
+    [
+        ("hold_out", [(1991, 2008)]),
+        ("expanding", [(1991, 2008), (1991, 2013), (1991, 2018)]),
+        ("sliding", [(1991, 2008), (1996, 2013), (2001, 2018)]),
+        ("sliding_by_one", [(1991 + n, 2008 + n) for n in range(8)]),
+    ],
+)
+def test_schemes(scheme, expected):
+    assert windows(BacktestSection(scheme=scheme, horizon=5, first_window=18), 1991, 2020) == expected
+
+
+def test_a_backtest_without_room_is_refused():
+    with pytest.raises(qxflow.StudyError, match="no room"):
+        windows(BacktestSection(horizon=40), 1991, 2020)
+
+
+def test_a_fold_sees_nothing_after_its_origin(tmp_path):
+    frame = lee_carter_world(["A", "B"])
+    later = frame.assign(
+        deaths=frame.deaths * np.where(frame.year > 2006, 1.3, 1),
+        exposure=frame.exposure * np.where(frame.year > 2006, 0.9, 1),
+    )
+    keys = {
+        "backtest__origins": [2006],
+        "backtest__models": ["li_lee", "common_age_effect"],
+        "backtest__lookbacks": [15, 20],
+        "backtest__paths": 200,
+    }
+    first, second = (
+        backtest(saved(own, tmp_path), **BETTER, **keys).table("forecasts") for own in (frame, later)
+    )
+    assert (
+        first.drop(columns="observed").equals(second.drop(columns="observed"))
+        and (first.observed != second.observed).all()
+    )
+    assert len(first.groupby(["model", "lookback"])) == 4
+
+
+@pytest.mark.slow
+def test_coverage_is_near_nominal_on_data_from_the_model_itself(tmp_path):
+    path = saved(lee_carter_world([f"P{n}" for n in range(150)], years=(1970, 2014)), tmp_path)
+    keys = {"model__name": "lee_carter", "backtest__scheme": "hold_out", "backtest__paths": 500}
+    standard, full = e65(backtest(path, **keys)).coverage, e65(backtest(path, **keys, **BETTER)).coverage
+    assert 0.89 < standard < 0.96 and 0.94 < full < 0.99
+
+
+@pytest.mark.slow
+def test_europe_the_standard_bands_fail_and_the_full_ones_hold():
+    keys = {"model__targets": TWELVE, "backtest__origins": [1993, 1998, 2003, 2008], "backtest__paths": 2000}
+    standard, full = (e65(backtest(real("europe_14.csv"), **keys, **more)) for more in ({}, BETTER))
+    # Folds share their draws, so the score moves by about 0.15 from seed to seed.
+    close(
+        [standard.coverage, standard.interval_score, standard.mae],
+        [0.69, 4.41, 0.40],
+        np.array([0.03, 0.35, 0.005]),
+    )
+    assert 0.90 <= full.coverage <= 0.98 and full.interval_score <= 2.2 and full.mae < 0.39
+
+
+@pytest.mark.parametrize("model", ["lee_carter", "li_lee"])
+def test_the_value_at_risk_is_the_effect_of_one_bad_year(model, tmp_path):
+    path = saved(lee_carter_world(["A", "B"], exposure=1e6), tmp_path)
+    keys = {"model__name": model, "outputs__ages": [65], "projection__paths": 4000} | (
+        {"model__targets": ["A"]} if model == "li_lee" else {"data__populations": ["A"]}
+    )
+    result = project(path, **keys, outputs__capital_refits=1000)
+    capital, run_off = (
+        result.table("capital").iloc[0],
+        one(result, "quantiles", "value", measure="annuity", probability=0.995),
+    )
+    assert capital.refits == 1000 and 0 < capital.value_at_risk < run_off / capital.annuity - 1
+    rates = result.table("rates").query("year - age == 2015 - 65 and age >= 65").mx.to_numpy()
+
+    def annuity(forces):
+        return np.exp(-np.r_[0, np.cumsum(forces[:-1])]) @ 1.02 ** -np.arange(len(forces))
+
+    close(capital.standard_shock, annuity(0.8 * rates) / annuity(rates) - 1, 1e-12)
+    if model == "lee_carter":
+        # A shock moves the index by itself, and the drift by a thirtieth of itself.
+        shock, b = (
+            -2.576 * np.sqrt(one(result, "covariance", "estimate")),
+            rows(result, "parameters", term="b").value.to_numpy(),
+        )
+        loading = np.interp(np.arange(65, 121), np.arange(60, 91), b)
+        close(
+            capital.value_at_risk,
+            annuity(rates * np.exp(loading * shock * (1 + np.arange(56) / 30))) / annuity(rates) - 1,
+            relative=0.2,
+        )

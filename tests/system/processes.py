@@ -1,0 +1,69 @@
+"""Real processes for the tests. Each test marks its own, so it can tell what it left behind."""
+
+import os
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager, suppress
+
+import psutil
+
+QXFLOW = [sys.executable, "-m", "qxflow"]
+PREFECT = [sys.executable, "-m", "prefect"]
+_MARK = "QXFLOW_TEST_FOLDER"
+
+
+@contextmanager
+def started(words, folder, environment=(), **options):
+    """A process in its own session, writing to a log file. It and its descendants are ended on leaving."""
+    mark = f"{folder}:{time.monotonic_ns()}"
+    log = folder / f"process-{time.monotonic_ns()}.log"
+    with log.open("w") as output:
+        settings = {
+            "cwd": folder,
+            "env": os.environ | dict(environment) | {_MARK: mark},
+            "stdout": output,
+            "stderr": output,
+        }
+        process = subprocess.Popen(list(map(str, words)), start_new_session=True, **settings | options)
+    process.output, process.family = log.read_text, lambda: _marked(mark)
+    try:
+        yield process
+    finally:
+        for member in process.family():
+            with suppress(psutil.Error):
+                member.kill()
+        process.wait()
+
+
+def _marked(mark):
+    found = []
+    for process in psutil.process_iter():
+        with suppress(psutil.Error):
+            if process.environ().get(_MARK) == mark and process.status() != psutil.STATUS_ZOMBIE:
+                found.append(process)
+    return found
+
+
+def until(condition, process=None, seconds=240):
+    """Wait for a true result. The limit only keeps a broken test from hanging."""
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        alive = process is None or process.poll() is None
+        assert (alive or condition()) and time.monotonic() < deadline, process and process.output()
+        time.sleep(0.1)
+    return result
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+def listening_addresses(process):
+    found = set()
+    for member in process.family():
+        with suppress(psutil.Error):
+            found |= {link.laddr.ip for link in member.net_connections() if link.status == "LISTEN"}
+    return found
