@@ -105,21 +105,20 @@ def compare(earlier: StoredRun, after: Side) -> Outcome:
 
 def _split(start: float, end: float, states: list[tuple[str, float | None]]) -> list[tuple[str, float]]:
     """The first state is the earlier run recomputed, and the last the later one. The changes sum to end - start."""
-    first, last = states[0][1], states[-1][1]
-    previous = start if first is None or abs(first - start) < _SAME else first
-    software = previous - start
-    if last is not None and abs(last - end) >= _SAME:
-        software += end - last
-    else:
-        last = end
-    steps, pending = [], []
+
+    def snapped(value: float) -> float:
+        """Rounding alone is no change."""
+        return next((stored for stored in (end, start) if abs(value - stored) < _SAME), value)
+
+    first, last = (stored if value is None else snapped(value) for stored, (_, value) in ((start, states[0]), (end, states[-1])))
+    steps, pending, previous = [], [], first
     for label, value in [*states[1:-1], (states[-1][0], last)]:
         pending.append(label)
         if value is not None:
-            value = previous if abs(value - previous) < 1e-12 and value is not last else value
-            steps.append((" + ".join(pending), value - previous))
-            previous, pending = value, []
-    return steps + [("software", software)] * bool(software)
+            steps.append((" + ".join(pending), snapped(value) - previous))
+            previous, pending = snapped(value), []
+    software = (first - start) + (end - last)
+    return steps + [("software", software)] * (abs(software) >= _SAME)
 
 
 def _stored_values(side: Side, year: int) -> Values:

@@ -63,7 +63,7 @@ def test_a_run_stores_what_project_gives_with_its_manifest(cli, tmp_path):
         "format_version",
     } <= set(manifest)
     assert "<table>" in run._repr_html_() and run.chart(
-        "period_life_expectancy_60", "B"
+        "period_life_expectancy_65", "B"
     ).layout.title.text.startswith("B: ")
 
 

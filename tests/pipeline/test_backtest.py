@@ -81,7 +81,7 @@ def test_the_value_at_risk_is_the_effect_of_one_bad_year(model, tmp_path):
     keys = {"model__name": model, "outputs__ages": [65], "projection__paths": 4000} | (
         {"model__targets": ["A"]} if model == "li_lee" else {"data__populations": ["A"]}
     )
-    result = project(path, **keys, outputs__capital_refits=1000)
+    result = project(path, **keys, outputs__capital_refits=1000, projection__horizon=56)
     capital, run_off = (
         result.table("capital").iloc[0],
         one(result, "quantiles", "value", measure="annuity", probability=0.995),

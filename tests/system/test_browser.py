@@ -78,7 +78,7 @@ def test_all_kinds_of_report_with_hostile_names(cli, tmp_path):
                 f"{value:.2f}" for value in lives
             ]
         with page.expect_download() as download:
-            page.click("[data-name=period_life_expectancy_60]:visible button")
+            page.click("[data-name=period_life_expectancy_65]:visible button")
         numbers = list(csv.reader(download.value.path().read_text().splitlines()))
         upper = rows(
             run,
