@@ -21,7 +21,8 @@ _SERVER_SETTINGS = {
     # With its defaults the recorder lags by minutes, and what it has not written is lost at exit.
     "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_BATCH_SIZE": "100",
     "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_READ_BATCH_SIZE": "100",
-    "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_FLUSH_INTERVAL": "0.1",
+    # Prefect rounds this down, and at 0 the server spins a whole core.
+    "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_FLUSH_INTERVAL": "1",
     "PREFECT_SERVER_DATABASE_TIMEOUT": "60",
     "PREFECT_API_BLOCKS_REGISTER_ON_START": "false",
 }

@@ -16,12 +16,17 @@ _DASHES = ("solid", "dash", "dot", "dashdot")
 _GREY = "#6b7280"
 
 
+def as_text(text: str) -> str:
+    """Plotly reads tags in names, so users' text is escaped. It would show an escaped quote as it stands."""
+    return escape(text, quote=False)
+
+
 def _values(values: ArrayLike, digits: int = 6) -> list[Any]:
     array = np.asarray(values)
     if array.dtype.kind in "iu":
         return array.tolist()
     if array.dtype.kind != "f":
-        return [escape(str(value)) for value in array]
+        return [as_text(str(value)) for value in array]
     return [float(f"{value:.{digits}g}") if value - value == 0 else None for value in array.tolist()]
 
 
@@ -31,8 +36,7 @@ def style_of(number: int) -> dict[str, str]:
 
 
 def line(name: str, x: ArrayLike, y: ArrayLike, colour: str, dash: str = "solid", **more: Any) -> Trace:
-    # Plotly reads tags in names, so users' text is escaped.
-    trace = {"type": "scatter", "mode": "lines", "name": escape(name), "x": _values(x), "y": _values(y)}
+    trace = {"type": "scatter", "mode": "lines", "name": as_text(name), "x": _values(x), "y": _values(y)}
     return trace | {"line": {"color": colour, "width": 2, "dash": dash}} | more
 
 
@@ -57,7 +61,7 @@ def band(
 def bars(name: str, x: ArrayLike, y: ArrayLike, colour: str) -> Trace:
     return {
         "type": "bar",
-        "name": escape(name),
+        "name": as_text(name),
         "x": _values(x),
         "y": _values(y),
         "marker": {"color": colour},

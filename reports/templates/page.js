@@ -30,8 +30,8 @@ async function show() {
 // Names were escaped for Plotly. A leading apostrophe keeps a spreadsheet from running one as a formula.
 function csvCell(value) {
   if (typeof value !== "string") return value ?? "";
-  const entities = { "&lt;": "<", "&gt;": ">", "&quot;": '""', "&#x27;": "'", "&amp;": "&" };
-  return `"${value.replace(/&(lt|gt|quot|#x27|amp);/g, (entity) => entities[entity]).replace(/^[=+\-@\t\r]/, "'$&")}"`;
+  const entities = { "&lt;": "<", "&gt;": ">", '"': '""', "&amp;": "&" };
+  return `"${value.replace(/&(lt|gt|amp);|"/g, (entity) => entities[entity]).replace(/^[=+\-@\t\r]/, "'$&")}"`;
 }
 
 function download(chart) {

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from copy import deepcopy
-from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from qxflow._errors import StudyError, suggest
+from qxflow.reports.charts import as_text
 from qxflow.store.files import writing
 from qxflow.store.record import Record, StoredRun
 
@@ -64,7 +64,7 @@ class Result:
             raise StudyError(f"There is no chart {name!r} of {population!r}. {suggest(population, map(str, named))}")
         chart = named.get(population) or next(iter(named.values()))
         owner = f"{chart.population}: " * bool(chart.population)
-        title = escape(owner + chart.title + " (synthetic data)" * self._record.manifest["synthetic"])
+        title = as_text(owner + chart.title + " (synthetic data)" * self._record.manifest["synthetic"])
         return Figure(chart.figure, skip_invalid=True).update_layout(title={"text": title, "y": 0.97}, margin={"t": 80})
 
     def write_report(self, path: str | Path) -> Path:

@@ -1,5 +1,6 @@
 """qxflow, pausing inside one function until a file appears: python paused.py MODULE:NAME WORDS..."""
 
+import os
 import sys
 import time
 from importlib import import_module
@@ -8,19 +9,32 @@ from pathlib import Path
 import qxflow.tasks  # noqa: F401
 from qxflow.cli.main import main
 
-module_name, name = sys.argv.pop(1).split(":")
-module = import_module(module_name)
-original = getattr(module, name)
+
+def run_paused(place, *words):
+    module_name, name = place.split(":")
+    module = import_module(module_name)
+    original = getattr(module, name)
+
+    def paused(*arguments, **options):
+        # Of the moves in a run, only that of its folder is the commit.
+        if name != "move_durably" or arguments[0].name == "run":
+            Path("paused").touch()
+            while not Path("resume").exists():
+                time.sleep(0.02)
+        return original(*arguments, **options)
+
+    setattr(module, name, paused)
+    sys.argv = ["qxflow", *map(str, words)]
+    main()
 
 
-def paused(*arguments, **options):
-    # Of the moves in a run, only that of its folder is the commit.
-    if name != "move_durably" or arguments[0].name == "run":
-        Path("paused").touch()
-        while not Path("resume").exists():
-            time.sleep(0.02)
-    return original(*arguments, **options)
+def run_forked(folder, log, words):
+    os.setsid()
+    os.chdir(folder)
+    output = os.open(log, os.O_WRONLY)
+    os.dup2(output, 1), os.dup2(output, 2)
+    run_paused(*words)
 
 
-setattr(module, name, paused)
-main()
+if __name__ == "__main__":
+    run_paused(*sys.argv[1:])

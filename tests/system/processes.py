@@ -1,5 +1,6 @@
 """Real processes for the tests. Each test marks its own, so it can tell what it left behind."""
 
+import multiprocessing
 import os
 import socket
 import subprocess
@@ -7,7 +8,12 @@ import sys
 import time
 from contextlib import contextmanager, suppress
 
+from unittest.mock import patch
+
 import psutil
+
+from tests.helpers import ROOT
+from tests.system.paused import run_forked
 
 QXFLOW = [sys.executable, "-m", "qxflow"]
 PREFECT = [sys.executable, "-m", "prefect"]
@@ -35,6 +41,28 @@ def started(words, folder, environment=(), **options):
             with suppress(psutil.Error):
                 member.kill()
         process.wait()
+
+
+@contextmanager
+def forked(words, folder, environment):
+    """`paused.py` as a process of its own, forked from one that has the imports: they take longer than a run.
+
+    That one keeps the environment of the first call.
+    """
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["tests.system.paused", "qxflow.flows.annual_update", "great_expectations"])
+    log = folder / f"process-{time.monotonic_ns()}.log"
+    log.touch()
+    process = context.Process(target=run_forked, args=(folder, log, words))
+    with patch.dict(os.environ, environment, PYTHONPATH=str(ROOT)):
+        process.start()
+    process.output, process.poll = log.read_text, lambda: process.exitcode
+    process.wait = lambda seconds: process.join(seconds) or process.exitcode
+    try:
+        yield process
+    finally:
+        process.kill()
+        process.join()
 
 
 def _marked(mark):

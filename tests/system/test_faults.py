@@ -14,7 +14,7 @@ import pytest
 
 import qxflow
 from tests.helpers import lee_carter_world, saved, study_file
-from tests.system.processes import QXFLOW, free_port, listening_addresses, started, until
+from tests.system.processes import QXFLOW, forked, free_port, listening_addresses, started, until
 
 pytestmark = pytest.mark.slow
 PAUSED = [sys.executable, Path(__file__).with_name("paused.py")]
@@ -62,7 +62,7 @@ def stop(process, number, folder):
 )
 @pytest.mark.parametrize("stage", STAGES)
 def test_a_signal_at_each_stage(stage, number, cli, study, tmp_path, prefect_environment):
-    with started([*PAUSED, STAGES[stage], "run", study], tmp_path, prefect_environment) as process:
+    with forked([STAGES[stage], "run", study], tmp_path, prefect_environment) as process:
         stop(process, number, tmp_path)
     # In the commit the ledger line is already written, so the run is finished for it.
     check_aftermath(cli, study, ["complete" if stage == "commit" else "interrupted"])
@@ -181,7 +181,7 @@ def test_four_runs_and_approvals_at_once(cli, study, tmp_path, prefect_environme
     with ExitStack() as stack:
         runs = [
             stack.enter_context(
-                started([*PAUSED, STAGES["tables"], "run", study], tmp_path, prefect_environment)
+                forked([STAGES["tables"], "run", study], tmp_path, prefect_environment)
             )
             for _ in range(4)
         ]
