@@ -29,7 +29,9 @@ def forecasts(sources: list, settings: dict) -> pd.DataFrame:
     return assemble_backtest(whole, folds).tables["forecasts"].to_pandas()
 
 
-def row(test: str, found: dict[str, pd.DataFrame], figure: tuple[str, int | None], where: str = "horizon > 0") -> None:
+def row(
+    test: str, found: dict[str, pd.DataFrame], figure: tuple[str, int | None], where: str = "horizon > 0"
+) -> None:
     cells = []
     for frame in found.values():
         scores = score(frame[frame.measure == figure[0]].query(where)).to_pandas().query("by == 'total'")
@@ -55,16 +57,26 @@ def main(data: Path) -> None:
     row("Europe, q at single ages", found, Q)
     found = both(europe, {"model.targets": TWELVE, "backtest.origins": [1990, 1995, 2000, 2005, 2010]})
     row("Europe, e65, origins 1990, 1995 ... 2010", found, E65)
-    row("Iceland and Luxembourg, e65", both(europe, {"model.targets": ["IS", "LU"], "backtest.origins": ORIGINS}), E65)
+    row(
+        "Iceland and Luxembourg, e65",
+        both(europe, {"model.targets": ["IS", "LU"], "backtest.origins": ORIGINS}),
+        E65,
+    )
 
-    overseas = [data / "hmd/2025", data / "hmd/CAN/STATS", *sorted((data / "hmd/zips").glob("*2025*"))]
-    alone = {"model.name": "lee_carter", "data.populations": ["USA", "JPN", "CAN"], "data.years": [1970, 2019]}
+    overseas = [data / "hmd/2025", data / "hmd/CAN/STATS", {"path": data / "other/jmd", "population": "JPN"}]
+    alone = {
+        "model.name": "lee_carter",
+        "data.populations": ["USA", "JPN", "CAN"],
+        "data.years": [1970, 2019],
+    }
     found = both(overseas, alone | {"backtest.origins": [1994, 1999, 2004, 2009]})
     row("Lee-Carter, USA, Japan and Canada to 2019, e65", found, E65)
     for population in alone["data.populations"]:
         row(f"... {population} only", found, E65, f"population == '{population}'")
     row("Lee-Carter, the same three, e0", found, E0)
-    found = both(overseas[:1], {"model.name": "lee_carter", "data.years": [1980, 2022], "backtest.origins": [2019]})
+    found = both(
+        overseas[:1], {"model.name": "lee_carter", "data.years": [1980, 2022], "backtest.origins": [2019]}
+    )
     row(f"Lee-Carter, {found['full'].population.nunique()} countries, 2020-2022 from 2019, e65", found, E65)
 
 

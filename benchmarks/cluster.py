@@ -20,7 +20,9 @@ def rows(data: Path) -> Iterator[Row]:
         fits, dynamics = fit_all(plan)
         jobs = {
             "All fit and dynamics tasks of one target": partial(fit_all, plan),
-            "A simulation task, one population and sex": partial(project_member, plan, fits[0], dynamics["BE"]),
+            "A simulation task, one population and sex": partial(
+                project_member, plan, fits[0], dynamics["BE"]
+            ),
             "A sweep member of one target": partial(compute, plan),
         }
         for job, seconds in zip(jobs, timed(*jobs.values(), rounds=3), strict=True):
@@ -28,8 +30,13 @@ def rows(data: Path) -> Iterator[Row]:
 
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        few, many = (write_study(folder, source, {"projection.paths": 0, **own}) for own in ({"model.targets": ["BE"]}, {}))
+        few, many = (
+            write_study(folder, source, {"projection.paths": 0, **own})
+            for own in ({"model.targets": ["BE"]}, {})
+        )
         for tasks, study in ((7, few), (72, many)):
             run = partial(python, folder, "-m", "qxflow", "run", study)
             threads, dask = timed(run, partial(run, "--dask", "local"), rounds=1)
-            yield faster(f"`qxflow run` with {tasks} light tasks, on threads", threads, "`--dask local`", dask)
+            yield faster(
+                f"`qxflow run` with {tasks} light tasks, on threads", threads, "`--dask local`", dask
+            )

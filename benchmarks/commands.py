@@ -18,7 +18,9 @@ from qxflow.store.runs import Store
 def write_study(folder: Path, source: Path, settings: dict) -> Path:
     lines = ['name = "benchmark"', f"data.sources = [{json.dumps(str(source))}]"]
     for key, value in settings.items():
-        pairs = {f"{key}.{part}": own for part, own in value.items()} if isinstance(value, dict) else {key: value}
+        pairs = (
+            {f"{key}.{part}": own for part, own in value.items()} if isinstance(value, dict) else {key: value}
+        )
         lines += [f"{name} = {json.dumps(own)}" for name, own in pairs.items()]
     path = folder / f"study-{len(list(folder.glob('*.toml')))}.toml"
     path.write_text("\n".join(lines))

@@ -40,14 +40,21 @@ def _default(plan: Plan) -> list[np.ndarray]:
         b = numpyro.sample("b", distributions.Dirichlet(jnp.ones(ages)))
         drift = numpyro.sample("drift", distributions.Normal(0, np.sqrt(10)))
         sigma = numpyro.sample("sigma", distributions.Exponential(0.1))
-        k = numpyro.sample("k", distributions.ImproperUniform(distributions.constraints.real, (), (years - 1,)))
+        k = numpyro.sample(
+            "k", distributions.ImproperUniform(distributions.constraints.real, (), (years - 1,))
+        )
         path = jnp.concatenate([jnp.zeros(1), k])
         numpyro.factor("walk", distributions.Normal(drift, sigma).log_prob(jnp.diff(path)).sum())
         log_rates = a[:, None] + b[:, None] * path
         numpyro.factor("deaths", (deaths * log_rates - exposure * jnp.exp(log_rates)).sum())
 
     chains = MCMC(
-        NUTS(model), num_warmup=1000, num_samples=1000, num_chains=4, chain_method="sequential", progress_bar=False
+        NUTS(model),
+        num_warmup=1000,
+        num_samples=1000,
+        num_chains=4,
+        chain_method="sequential",
+        progress_bar=False,
     )
     chains.run(jax.random.PRNGKey(1))
     drawn = chains.get_samples(group_by_chain=True)
@@ -67,7 +74,9 @@ def rows(data: Path) -> Iterator[Row]:
 if __name__ == "__main__":
     # On one core, XLA's idle threads add nothing to either side's CPU time.
     os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
-    terms = {"ours": _ours, "default": _default}[sys.argv[2]](plan_of(Path(sys.argv[1], "france_males.csv"), FRANCE))
+    terms = {"ours": _ours, "default": _default}[sys.argv[2]](
+        plan_of(Path(sys.argv[1], "france_males.csv"), FRANCE)
+    )
     seconds = time.process_time()
     found = diagnose(np.concatenate(terms, axis=-1))
     summary = {name: found[name].tolist() for name in ("mean", "sd")}

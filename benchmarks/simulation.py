@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.measure import Row, agree, in_new_process, peak_megabytes, plan_of, timed, within
-from qxflow.data_contracts.study import changed
 from qxflow.stages.outcome import Outcome
 from qxflow.stages.pipeline import compute, on_threads
 from qxflow.stages.plan import Plan
@@ -82,7 +81,9 @@ def _check(outcome: Outcome, reference: Path) -> None:
 
 def _memory(source: Path, job: str, most: float) -> Row:
     used = in_new_process("simulation", source, job)
-    return Row(f"Peak memory above the imports: {job}", f"{used:.0f} MB", "", "", f"under {most:.0f} MB", used < most)
+    return Row(
+        f"Peak memory above the imports: {job}", f"{used:.0f} MB", "", "", f"under {most:.0f} MB", used < most
+    )
 
 
 if __name__ == "__main__":

@@ -146,6 +146,7 @@ def verify(
     else:
         output.say(f"Intact: the ledger, {verdict.runs} runs and {verdict.files} files.")
         output.say(
-            f"The ledger's last hash is {verdict.ledger_hash}. Keep it somewhere else, to show that nothing was rewritten."
+            f"The ledger's last hash is {verdict.ledger_hash}. Keep it somewhere else, to show that nothing "
+            "was rewritten."
         )
     raise Exit(int(bool(verdict.problems)))

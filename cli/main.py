@@ -1,5 +1,6 @@
 """The qxflow command: its subcommands, its signals and its exit codes."""
 
+import gc
 import os
 import signal
 import sys
@@ -18,7 +19,8 @@ _GRACE_SECONDS = 10
 
 app = typer.Typer(
     name="qxflow",
-    help="The annual mortality update: HMD files in, an audited projection and its report out.\n\nExample: qxflow demo",
+    help="The annual mortality update: HMD files in, an audited projection and its report out.\n\nExample: "
+    "qxflow demo",
     no_args_is_help=True,
     add_completion=False,
     rich_markup_mode=None,
@@ -50,7 +52,7 @@ def _options(
 
 
 def _interrupt(number: int, _: object) -> None:
-    """Unwind, so that the ledger and Prefect hear of it. A running task cannot be stopped, so there is a deadline."""
+    """Unwind, so that the ledger and Prefect hear of it. A task cannot be stopped, hence the deadline."""
     for stop in (signal.SIGINT, signal.SIGTERM):
         signal.signal(stop, lambda again, _: os._exit(128 + again))
     deadline = threading.Timer(_GRACE_SECONDS, os._exit, [128 + number])
@@ -88,6 +90,7 @@ def main() -> None:
         signal.signal(stop, _interrupt)
     # Jobs fill the cores themselves. Set before NumPy loads, this also spares it starting threads.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(200_000)  # at the default, collections take a fifth of the time of the imports
     if not os.environ.get("QXFLOW_DEBUG"):
         warnings.simplefilter("ignore")
     for stream in (sys.stdout, sys.stderr):

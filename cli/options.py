@@ -14,7 +14,9 @@ if TYPE_CHECKING:
     from qxflow.data_contracts.study import Study
 
 StudyFile = Annotated[Path, Argument(metavar="STUDY", help="The study's TOML file.", show_default=False)]
-RunName = Annotated[str, Argument(metavar="RUN", help="A run id, a unique prefix of one, or latest.")]
+RunName = Annotated[
+    str, Argument(metavar="RUN", help="A run id, a unique prefix of one, latest or approved.")
+]
 StorePath = Annotated[
     Path | None,
     Option("--store", metavar="FOLDER", help="The store. Default: QXFLOW_STORE, else ./qxflow-store."),
@@ -52,7 +54,8 @@ def whole_numbers(text: str, option: str) -> list[int]:
         span = range(int(match[1]), int(match[2] or match[1]) + 1) if match else range(0)
         if not 0 < len(span) <= _MOST_NUMBERS:
             raise StudyError(
-                f"{option} {text}: write whole numbers with commas, such as 20,30,40, or a range such as 20-25."
+                f"{option} {text}: write whole numbers with commas, such as 20,30,40, or a range such as "
+                "20-25."
             )
         numbers += span
     return list(dict.fromkeys(numbers))

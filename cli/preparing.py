@@ -42,7 +42,8 @@ def init(
         output.print_json({"path": str(target.resolve()), "warnings": warnings})
         return
     output.say(
-        f"Wrote {target}: {plan.model.name} for {', '.join(plan.targets)}, years {'{}-{}'.format(*plan.fitted_years)}.\n"
+        f"Wrote {target}: {plan.model.name} for {', '.join(plan.targets)}, years "
+        f"{'{}-{}'.format(*plan.fitted_years)}.\n"
     )
     output.print_warnings(warnings, most=None)
     output.say(f"Next: {output.command_line('run', target)}")
@@ -145,7 +146,8 @@ def fetch(
     sources, results = [source for source in study.data.sources if source.hmd], []
     if not sources:
         raise StudyError(
-            f'{what[0]} downloads nothing. Add a source such as {{ hmd = ["BEL", "NLD"] }}, or name the codes here.'
+            f'{what[0]} downloads nothing. Add a source such as {{ hmd = ["BEL", "NLD"] }}, or name the '
+            "codes here."
         )
     for source in sources:
         with prefect_server() if source.secret else nullcontext():
@@ -164,7 +166,8 @@ def fetch(
             else f"Nothing new: {result['path']} is current."
         )
     output.say(
-        f"Next: {output.command_line(*(['run', what[0]] if '.' in what[0] else ['init', results[0]['path']]))}"
+        "Next: "
+        f"{output.command_line(*(['run', what[0]] if '.' in what[0] else ['init', results[0]['path']]))}"
     )
 
 

@@ -179,7 +179,8 @@ def _conclude(result: dict[str, Any], store: Store, as_json: bool) -> None:
         output.print_json(result)
     else:
         output.say(
-            f"\n{result['name']}{' (synthetic data)' * result['synthetic']}: run {made.id} is {result['status']}\n",
+            f"\n{result['name']}{' (synthetic data)' * result['synthetic']}: run {made.id} is "
+            f"{result['status']}\n",
             "bold",
         )
         for table in summary_tables(made):

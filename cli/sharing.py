@@ -56,7 +56,7 @@ def diff(
 ) -> None:
     """Explain, step by step, how life expectancies and annuities moved from one run to another.
 
-    Example: qxflow diff 20260115 latest --output change.html
+    Example: qxflow diff approved latest --output change.html
     """
     from qxflow.reports.change import bridge_tables
     from qxflow.reports.page import render
@@ -143,7 +143,8 @@ def _projection(store: Store, reference: str) -> StoredRun:
     run = store.open(reference)
     if run.manifest["kind"] != "projection":
         raise StudyError(
-            f"Run {run.id} is a {run.manifest['kind']}, and has no rates of its own. Choose a projection from: qxflow runs"
+            f"Run {run.id} is a {run.manifest['kind']}, and has no rates of its own. Choose a projection "
+            "from: qxflow runs"
         )
     if not run.manifest["tables"]["rates"]["rows"]:
         raise StudyError(

@@ -75,9 +75,9 @@ def choose_basis(members: Members, logit: bool) -> Basis:
     held = {population: listing(list(cells.values)) for (population, _), cells in members.items()}
     lacking = [f"{name} has {values}" for name, values in held.items() if "deaths, exposure" not in values]
     raise DataError(
-        f"Every population needs deaths and exposure, or all need rates, but {listing(lacking or list(held))}. Add the "
-        "missing file to data.sources. If two names above are one population, join them with data.aliases or the "
-        "source hint population."
+        "Every population needs deaths and exposure, or all need rates, but "
+        f"{listing(lacking or list(held))}. Add the missing file to data.sources. If two names above are "
+        "one population, join them with data.aliases or the source hint population."
     )
 
 
@@ -95,7 +95,8 @@ def choose_ages(
             usable &= cells.ages < cells.ages.max()  # a life table's closing row
         if not usable.any():
             raise DataError(
-                f"{population} has no cell with {' and '.join(REQUIRED[basis])}. Check that its files cover the same years."
+                f"{population} has no cell with {' and '.join(REQUIRED[basis])}. Check that its files cover "
+                "the same years."
             )
         ages = cells.ages[usable]
         ranges[population] = (
@@ -108,8 +109,8 @@ def choose_ages(
         for population, (low, high, end) in ranges.items():
             if wanted[0] < low or wanted[1] > end or wanted[0] > high:
                 raise DataError(
-                    f"data.ages is {wanted[0]}-{wanted[1]}, but {population} has ages {low}-{end} only, an open group "
-                    f"below 100 aside. Set ages = [{first}, {last}] or narrower."
+                    f"data.ages is {wanted[0]}-{wanted[1]}, but {population} has ages {low}-{end} only, an "
+                    f"open group below 100 aside. Set ages = [{first}, {last}] or narrower."
                 )
         return wanted
     if first > last:
@@ -143,14 +144,14 @@ def choose_years(held: Mapping[str, set[int]], data: DataSection, findings: list
     if data.lookback:
         if data.lookback > last - first + 1:
             raise DataError(
-                f"The lookback is {data.lookback} years, but the window {first}-{last} has only {last - first + 1}. "
-                "Shorten the lookback, or widen data.years."
+                f"The lookback is {data.lookback} years, but the window {first}-{last} has only "
+                f"{last - first + 1}. Shorten the lookback, or widen data.years."
             )
         first = last - data.lookback + 1
     if last - first + 1 < FEWEST_YEARS:
         raise DataError(
-            f"The window {first}-{last} is too short: the minimum is {FEWEST_YEARS} years, and most dynamics need "
-            "more. Widen data.years or raise the lookback."
+            f"The window {first}-{last} is too short: the minimum is {FEWEST_YEARS} years, and most "
+            "dynamics need more. Widen data.years or raise the lookback."
         )
     return first, last
 
@@ -193,8 +194,9 @@ def require_years(
         years = held[population]
         if not years or wanted[0] < min(years) or wanted[1] > max(years):
             raise DataError(
-                f"{key} is {wanted[0]}-{wanted[1]}, but {population} has data for {spans(years) or 'no year'}. "
-                f"Change {key}, add a source with the missing years, or leave {population} out."
+                f"{key} is {wanted[0]}-{wanted[1]}, but {population} has data for "
+                f"{spans(years) or 'no year'}. Change {key}, add a source with the missing years, or leave "
+                f"{population} out."
             )
 
 

@@ -59,7 +59,7 @@ def latest_vintage(folder: Path, codes: Sequence[str]) -> Path | None:
 def fetch(
     codes: Sequence[str], folder: Path, login: Login, progress: Callable[[str], None]
 ) -> tuple[Path, bool]:
-    """The vintage that holds the site's current files, and whether it is new. All files are saved, or none."""
+    """The vintage with the site's current files, and whether it is new. All files are saved, or none."""
     with httpx.Client(base_url=_site(), timeout=60) as client:
         _log_in(client, login)
         contents = {}

@@ -32,20 +32,47 @@ def check_plausibility(window: Window, dataset: Dataset) -> list[Finding]:
     jump_off = window.years == own_last
     remedy = "Consider model.trend_end, data.year_weights or projection.excess."
     checks = [
-        ("deaths_exposure_swapped" if counted else "rates_per_thousand", swapped,
-         "Deaths exceed exposure at ages where few die." if counted else "Rates are far too high at ages where few die.",
-         "The two may be swapped: check the column names and the hint kind." if counted
-         else "They may be per thousand: give the source the hint per = 1000."),
-        ("sexes_swapped", _sexes_swapped(window, events, sizes), "Female mortality is above male mortality.",
-         "The sexes may be swapped."),
-        ("exposure_jump", _exposure_jumps(window), "Exposure jumps from one year to the next.",
-         "Look for a change of territory or of units, or a typing error."),
-        ("incomplete_last_year", incomplete, "The last year has far fewer deaths than the years before imply.",
-         "It may be incomplete: end data.years earlier."),
-        ("shock_year", shocks & ~jump_off & (window.year_weights == 1),
-         "A shock year has full weight in the window, which bends the trend and widens the bands.", remedy),
-        ("shock_at_jump_off", shocks & jump_off, "The projection starts from a shock year, and carries it forward.", remedy),
-    ]  # fmt: skip
+        (
+            "deaths_exposure_swapped" if counted else "rates_per_thousand",
+            swapped,
+            "Deaths exceed exposure at ages where few die."
+            if counted
+            else "Rates are far too high at ages where few die.",
+            "The two may be swapped: check the column names and the hint kind."
+            if counted
+            else "They may be per thousand: give the source the hint per = 1000.",
+        ),
+        (
+            "sexes_swapped",
+            _sexes_swapped(window, events, sizes),
+            "Female mortality is above male mortality.",
+            "The sexes may be swapped.",
+        ),
+        (
+            "exposure_jump",
+            _exposure_jumps(window),
+            "Exposure jumps from one year to the next.",
+            "Look for a change of territory or of units, or a typing error.",
+        ),
+        (
+            "incomplete_last_year",
+            incomplete,
+            "The last year has far fewer deaths than the years before imply.",
+            "It may be incomplete: end data.years earlier.",
+        ),
+        (
+            "shock_year",
+            shocks & ~jump_off & (window.year_weights == 1),
+            "A shock year has full weight in the window, which bends the trend and widens the bands.",
+            remedy,
+        ),
+        (
+            "shock_at_jump_off",
+            shocks & jump_off,
+            "The projection starts from a shock year, and carries it forward.",
+            remedy,
+        ),
+    ]
     findings = []
     for check, cells, sign, advice in checks:
         cells = (cells if cells.ndim == 4 else cells[:, :, None]) & window.kept
@@ -148,11 +175,17 @@ def _shock_years(window: Window, level: Floats, noise: Floats) -> Flags:
 def _rate_columns(window: Window, dataset: Dataset) -> list[Finding]:
     """A column of death rates is judged on all its ages: q and m part only at the oldest."""
     signs: dict[str, tuple[Callable[[Cells], Flags], str]] = {
-        "q_given_as_m": (_looks_like_q, "The death rates look like probabilities. If so, name the column qx, or give "
-                         'the source the hint kind = "qx".'),
-        "rates_disagree_with_counts": (_thousandfold, "mx is about 1,000 times deaths over exposure. It may be per "
-                                       "thousand: give the source the hint per = 1000."),
-    }  # fmt: skip
+        "q_given_as_m": (
+            _looks_like_q,
+            "The death rates look like probabilities. If so, name the column qx, or give "
+            'the source the hint kind = "qx".',
+        ),
+        "rates_disagree_with_counts": (
+            _thousandfold,
+            "mx is about 1,000 times deaths over exposure. It may be per thousand: give the source the "
+            "hint per = 1000.",
+        ),
+    }
     findings = []
     for population in window.populations:
         for sex in window.sexes:

@@ -5,17 +5,19 @@ from collections.abc import Mapping
 
 # HMD's code first, then ISO and Eurostat codes and names.
 _NAMES = """
-AUS|AU|Australia; AUT|AT|Austria; BEL|BE|Belgium; BGR|BG|Bulgaria; BLR|BY|Belarus; CAN|CA|Canada; CHE|CH|Switzerland;
-CHL|CL|Chile; CZE|CZ|Czechia|Czech Republic; DEUTNP|DEU|DE|Germany|Germany, Total Population;
-DEUTE|East Germany|Germany, East; DEUTW|West Germany|Germany, West; DNK|DK|Denmark; ESP|ES|Spain; EST|EE|Estonia;
-FIN|FI|Finland; FRATNP|FRA|FR|France|France, Total Population; FRACNP|France, Civilian Population;
+AUS|AU|Australia; AUT|AT|Austria; BEL|BE|Belgium; BGR|BG|Bulgaria; BLR|BY|Belarus; CAN|CA|Canada;
+CHE|CH|Switzerland; CHL|CL|Chile; CZE|CZ|Czechia|Czech Republic;
+DEUTNP|DEU|DE|Germany|Germany, Total Population; DEUTE|East Germany|Germany, East;
+DEUTW|West Germany|Germany, West; DNK|DK|Denmark; ESP|ES|Spain; EST|EE|Estonia; FIN|FI|Finland;
+FRATNP|FRA|FR|France|France, Total Population; FRACNP|France, Civilian Population;
 GBR_NP|GBR|GB|UK|United Kingdom; GBRTENW|England and Wales|England and Wales, Total Population;
-GBRCENW|England and Wales, Civilian Population; GBR_SCO|Scotland; GBR_NIR|Northern Ireland; GRC|GR|EL|Greece;
-HKG|HK|Hong Kong; HRV|HR|Croatia; HUN|HU|Hungary; IRL|IE|Ireland; ISL|IS|Iceland; ISR|IL|Israel; ITA|IT|Italy;
-JPN|JP|Japan; KOR|KR|Republic of Korea|South Korea; LTU|LT|Lithuania; LUX|LU|Luxembourg; LVA|LV|Latvia;
-NLD|NL|Netherlands; NOR|NO|Norway; NZL_NP|NZL|NZ|New Zealand; NZL_MA|New Zealand -- Maori;
-NZL_NM|New Zealand -- Non-Maori; POL|PL|Poland; PRT|PT|Portugal; RUS|RU|Russia; SVK|SK|Slovakia; SVN|SI|Slovenia;
-SWE|SE|Sweden; TWN|TW|Taiwan; UKR|UA|Ukraine; USA|US|United States|United States of America
+GBRCENW|England and Wales, Civilian Population; GBR_SCO|Scotland; GBR_NIR|Northern Ireland;
+GRC|GR|EL|Greece; HKG|HK|Hong Kong; HRV|HR|Croatia; HUN|HU|Hungary; IRL|IE|Ireland; ISL|IS|Iceland;
+ISR|IL|Israel; ITA|IT|Italy; JPN|JP|Japan; KOR|KR|Republic of Korea|South Korea; LTU|LT|Lithuania;
+LUX|LU|Luxembourg; LVA|LV|Latvia; NLD|NL|Netherlands; NOR|NO|Norway; NZL_NP|NZL|NZ|New Zealand;
+NZL_MA|New Zealand -- Maori; NZL_NM|New Zealand -- Non-Maori; POL|PL|Poland; PRT|PT|Portugal; RUS|RU|Russia;
+SVK|SK|Slovakia; SVN|SI|Slovenia; SWE|SE|Sweden; TWN|TW|Taiwan; UKR|UA|Ukraine;
+USA|US|United States|United States of America
 """
 _AGGREGATE = re.compile(
     r"(EU|EA|EEA)\d*(_\d{4})?|EFTA|European (Union|Economic|Free).*|Euro area.*|Total", re.I

@@ -82,7 +82,10 @@ def _problems(study: Study) -> Iterator[str]:
         )
     jump_off = projection.jump_off
     if jump_off and jump_off not in JUMP_OFFS and not any(mark in jump_off for mark in "./\\"):
-        yield f"projection.jump_off: {jump_off!r} is neither a method nor a file. {suggest(jump_off, JUMP_OFFS)}"
+        yield (
+            f"projection.jump_off: {jump_off!r} is neither a method nor a file. "
+            f"{suggest(jump_off, JUMP_OFFS)}"
+        )
     if projection.excess and projection.excess.size is not None and projection.excess.years:
         yield "projection.excess takes a size, or years to measure it in, but not both."
     if 0 < study.outputs.capital_refits < 200:
@@ -104,7 +107,10 @@ def _model_problems(study: Study, model: Model) -> Iterator[str]:
     if estimator and estimator not in estimators_of(model):
         yield f"model.estimator: {model.name} takes {' or '.join(estimators_of(model))}, not {estimator}."
     if study.model.family == "negative_binomial" and estimator != "bayesian":
-        yield 'model.family = "negative_binomial" needs model.name = "lee_carter" and model.estimator = "bayesian".'
+        yield (
+            'model.family = "negative_binomial" needs model.name = "lee_carter" and model.estimator = '
+            '"bayesian".'
+        )
     if link == "logit" and (
         isinstance(model, ImprovementModel) or estimator in ("least_squares", "bayesian")
     ):
@@ -119,7 +125,10 @@ def _model_problems(study: Study, model: Model) -> Iterator[str]:
     for name in deviation.values() if isinstance(deviation, dict) else [deviation] if deviation else []:
         process = parse_process(name)
         if study.dynamics.stationary and (process.d or process.family == "VARI"):
-            yield f"dynamics.stationary cannot make {name} revert. Use ARp.j, ARIMA(p,0,q) or auto for the deviation."
+            yield (
+                f"dynamics.stationary cannot make {name} revert. Use ARp.j, ARIMA(p,0,q) or auto for the "
+                "deviation."
+            )
 
 
 def _tables(schema: type[BaseModel], prefix: str = "") -> dict[str, list[str]]:

@@ -29,23 +29,55 @@ class Rule:
 
 
 INPUT_SUITE = (
-    Rule("duplicates", "copies", (1, 1), "Each cell appears once.", "The data give these cells more than once. Remove "
-         "the repeated rows, or check for a column that tells them apart."),
-    Rule("gaps", "complete", None, "Each cell of the window has its values.", f"These cells are missing. {_EXCLUDE}"),
+    Rule(
+        "duplicates",
+        "copies",
+        (1, 1),
+        "Each cell appears once.",
+        "The data give these cells more than once. Remove the repeated rows, or check for a column that "
+        "tells them apart.",
+    ),
+    Rule(
+        "gaps",
+        "complete",
+        None,
+        "Each cell of the window has its values.",
+        f"These cells are missing. {_EXCLUDE}",
+    ),
     *(
-        Rule(f"negative_{column}", column, (0, _HUGE), f"No value of {column} is negative or infinite.",
-             f"These cells have a negative or infinite value of {column}. {_EXCLUDE}")
+        Rule(
+            f"negative_{column}",
+            column,
+            (0, _HUGE),
+            f"No value of {column} is negative or infinite.",
+            f"These cells have a negative or infinite value of {column}. {_EXCLUDE}",
+        )
         for column in ("deaths", "exposure", "mx", "lx", "weight")
     ),
-    Rule("deaths_without_exposure", "unexposed_deaths", (0, 0), "Cells without exposure have no deaths.",
-         f"These cells have deaths without exposure. {_EXCLUDE}"),
-    Rule("probability_range", "qx", (0, 1), "qx lies between 0 and 1.",
-         "qx is outside 0 to 1 in these cells. If it is per thousand, give the source the hint per = 1000; if it is a "
-         "death rate, name the column mx."),
-    Rule("deaths_above_lives", "deaths_per_life", (0, 1), "Deaths do not exceed the lives at the start of the year.",
-         'These cells have more deaths than lives, which the logit link cannot fit. Lower data.ages, or use '
-         'model.link = "log".'),
-)  # fmt: skip
+    Rule(
+        "deaths_without_exposure",
+        "unexposed_deaths",
+        (0, 0),
+        "Cells without exposure have no deaths.",
+        f"These cells have deaths without exposure. {_EXCLUDE}",
+    ),
+    Rule(
+        "probability_range",
+        "qx",
+        (0, 1),
+        "qx lies between 0 and 1.",
+        "qx is outside 0 to 1 in these cells. If it is per thousand, give the source the hint per = 1000; "
+        "if it is a death rate, name the column mx.",
+    ),
+    Rule(
+        "deaths_above_lives",
+        "deaths_per_life",
+        (0, 1),
+        "Deaths do not exceed the lives at the start of the year.",
+        "These cells have more deaths than lives, which the logit link cannot fit. Lower data.ages, or use "
+        'model.link = "log".',
+    ),
+)
 
 OUTPUT_SUITE = (
     Rule("rates", "mx", (0, np.finfo(float).max), "Every mx is finite and not negative."),
@@ -60,11 +92,14 @@ def _failures(frame: pd.DataFrame, rules: Sequence[Rule]) -> dict[Rule, list[int
     """Per rule, the index labels of the rows that break it."""
     os.environ["GX_ANALYTICS_ENABLED"] = "false"
     import great_expectations as gx
-    from great_expectations.data_context.types.base import ProgressBarsConfig
+    from great_expectations.data_context.types import base
 
     # A context of its own for each call: a shared batch definition can validate another thread's frame.
-    context = gx.get_context(mode="ephemeral")
-    context.variables.progress_bars = ProgressBarsConfig(globally=False)
+    config = base.DataContextConfig(
+        store_backend_defaults=base.InMemoryStoreBackendDefaults(init_temp_docs_sites=False),
+        progress_bars=base.ProgressBarsConfig(globally=False),
+    )
+    context = gx.get_context(project_config=config, mode="ephemeral")
     asset = context.data_sources.add_pandas("qxflow").add_dataframe_asset("cells")
     batch = asset.add_batch_definition_whole_dataframe("all").get_batch({"dataframe": frame})
 
@@ -140,6 +175,7 @@ def check_outputs(tables: Mapping[str, pa.Table]) -> None:
         if labels:
             row = tables[rule.check].slice(labels[0], 1).to_pylist()[0]
             raise QxflowError(
-                f"The results break their contract, so they were not stored. {rule.expectation} {len(labels)} rows of "
-                f"{rule.check} do not; the first is {row}. Look for an explosive process or for wrong units in the data."
+                f"The results break their contract, so they were not stored. {rule.expectation} "
+                f"{len(labels)} rows of {rule.check} do not; the first is {row}. Look for an explosive "
+                "process or for wrong units in the data."
             )

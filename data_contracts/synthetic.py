@@ -24,7 +24,7 @@ def _bell(x: Floats, centre: float, width: float) -> Floats:
 
 
 def _death_rates(code: str, sex: str, seed: int) -> Floats:
-    """(age, year): an infant peak, an accident hump and ageing, with a trend, a lucky generation and a pandemic."""
+    """(age, year): infant peak, accident hump and ageing, with a trend, a lucky cohort and a pandemic."""
     male = sex == "male"
     ageing = (6.0e-5 if male else 1.6e-5) * np.exp((0.094 if male else 0.105) * _AGES)
     shape = (
@@ -48,7 +48,7 @@ def _death_rates(code: str, sex: str, seed: int) -> Floats:
     log_rates -= 0.05 * _bell(_YEARS - _AGES[:, None], 1932, 5)
     return np.exp(
         log_rates
-        + np.outer(np.interp(_AGES, [20, 70], [0.1, 1]), [_PANDEMIC.get(year, 0) for year in _YEARS])
+        + np.outer(np.interp(_AGES, [20, 70], [0.1, 1]), [_PANDEMIC.get(int(year), 0) for year in _YEARS])
     )
 
 
@@ -74,7 +74,8 @@ def write_synthetic_hmd(folder: Path, last_year: int, seed: int = 1) -> None:
         for number, (item, title) in enumerate((("Deaths", "Deaths"), ("Exposures", "Exposure to risk"))):
             women, men = (counts[number] * (provisional if number else 1) for counts in (female, male))
             lines = [
-                f"{name} (synthetic), {title} (period 1x1), \tSynthetic data made by qxflow; not from the HMD",
+                f"{name} (synthetic), {title} (period 1x1), \tSynthetic data made by qxflow; not from the "
+                "HMD",
                 "",
             ]
             lines.append(f"{'Year':>6}{'Age':>13}{'Female':>19}{'Male':>16}{'Total':>16}")

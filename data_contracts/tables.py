@@ -18,12 +18,12 @@ _TRIAL = "model:text lookback:whole"
 _COLUMNS = {
     "data": f"{_CELL} age_width:whole deaths? exposure? mx? qx? lx? ex? population_size? weight?",
     "checks": f"{_WHO} check:text severity:text passed:flag n_cells:whole cells:text message:text",
-    "fit": f"{_WHO} deviance loglik n_parameters:whole n_cells:whole aic bic dispersion steps:whole converged:flag "
-    "problem:text",
+    "fit": f"{_WHO} deviance loglik n_parameters:whole n_cells:whole aic bic dispersion steps:whole "
+    "converged:flag problem:text",
     "parameters": f"{_WHO} term:text axis:text label:whole value",
     "residuals": f"{_CELL} weight observed fitted pearson standardised",
-    "dynamics": f"{_WHO} series:text role:text process:text coefficient:text estimate standard_error largest_root "
-    "loglik first_label:whole last_label:whole",
+    "dynamics": f"{_WHO} series:text role:text process:text coefficient:text estimate standard_error "
+    "largest_root loglik first_label:whole last_label:whole",
     "covariance": f"{_WHO} series:text other_series:text estimate correlation",
     "indexes": f"{_WHO} series:text label:whole projected:flag value lower_95 lower_80 upper_80 upper_95",
     "rates": f"{_CELL} mx qx projected:flag mx_raw?",
@@ -41,11 +41,12 @@ _COLUMNS = {
     "changes": f"{_WHO} measure:text year:whole age:whole before after change",
     "revisions": f"{_CELL} measure:text before after",
     "experience": f"{_WHO} year:whole actual expected ratio",
-    "sweep": f"{_WHO} lookback:whole run_id:text stable:flag measure:text series:text year:whole age:whole value",
-    "forecasts": f"{_WHO} {_TRIAL} origin:whole horizon:whole measure:text year:whole age:whole observed forecast "
-    "lower upper",
-    "scores": f"{_TRIAL} measure:text by:text {_WHO} age:whole horizon:whole origin:whole n_cells:whole sse mse mae "
-    "mape n_zero:whole bias coverage interval_score",
+    "sweep": f"{_WHO} lookback:whole run_id:text stable:flag measure:text series:text year:whole "
+    "age:whole value",
+    "forecasts": f"{_WHO} {_TRIAL} origin:whole horizon:whole measure:text year:whole age:whole "
+    "observed forecast lower upper",
+    "scores": f"{_TRIAL} measure:text by:text {_WHO} age:whole horizon:whole origin:whole n_cells:whole "
+    "sse mse mae mape n_zero:whole bias coverage interval_score",
     "rate_paths": f"{_WHO} path:whole year:whole age:whole mx qx",
 }
 
@@ -63,17 +64,17 @@ _OPTIONAL = {
     for name, columns in _COLUMNS.items()
 }
 # A run has these even when they are empty.
-ALWAYS = "data checks fit parameters dynamics covariance rates life_expectancy quantiles paths".split()  # noqa: SIM905
+ALWAYS = ("data checks fit parameters dynamics covariance rates life_expectancy quantiles paths").split()  # noqa: SIM905
 
 
 def build(table: str, /, **columns: Any) -> pa.Table:
-    """Rows from arrays that broadcast together, and single values that fill their column. NaN becomes null."""
+    """Rows from arrays that broadcast together, and single values that fill a column. NaN becomes null."""
     if unknown := set(columns) - set(SCHEMAS[table].names):
         raise KeyError(f"{table} has no column {unknown}")
     shape = np.broadcast_shapes(*(np.shape(values) for values in columns.values()))
     size, arrays = int(np.prod(shape)), {}
     for field in SCHEMAS[table]:
-        values = columns.get(field.name)
+        values: Any = columns.get(field.name)
         if values is None and field.name in _OPTIONAL[table]:
             continue
         if np.ndim(values) == 0:

@@ -2,8 +2,8 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
 import pyarrow as pa
@@ -25,7 +25,7 @@ REQUIRED: dict[str, tuple[str, ...]] = {"counts": ("deaths", "exposure"), "mx": 
 
 @dataclass(frozen=True)
 class Window:
-    """`needed` cells lie in their population's years; `kept` ones are needed and not excluded by the study."""
+    """`needed` cells lie in their population's years; `kept` ones are needed and not excluded."""
 
     basis: Basis
     sexes: tuple[str, ...]
@@ -63,24 +63,8 @@ class Window:
         for place, sex in zip(*np.nonzero(cells.any(axis=(2, 3)).T), strict=True):
             ages, years = np.nonzero(cells[sex, place])
             named = name_cells(self.years[years], self.ages[ages])
-            check, severity, passed, message = (
-                template.check,
-                template.severity,
-                template.passed,
-                template.message,
-            )
-            found.append(
-                Finding(
-                    check,
-                    severity,
-                    passed,
-                    message,
-                    self.populations[place],
-                    self.sexes[sex],
-                    named,
-                    len(ages),
-                )
-            )
+            who: dict[str, Any] = {"population": self.populations[place], "sex": self.sexes[sex]}
+            found.append(replace(template, **who, cells=named, n_cells=len(ages)))
         return found
 
     def table(self) -> pa.Table:
@@ -166,11 +150,9 @@ def _age_grid(members: Sequence, bounds: tuple[int, int], years: Ints) -> tuple[
             groupings.add(tuple((int(pair) // AGE_SLOTS, max(int(pair) % AGE_SLOTS, 1)) for pair in pairs))
         else:
             groupings.add(tuple((age, 1) for age in range(bounds[0], bounds[1] + 1)))
-    ages, widths = np.array(max(groupings, key=len)).T
-    if (
-        not all(set(grouping) <= set(max(groupings, key=len)) for grouping in groupings)
-        or (np.diff(ages) < 1).any()
-    ):
+    finest = max(groupings, key=len)
+    ages, widths = np.array(finest).T
+    if not all(set(grouping) <= set(finest) for grouping in groupings) or (np.diff(ages) < 1).any():
         raise DataError(
             "The populations or years group their ages differently. Use data of one kind: 1x1 or 5x1."
         )
@@ -183,7 +165,8 @@ def _excluded(exclusion: Exclusion, study: Study, ages: Ints, years: Ints) -> Fl
     populations = np.array([key in (None, population_key(name, aliases)) for name in names])
     if not populations.any():
         raise StudyError(
-            f"data.exclude: the study has no population {exclusion.population!r}. {suggest(str(exclusion.population), names)}"
+            f"data.exclude: the study has no population {exclusion.population!r}. "
+            f"{suggest(str(exclusion.population), names)}"
         )
     sexes = np.array([exclusion.sex in (None, sex) for sex in study.data.sexes or ()])
 

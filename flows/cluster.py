@@ -13,7 +13,8 @@ from qxflow._errors import QxflowError, StudyError
 def require_dask(choice: str, private_server: bool) -> None:
     if find_spec("prefect_dask") is None:
         raise StudyError(
-            '--dask needs the dask extra. In the qxflow folder run `uv sync --extra dask`, or `pip install ".[dask]"`.'
+            "--dask needs the dask extra. In the qxflow folder run `uv sync --extra dask`, or `pip install "
+            '".[dask]"`.'
         )
     if choice == "local":
         return
@@ -27,7 +28,8 @@ def require_dask(choice: str, private_server: bool) -> None:
         socket.create_connection((host, port), timeout=10).close()
     except OSError as error:
         raise QxflowError(
-            f"No Dask scheduler answers at {choice}: {error.strerror or error}. Start it, or use --dask local."
+            f"No Dask scheduler answers at {choice}: {error.strerror or error}. Start it, or use --dask "
+            "local."
         ) from None
 
 

@@ -34,8 +34,10 @@ def launch(
         flow = getattr(importlib.import_module(module), flow_name).with_options(
             flow_run_name=attempt.id, **options
         )
+        result = None
         try:
-            return flow(store=str(store.path), **parameters)
+            result = flow(store=str(store.path), **parameters)
+            return result
         except Exception as error:
             if isinstance(error, QxflowError) or answers():
                 raise
@@ -44,11 +46,14 @@ def launch(
                 raise QxflowError(
                     "The Prefect server stopped answering, and the run was not stored. Run it again."
                 ) from None
-            result = result_of(store.open_summary(summary))
-            lost = "The Prefect server stopped answering. The run is stored whole, but Prefect's record of it is incomplete."
-            return result | {"warnings": [lost, *result["warnings"]]}
+            stored = result_of(store.open_summary(summary))
+            lost = (
+                "The Prefect server stopped answering. The run is stored whole, but Prefect's record of it "
+                "is incomplete."
+            )
+            return stored | {"warnings": [lost, *stored["warnings"]]}
         finally:
-            _flush(attempt.id, private)
+            _flush(attempt.id, private, alive=bool(result) or answers())
 
 
 def _warm_up(module: str) -> None:
@@ -97,7 +102,7 @@ def _close_dead_flow_runs(store: Store) -> None:
                 client.set_flow_run_state(run.id, Crashed(message="Its process ended."), force=True)
 
 
-def _flush(run_id: str, private: bool) -> None:
+def _flush(run_id: str, private: bool, alive: bool) -> None:
     """Send what is queued. A private server must also have written it before it is stopped."""
     from prefect.client.orchestration import get_client
     from prefect.events.worker import EventsWorker
@@ -105,7 +110,7 @@ def _flush(run_id: str, private: bool) -> None:
 
     from qxflow.flows.wiring import ENDED
 
-    expected, alive = ENDED.pop(run_id, 0), answers()
+    expected = ENDED.pop(run_id, 0)
     for worker in (EventsWorker, APILogWorker):
         with suppress(Exception):
             worker.drain_all(timeout=_RECORDING_SECONDS if alive else 0.1)

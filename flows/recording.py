@@ -1,5 +1,7 @@
 """Tie a flow run to its line in the ledger."""
 
+import signal
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -9,7 +11,8 @@ from qxflow.store.attempt import Attempt, attempt
 from qxflow.store.record import StoredRun
 from qxflow.store.runs import Store
 
-_open: ContextVar[Attempt | None] = ContextVar("attempt", default=None)
+# The open attempt, and its command's handler of SIGTERM.
+_open: ContextVar[tuple[Attempt, Any] | None] = ContextVar("attempt", default=None)
 
 
 @contextmanager
@@ -19,10 +22,14 @@ def recorded(store: Store, name: str, kind: str) -> Iterator[Attempt]:
     Its flow then joins that attempt. A scheduled flow finds none, and opens its own.
     """
     if joined := _open.get():
-        yield joined
+        opened, on_sigterm = joined
+        # Prefect has put in its own handler, which would wait for running tasks without limit.
+        if callable(on_sigterm) and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, on_sigterm)
+        yield opened
         return
     with attempt(store, name, kind) as opened:
-        token = _open.set(opened)
+        token = _open.set((opened, signal.getsignal(signal.SIGTERM)))
         try:
             yield opened
         finally:

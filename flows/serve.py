@@ -26,18 +26,16 @@ def serve(
         CronSchedule(cron=cron, timezone=timezone)
     except ValueError:
         raise StudyError(
-            f"--cron {cron!r}{f' with --timezone {timezone!r}' * bool(timezone)} is no schedule. Write minute, hour, "
-            'day, month and weekday: "0 6 15 1 *" is 06:00 on 15 January. A time zone looks like Europe/Brussels.'
+            f"--cron {cron!r}{f' with --timezone {timezone!r}' * bool(timezone)} is no schedule. Write "
+            "minute, hour, "
+            'day, month and weekday: "0 6 15 1 *" is 06:00 on 15 January. A time zone looks like '
+            "Europe/Brussels."
         ) from None
     with prefect_server(serve_port=_free(_USUAL_PORT) if port is None else port):
         from qxflow.flows.annual_update import annual_update
 
-        log.warning(
-            "Serving %s on %r. Prefect's UI: %s. Stop with Ctrl-C.",
-            name,
-            cron,
-            get_current_settings().api.url.removesuffix("/api"),
-        )  # type: ignore[union-attr]
+        page = re.sub(r"//.*@", "//", str(get_current_settings().api.url)).removesuffix("/api")
+        log.warning("Serving %s on %r. Prefect's UI: %s. Stop with Ctrl-C.", name, cron, page)
         annual_update.serve(
             name=re.sub(r"[^\w.-]+", "-", name).strip("-") or "study",
             schedule=Cron(cron, timezone=timezone),

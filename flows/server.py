@@ -53,7 +53,7 @@ def prefect_server(
     `meanwhile` runs while a private server starts. `serve_port` asks for one with the scheduler and the UI.
     """
     with ExitStack() as stack:
-        url, settings = configured_url(), dict[str, Any](PREFECT_SERVER_EPHEMERAL_ENABLED=False)
+        url, settings = configured_url(), dict[Any, Any](PREFECT_SERVER_EPHEMERAL_ENABLED=False)
         if not url:
             log.info("Starting a private Prefect server")
             # Only this command needs the server, so other users of the machine are kept out.
@@ -67,15 +67,16 @@ def prefect_server(
         if not url:
             settings |= password | {
                 "PREFECT_API_URL": _await_start(process, errors),
-                "PREFECT_CLIENT_MAX_RETRIES": 2,
+                "PREFECT_CLIENT_MAX_RETRIES": os.environ.get("PREFECT_CLIENT_MAX_RETRIES", 2),
             }
             stack.enter_context(_without_proxy())
         stack.enter_context(temporary_settings(settings))
         if url and not answers():
             place = urlsplit(url)
             raise QxflowError(
-                f"The Prefect server at {place.scheme}://{place.netloc.rpartition('@')[2]}{place.path} does not answer. "
-                "Start it, or unset PREFECT_API_URL (in the environment or the Prefect profile) to use a private one."
+                f"The Prefect server at {place.scheme}://{place.netloc.rpartition('@')[2]}{place.path} does "
+                "not answer. Start it, or unset PREFECT_API_URL (in the environment or the Prefect "
+                "profile) to use a private one."
             )
         yield not url
 
@@ -107,11 +108,11 @@ def _private_process(
         "qxflow.flows.server_process",
         *([] if port is None else [str(port)]),
     ]
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with (
         tempfile.TemporaryFile() as errors,
         subprocess.Popen(command, env=environment, stderr=errors, start_new_session=True, **pipes) as process,
-    ):  # type: ignore[call-overload]
+    ):
         try:
             yield process, errors
         finally:
@@ -135,8 +136,8 @@ def _await_start(process: subprocess.Popen, errors: IO[bytes]) -> str:
         "no message"
     ]
     raise QxflowError(
-        f"The private Prefect server did not start: {lines[-1].strip()}. Check that its port is free, and that "
-        "PREFECT_HOME (by default ~/.prefect) is a folder you can write to, or set it to a new one."
+        f"The private Prefect server did not start: {lines[-1].strip()}. Check that its port is free, and "
+        "that PREFECT_HOME (by default ~/.prefect) is a folder you can write to, or set it to a new one."
     )
 
 

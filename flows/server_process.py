@@ -4,6 +4,7 @@ It prints its port, and lives as long as its standard input is open. So it ends 
 started it, even one that was killed. With a port it also runs the scheduler and the UI.
 """
 
+import gc
 import os
 import socket
 import sys
@@ -19,8 +20,10 @@ def _end_with_parent() -> None:
 
 def main() -> None:
     threading.Thread(target=_end_with_parent, daemon=True).start()
+    gc.set_threshold(200_000)  # for a quicker start
     serving = len(sys.argv) > 1
     listener = socket.create_server(("127.0.0.1", int(sys.argv[1]) if serving else 0))
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # or each answer waits 40 ms
     origin = f"http://127.0.0.1:{listener.getsockname()[1]}"
     print(origin, flush=True)
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())

@@ -28,6 +28,13 @@ log = logging.getLogger("qxflow")
 ENDED: Counter[str | None] = Counter()
 
 
+class _Quoted(quote):
+    """Keeps Prefect from walking through every element of an argument."""
+
+    def __getnewargs__(self) -> tuple[Any]:
+        return (self.value,)  # Prefect's own class reaches a Dask worker wrapped in a second tuple
+
+
 def threads() -> Any:
     return ThreadPoolTaskRunner(max_workers=cores())
 
@@ -48,9 +55,8 @@ def study_run(
 
 
 def call(task: Task, *arguments: Any) -> Any:
-    """Run a task here. Quoting keeps Prefect from walking through every element of its arguments."""
     try:
-        return task(*map(quote, arguments))
+        return task(*map(_Quoted, arguments))
     finally:
         ENDED[flow_run.name] += 1
 
@@ -58,7 +64,7 @@ def call(task: Task, *arguments: Any) -> Any:
 def spread(task: Task, jobs: Jobs) -> Iterator[Any]:
     """Run a task per job on the flow's task runner, and yield the results in order."""
     futures = [
-        task.with_options(task_run_name=_literal(f"{task.name}: {label}")).submit(*map(quote, arguments))
+        task.with_options(task_run_name=_literal(f"{task.name}: {label}")).submit(*map(_Quoted, arguments))
         for label, arguments in jobs
     ]
     for number, (future, (label, _)) in enumerate(zip(futures, jobs, strict=True), start=1):

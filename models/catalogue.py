@@ -51,14 +51,14 @@ _BUILT_IN = (
         common="sum",
         deviation_process="AR1.1",
         formula="A(x) + B(x) K(t) + a(x) + b(x) k(t)",
-        description="A common trend K is fitted to the sum of all populations, then each target's deviation k "
-        "from it. A target stays close to the group as long as k reverts to a mean.",
+        description="A common trend K is fitted to the sum of all populations, then each target's "
+        "deviation k from it. A target stays close to the group as long as k reverts to a mean.",
     ),
     Model(
         "cbd",
         _CBD_TERMS,
         formula="k1(t) + (x - x̄) k2(t)",
-        description="Each year is a straight line in age, with level k1 and slope k2. It suits ages from about 55.",
+        description="Each year is a straight line in age, with level k1 and slope k2. It suits ages from 55.",
     ),
     Model(
         "apc",
@@ -152,8 +152,8 @@ _BUILT_IN = (
         constraints={"b": "sum_one", "k": "sum_zero"},
         formula="a(x,i) + b(x) k(t,i)",
         period="auto",
-        description="The populations share the age pattern b of improvement. Each index k is projected on its "
-        "own, so the populations can drift apart without limit.",
+        description="The populations share the age pattern b of improvement. Each index k is projected "
+        "on its own, so the populations can drift apart without limit.",
     ),
     ImprovementModel(
         "lee_carter_improvement",

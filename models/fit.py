@@ -78,8 +78,8 @@ class Fit:
     """One population and sex.
 
     The terms add up to  level(x) + slope(x) (t - first year) + the sum of loading(x) index(t or t - x).
-    For `kind` "level" that is the link of the rate. Otherwise it is the year's improvement, which is taken
-    from `base`: from last year's crude log rate ("direct"), or cumulatively from the first year's ("indirect").
+    For `kind` "level" that is the link of the rate. Otherwise it is the year's improvement, taken from
+    `base`: from last year's crude log rate ("direct"), or cumulatively from the first year's ("indirect").
 
     `surface` holds the observations; `weights` (age, year) what each counted for; `predictor` the link of
     the fitted rate there. `problem` says why the fit must not be projected.

@@ -45,8 +45,8 @@ def parse_process(text: str) -> Process:
         process = Process("ARIMA", int(match[1]), int(match[2]), int(match[3]), "+CONST" in name)
     else:
         raise StudyError(
-            f"{text!r} is no process. Write RW, RWD, ARp.j (AR1.1 has an intercept, AR1.0 none), ARIMA(p,d,q), "
-            "VARI(p,d) or auto. +const may follow ARIMA and VARI, and +trend may follow VARI."
+            f"{text!r} is no process. Write RW, RWD, ARp.j (AR1.1 has an intercept, AR1.0 none), "
+            "ARIMA(p,d,q), VARI(p,d) or auto. +const may follow ARIMA and VARI, and +trend may follow VARI."
         )
     if process.d > 2 or max(process.p, process.q) > _MOST_LAGS:
         raise StudyError(f"{text!r} is too large. Use at most 2 differences and {_MOST_LAGS} lags.")

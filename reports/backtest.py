@@ -138,13 +138,14 @@ def backtest_document(record: Record) -> Document:
     settings, origins = manifest["study"]["backtest"], ", ".join(map(str, sorted(forecasts.origin.unique())))
     reading = [
         Text(
-            f"Each model was refitted on the data up to {origins} ({settings['scheme'].replace('_', ' ')} scheme) and "
-            f"forecast up to {settings['horizon']} years. Every figure is the mean over those folds."
+            f"Each model was refitted on the data up to {origins} ({settings['scheme'].replace('_', ' ')} "
+            f"scheme) and forecast up to {settings['horizon']} years. Every figure is the mean over those "
+            "folds."
         ),
         Text(
-            "A 95% band should hold 95% of the observations. The interval score is its width plus 40 times any miss, so "
-            "lower is better. Bias is forecast minus observed. A single age's observed q also holds the chance variation "
-            "of its deaths, which the bands leave out."
+            "A 95% band should hold 95% of the observations. The interval score is its width plus 40 times "
+            "any miss, so lower is better. Bias is forecast minus observed. A single age's observed q also "
+            "holds the chance variation of its deaths, which the bands leave out."
         ),
     ]
     return Document(

@@ -69,8 +69,8 @@ def analysis_of_change(record: Record) -> Section:
     bridge = record.frame("bridge")
     blocks: list[Block] = [
         Text(
-            "Each step changes one thing and recomputes the projection. The steps sum exactly to the total; their "
-            "sizes depend on their order."
+            "Each step changes one thing and recomputes the projection. The steps sum exactly to the "
+            "total; their sizes depend on their order."
         )
     ]
     shown = bridge[(bridge.measure != "annuity") | (bridge.age == bridge.age.max())]

@@ -72,7 +72,7 @@ def figure(
     traces: Sequence[Trace], x_title: str, y_title: str, *, log: bool = False, **layout: Any
 ) -> dict[str, Any]:
     axis = {"gridcolor": "#e8eaee", "linecolor": "#c5c9d1", "zerolinecolor": "#aab0bb", "automargin": True}
-    scale = (
+    scale: dict[str, Any] = (
         {"type": "log", "exponentformat": "none", "dtick": "D2", "minorloglabels": "complete"} if log else {}
     )
     if log and (shown := [y for trace in traces for y in trace["y"] if y]) and max(shown) > 500 * min(shown):

@@ -22,8 +22,9 @@ _PROCESSES = {
 def _estimation(model: dict[str, Any]) -> str:
     if model["estimator"] == "bayesian":
         return (
-            f"Deaths are {model['family'].replace('_', ' ')}. The posterior was sampled by NUTS, with {model['chains']} "
-            f"chains and {model['draws']:,} draws in all, and each simulated path continues one draw."
+            f"Deaths are {model['family'].replace('_', ' ')}. The posterior was sampled by NUTS, with "
+            f"{model['chains']} chains and {model['draws']:,} draws in all, and each simulated path "
+            "continues one draw."
         )
     if model["link"] == "logit":
         return "Deaths are binomial among the lives at the start of the year, fitted by maximum likelihood."
@@ -33,7 +34,10 @@ def _estimation(model: dict[str, Any]) -> str:
     }
     if "family" not in model:
         return f"The log rates are fitted by least squares{how.get(model['estimator'], '')}."
-    return f"Deaths are Poisson with mean exposure × m, fitted by maximum likelihood{how.get(model['estimator'], '')}."
+    return (
+        "Deaths are Poisson with mean exposure × m, fitted by maximum "
+        f"likelihood{how.get(model['estimator'], '')}."
+    )
 
 
 def method(record: Record) -> Section:
@@ -51,7 +55,8 @@ def method(record: Record) -> Section:
     steps.append("The best estimate is the path without shocks.")
     if target := projection.get("long_term"):
         steps.append(
-            f"Improvements converge over {target['years']} years to {target['rate']:.2%} a year, tapered to 0 between "
+            f"Improvements converge over {target['years']} years to {target['rate']:.2%} a year, tapered to "
+            "0 between "
             "ages {} and {}.".format(*target["taper"])
         )
     if excess := projection.get("excess"):
@@ -62,7 +67,8 @@ def method(record: Record) -> Section:
         steps.append(f"The bands are quantiles of {projection['paths']:,} simulated paths.")
     blocks: list[Block] = [
         Text(
-            f"{model_title(study['model']['name'])}, for age x, year t and population i. {declared['description']}"
+            f"{model_title(study['model']['name'])}, for age x, year t and population i. "
+            f"{declared['description']}"
         ),
         Text(declared["formula"], style="formula"),
         Text(_estimation(study["model"])),
@@ -71,9 +77,10 @@ def method(record: Record) -> Section:
     if "annuities" in record.names:
         blocks += [
             Text(
-                "Above the last fitted age, the logit of m continues the straight line through the last 11 ages, to age "
-                "120 (Kannisto). The force of mortality is constant within each year of age. Period values use one "
-                "year's rates; cohort values follow a person through the years. With S(j) the chance of surviving j years:"
+                "Above the last fitted age, the logit of m continues the straight line through the last 11 "
+                "ages, to age 120 (Kannisto). The force of mortality is constant within each year of age. "
+                "Period values use one year's rates; cohort values follow a person through the years. With "
+                "S(j) the chance of surviving j years:"
             ),
             Text(
                 "q = 1 - exp(-m)      e = Σ S(j) q(j) / m(j)      annuity = Σ S(j) / (1 + i)ʲ",

@@ -27,7 +27,8 @@ def projection_document(record: Record) -> Document:
     compared = "bridge" in record.names
     unmoved = [
         Text(
-            "This study has no earlier approved run. Approve this one, and the next report explains every move from it."
+            "This study has no earlier approved run. Approve this one, and the next report explains every "
+            "move from it."
         )
     ]
     cards = [
@@ -111,13 +112,14 @@ def _certainty(record: Record, figures: list[Figure]) -> Iterator[Block]:
     opening = f"The ranges above are {band_name(record)}s."
     if study["projection"]["uncertainty"] == "full":
         yield Text(
-            f"{opening} They allow for yearly shocks, errors of estimation, a trend that can wander and what the model "
-            "leaves unexplained. They do not allow for a new pandemic."
+            f"{opening} They allow for yearly shocks, errors of estimation, a trend that can wander and "
+            "what the model leaves unexplained. They do not allow for a new pandemic."
         )
     else:
         also = " and the posterior of the parameters" if study["model"]["estimator"] == "bayesian" else ""
         yield Text(
-            f"{opening} They allow for yearly shocks{also} only. Such bands prove too narrow in backtests: set "
+            f"{opening} They allow for yearly shocks{also} only. Such bands prove too narrow in backtests: "
+            "set "
             'projection.uncertainty = "full" for wider ones.'
         )
     oldest = max((figure.age for figure in figures), default=0)
@@ -160,10 +162,18 @@ def _fit_tables(record: Record) -> Iterator[Block]:
     parameters = record.frame("parameters")
     for population, own in record.frame("fit").groupby("population", sort=False):
         rows = [
-            [r.sex, "yes" if r.converged else "NO", f"{r.n_cells:,}", f"{r.n_parameters:,}", number(r.deviance, ",.1f"),
-             number(r.dispersion, ".3g"), number(r.aic, ",.0f"), number(r.bic, ",.0f")]
+            [
+                r.sex,
+                "yes" if r.converged else "NO",
+                f"{r.n_cells:,}",
+                f"{r.n_parameters:,}",
+                number(r.deviance, ",.1f"),
+                number(r.dispersion, ".3g"),
+                number(r.aic, ",.0f"),
+                number(r.bic, ",.0f"),
+            ]
             for r in own.itertuples()
-        ]  # fmt: skip
+        ]
         columns = ["Sex", "Converged", "Cells", "Parameters", "Deviance", "Dispersion", "AIC", "BIC"]
         yield Table("Goodness of fit", columns, rows, 2, population)
     effects = parameters[parameters.axis == "population"]
@@ -174,11 +184,17 @@ def _fit_tables(record: Record) -> Iterator[Block]:
         record.frame("posterior").groupby("population") if "posterior" in record.names else ()
     ):
         rows = [
-            [sex, term, number(terms["mean"].iloc[0] if len(terms) == 1 else None, ".4g"),
-             number(terms.sd.iloc[0] if len(terms) == 1 else None, ".3g"), number(terms.ess_bulk.min(), ",.0f"),
-             number(terms.ess_tail.min(), ",.0f"), number(terms.r_hat.max(), ".3f")]
+            [
+                sex,
+                term,
+                number(terms["mean"].iloc[0] if len(terms) == 1 else None, ".4g"),
+                number(terms.sd.iloc[0] if len(terms) == 1 else None, ".3g"),
+                number(terms.ess_bulk.min(), ",.0f"),
+                number(terms.ess_tail.min(), ",.0f"),
+                number(terms.r_hat.max(), ".3f"),
+            ]
             for (sex, term), terms in own.groupby(["sex", "term"], sort=False)
-        ]  # fmt: skip
+        ]
         columns = ["Sex", "Term", "Mean", "SD", "Least bulk ESS", "Least tail ESS", "Largest R-hat"]
         yield Table("Posterior and sampler", columns, rows, 2, population)
     for population, own in (
@@ -195,10 +211,17 @@ def _dynamics_tables(record: Record) -> Iterator[Table]:
         record.frame("dynamics").fillna({"coefficient": "none"}).groupby("population", sort=False)
     ):
         rows = [
-            [r.series, r.process, f"{r.first_label}-{r.last_label}", r.coefficient, number(r.estimate, ".4g"),
-             number(r.standard_error, ".2g"), number(r.largest_root, ".3f") + " (explosive)" * (r.largest_root >= 1)]
+            [
+                r.series,
+                r.process,
+                f"{r.first_label}-{r.last_label}",
+                r.coefficient,
+                number(r.estimate, ".4g"),
+                number(r.standard_error, ".2g"),
+                number(r.largest_root, ".3f") + " (explosive)" * (r.largest_root >= 1),
+            ]
             for r in own.itertuples()
-        ]  # fmt: skip
+        ]
         columns = ["Series", "Process", "Window", "Coefficient", "Estimate", "Standard error", "Largest root"]
         yield Table("Estimates", columns, rows, 4, population)
         matrix = covariances[population]
@@ -247,5 +270,6 @@ def _sensitivity(record: Record) -> Iterator[Block]:
         ]
         yield Table("Quantiles of the simulated values", columns, rows, 3, population, folded=len(rows) > 12)
     yield Text(
-        "To see how much the lookback matters, run qxflow sweep. To see how the bands held in the past, run qxflow backtest."
+        "To see how much the lookback matters, run qxflow sweep. To see how the bands held in the past, "
+        "run qxflow backtest."
     )

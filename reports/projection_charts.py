@@ -1,6 +1,7 @@
 """The charts of one population in a projection."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import pandas as pd
 
@@ -10,8 +11,8 @@ from qxflow.reports.document import Chart
 from qxflow.reports.headline import band_name, band_of
 from qxflow.store.record import Record
 
-_TABLES = ("parameters", "residuals", "indexes", "rates", "life_expectancy", "quantiles", "process_quantiles")
-_TABLES += ("improvements", "posterior", "validation")  # type: ignore[assignment]
+_TABLES = ["parameters", "residuals", "indexes", "rates", "life_expectancy", "quantiles", "process_quantiles"]
+_TABLES += ["improvements", "posterior", "validation"]
 
 
 class PopulationCharts:
@@ -40,11 +41,12 @@ class PopulationCharts:
         """The table's rows by those keys; none if this population has no such table."""
         return dict(iter(self.frames[table].groupby(list(keys), sort=False))) if table in self.frames else {}
 
-    def _chart(self, name: str, title: str, traces: list[Trace], x: str, y: str, **layout: object) -> Chart:
-        return Chart(name, title, charts.figure(traces, x, y, **layout), self.population)  # type: ignore[arg-type]
+    def _chart(self, name: str, title: str, traces: list[Trace], x: str, y: str, **layout: Any) -> Chart:
+        return Chart(name, title, charts.figure(traces, x, y, **layout), self.population)
 
     def parameters(self) -> Iterator[Chart]:
-        posterior, traces, axes = self._by("posterior", "term", "sex"), {}, {}
+        posterior, axes = self._by("posterior", "term", "sex"), {}
+        traces: dict[str, list[Trace]] = {}
         for (term, axis, sex), own in self._by("parameters", "term", "axis", "sex").items():
             if axis != "population":
                 drawn, colour, axes[term] = posterior.get((term, sex)), SEX_COLOURS[sex], axis
@@ -126,11 +128,8 @@ class PopulationCharts:
         for (sex,), rates in self._by("rates", "sex").items():
             traces = []
             for number, age in enumerate(self.outputs["rate_ages"]):
-                name, colour, group = (
-                    f"age {age}",
-                    charts.style_of(number)["colour"],
-                    {"legendgroup": str(age)},
-                )
+                name, colour = f"age {age}", charts.style_of(number)["colour"]
+                group: Trace = {"legendgroup": str(age)}
                 own, seen = rates[rates.age == age], observed[sex,][observed[sex,].age == age]
                 traces += charts.band(name, *fans[sex, age], colour, **group) if (sex, age) in fans else []
                 traces.append(
@@ -139,7 +138,7 @@ class PopulationCharts:
                     )
                 )
                 if (later := held_out.get((sex, age))) is not None:
-                    marks = {"symbol": "diamond", "size": 7, "showlegend": False}
+                    marks: Trace = {"symbol": "diamond", "size": 7, "showlegend": False}
                     traces.append(
                         charts.points(
                             f"{name} held out", later.year, later.observed, colour, **marks, **group

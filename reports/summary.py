@@ -37,7 +37,8 @@ def as_markdown(run: StoredRun) -> str:
         else ""
     )
     lines += [
-        f"Run {run.id} is {manifest['status']}{compared}.{' **It needs review.**' * bool(manifest.get('review'))}",
+        f"Run {run.id} is "
+        f"{manifest['status']}{compared}.{' **It needs review.**' * bool(manifest.get('review'))}",
         "",
     ]
     for table in summary_tables(run):
@@ -54,7 +55,8 @@ def as_markdown(run: StoredRun) -> str:
 def as_html(record: Record) -> str:
     manifest = record.manifest
     parts = [
-        f"<p><b>{escape(manifest['name'])}</b>{' (synthetic data)' * manifest['synthetic']}: {escape(subtitle(manifest))}</p>"
+        f"<p><b>{escape(manifest['name'])}</b>{' (synthetic data)' * manifest['synthetic']}: "
+        f"{escape(subtitle(manifest))}</p>"
     ]
     for table in summary_tables(record):
         rows = [("th", table.columns), *(("td", row) for row in table.rows)]

@@ -86,7 +86,8 @@ def sweep_document(record: Record) -> Document:
     ]
     members = [[str(lookback), run_id] for lookback, run_id in manifest["members"].items()]
     meaning = Text(
-        "A lookback is unstable if a fit did not converge, or if an index is explosive: its largest root is 1 or more."
+        "A lookback is unstable if a fit did not converge, or if an index is explosive: its largest root "
+        "is 1 or more."
     )
     return Document(
         title=f"{manifest['name']}: lookback sweep",

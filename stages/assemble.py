@@ -37,9 +37,8 @@ def assemble(
         for fit, text in zip(fits, problems, strict=True)
         if text
     ]
-    remarks += [
-        remark for source in (*dynamics.values(), inputs, *fits, *members) for remark in source.remarks
-    ]
+    sources: list[Dynamics | Fit | Outcome] = [*dynamics.values(), inputs, *fits, *members]
+    remarks += [remark for source in sources for remark in source.remarks]
     if clip := plan.study.model.clip:
         remarks.append(note(f"The {clip} oldest and the {clip} youngest cohorts have weight 0 (model.clip)."))
     if plan.model.name == "common_age_effect":
@@ -92,17 +91,21 @@ def _dynamics_tables(population: str, dynamics: Dynamics) -> dict[str, pa.Table]
         for series, estimates, own_errors in zip(
             component.series, component.coefficients, errors, strict=True
         ):
-            shared = {"population": population, "sex": series.sex, "series": series.name, "role": series.role}
-            shared |= {
+            shared = {
+                "population": population,
+                "sex": series.sex,
+                "series": series.name,
+                "role": series.role,
                 "process": str(component.process),
                 "largest_root": component.largest_root(),
                 "loglik": loglik,
+                "first_label": int(series.labels[0]),
+                "last_label": int(series.labels[-1]),
             }
-            shared |= {"first_label": int(series.labels[0]), "last_label": int(series.labels[-1])}
-            found = list(zip(component.names(), estimates, own_errors, strict=True)) or [(None, None, None)]
             rows += [
-                shared | {"coefficient": n, "estimate": e, "standard_error": s or None} for n, e, s in found
-            ]
+                shared | {"coefficient": name, "estimate": estimate, "standard_error": error or None}
+                for name, estimate, error in zip(component.names(), estimates, own_errors, strict=True)
+            ] or [shared]
     names, sexes = (np.array([getattr(series, key) for series in dynamics.series]) for key in ("name", "sex"))
     spread = np.sqrt(dynamics.covariance.diagonal())
     with np.errstate(all="ignore"):

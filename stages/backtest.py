@@ -38,7 +38,10 @@ class Fold:
     plan: Plan
 
     def __str__(self) -> str:
-        return f"{self.plan.model.name}{f', lookback {self.lookback}' * bool(self.lookback)}, origin {self.origin}"
+        return (
+            f"{self.plan.model.name}{f', lookback {self.lookback}' * bool(self.lookback)}, origin "
+            f"{self.origin}"
+        )
 
 
 def whole_window(study: Study) -> Study:
@@ -64,13 +67,14 @@ def windows(settings: BacktestSection, first: int, last: int) -> list[tuple[int,
         origins = list(range(opening, last, horizon))[: 1 if settings.scheme == "hold_out" else None]
     if not origins or origins[0] <= first or origins[-1] >= last:
         raise StudyError(
-            f"The data, {first}-{last}, leave no room for this backtest: each origin needs years before it to fit and "
-            "after it to score. Lower backtest.horizon or backtest.first_window, or move backtest.origins."
+            f"The data, {first}-{last}, leave no room for this backtest: each origin needs years before it "
+            "to fit and after it to score. Lower backtest.horizon or backtest.first_window, or move "
+            "backtest.origins."
         )
     if settings.lookbacks and max(settings.lookbacks) > origins[0] - first + 1:
         raise StudyError(
-            f"backtest.lookbacks: only {origins[0] - first + 1} years lie before the first origin, {origins[0]}. "
-            "Use shorter lookbacks or later origins, or start data.years earlier."
+            f"backtest.lookbacks: only {origins[0] - first + 1} years lie before the first origin, "
+            f"{origins[0]}. Use shorter lookbacks or later origins, or start data.years earlier."
         )
     sliding = settings.scheme.startswith("sliding")
     return [(first + (origin - origins[0]) * sliding, origin) for origin in origins]
@@ -81,9 +85,10 @@ def make_folds(study: Study, whole: Plan, dataset: Dataset) -> list[Fold]:
     assert data.years
     if whole.study.projection.jump_off not in JUMP_OFFS:
         raise StudyError(
-            "A backtest cannot use a jump-off file, which belongs to one year. Choose another projection.jump_off."
+            "A backtest cannot use a jump-off file, which belongs to one year. Choose another "
+            "projection.jump_off."
         )
-    fixed = {
+    fixed: dict[str, object] = {
         "model.name": whole.model.name,
         "data.populations": data.populations,
         "data.sexes": data.sexes,
@@ -144,7 +149,12 @@ def _forecasts(fold: Fold, fit: Fit, dynamics: Dynamics) -> list[pa.Table]:
             if plan.closing:
                 lived = outcomes.period_life_expectancies(rates, plan.closing, year, ages)
                 bands["period_life_expectancy"][step] = quantiles(lived, BAND)
-    keys = {"population": fit.population, "sex": fit.sex, "model": plan.model.name, "lookback": fold.lookback}
+    keys: dict[str, object] = {
+        "population": fit.population,
+        "sex": fit.sex,
+        "model": plan.model.name,
+        "lookback": fold.lookback,
+    }
     keys |= {"origin": fold.origin, "horizon": years[:, None] - fold.origin, "year": years[:, None]}
     return [
         build(

@@ -63,7 +63,7 @@ def diff_runs(before: StoredRun, after: StoredRun) -> Record:
 
 
 def compare(earlier: StoredRun, after: Side) -> Outcome:
-    """The tables bridge, changes, revisions and experience, valued in the later run's first projected year."""
+    """The bridge and its companion tables, valued in the later run's first projected year."""
     before = _stored_side(earlier)
     year = after.record.manifest["first_projected_year"]
     names = {
@@ -92,7 +92,7 @@ def compare(earlier: StoredRun, after: Side) -> Outcome:
                 remarks.append(
                     note(
                         f"The bridge shows {step!r} as one step: the state between could not be fitted.",
-                        who["population"],
+                        names[key[0]],
                     )
                 )
     if not changes:
@@ -104,13 +104,16 @@ def compare(earlier: StoredRun, after: Side) -> Outcome:
 
 
 def _split(start: float, end: float, states: list[tuple[str, float | None]]) -> list[tuple[str, float]]:
-    """The first state is the earlier run recomputed, and the last the later one. The changes sum to end - start."""
+    """The first and last states are the two runs recomputed. The changes sum to end - start."""
 
     def snapped(value: float) -> float:
         """Rounding alone is no change."""
         return next((stored for stored in (end, start) if abs(value - stored) < _SAME), value)
 
-    first, last = (stored if value is None else snapped(value) for stored, (_, value) in ((start, states[0]), (end, states[-1])))
+    first, last = (
+        stored if value is None else snapped(value)
+        for stored, (_, value) in ((start, states[0]), (end, states[-1]))
+    )
     steps, pending, previous = [], [], first
     for label, value in [*states[1:-1], (states[-1][0], last)]:
         pending.append(label)
@@ -273,7 +276,8 @@ def review_reasons(study: Study, changes: Outcome) -> list[str]:
             and abs(row["change"]) > review.life_expectancy
         ):
             reasons.append(
-                f"{who}: cohort e{row['age']} moved by {row['change']:+.2f} years, more than {review.life_expectancy:g}."
+                f"{who}: cohort e{row['age']} moved by {row['change']:+.2f} years, more than "
+                f"{review.life_expectancy:g}."
             )
     return reasons
 

@@ -2,7 +2,7 @@
 
 import io
 import logging
-from dataclasses import fields
+from dataclasses import fields, replace
 
 import numpy as np
 
@@ -36,8 +36,8 @@ def fit(plan: Plan, job: fitting.FitJob, common: Fit | None) -> list[Fit]:
     if key and (content := cache.recall(key)):
         log.info("Reusing the cached posterior of %s", job)
         stored = np.load(io.BytesIO(content), allow_pickle=False)
-        draws = {field.name: stored.get(field.name) for field in fields(Posterior)}
-        posterior = Posterior(**draws | {"divergences": int(stored["divergences"])})
+        posterior = Posterior(**{field.name: stored.get(field.name) for field in fields(Posterior)})
+        posterior = replace(posterior, divergences=int(posterior.divergences))
         surface = fitting.surface_of(plan, job.sex, job.population).between(*plan.fitted_years)
         return [posterior_fit(posterior, surface, surface.clipped_weights(plan.study.model.clip or 0)[0])]
     fits = fitting.fit(plan, job, common)

@@ -51,7 +51,7 @@ def value_at_risk(plan: Plan, fits: Sequence[Fit], dynamics: Dynamics) -> Revalu
             values.append([_annuities(plan, fit, refitted) for fit in usable])
         if number % 1000 == 0:
             log.info("Value-at-risk of %s: %d of %d refits", population, number, count)
-    stressed = np.quantile(values, CONFIDENCE, axis=0) if values else []
+    stressed = np.quantile(values, CONFIDENCE, axis=0) if values else np.zeros(0)
     return Revaluation(
         population,
         {fit.sex: row for fit, row in zip(fits, stressed, strict=False)},

@@ -9,7 +9,7 @@ from qxflow.models.declaration import TwoStageModel, is_pooled
 from qxflow.models.fit import Fit
 from qxflow.models.fitting import two_stage
 from qxflow.models.fitting.fit_model import FitOptions, fit_model
-from qxflow.models.likelihood import BINOMIAL, LEAST_SQUARES, POISSON
+from qxflow.models.likelihood import BINOMIAL, LEAST_SQUARES, POISSON, Likelihood
 from qxflow.models.remarks import Remark, note
 from qxflow.models.surface import Surface
 from qxflow.stages.plan import Plan
@@ -48,6 +48,7 @@ def surface_of(plan: Plan, sex: str, population: str | None = None) -> Surface:
     counted, widths = window.basis == "counts", window.widths[:, None]
     forces = window.forces(own)
     probabilities = values.get("qx", -np.expm1(-widths * forces))
+    likelihood: Likelihood
     if plan.study.model.link == "logit" and counted:
         likelihood, events = BINOMIAL, values["deaths"]
         # Lives at the start. In an age group that follows from a constant force.
@@ -115,5 +116,8 @@ def _left_out(plan: Plan, one: Fit) -> list[Remark]:
     cells = name_cells(surface.years[years], surface.ages[ages], most=4)
     if surface.likelihood is not LEAST_SQUARES:
         return [note(f"{len(ages)} cells without exposure have weight 0: {cells}.", one.subject)]
-    text = f"{len(ages)} cells without deaths have no log rate and were left out, which biases least squares upwards"
+    text = (
+        f"{len(ages)} cells without deaths have no log rate and were left out, which biases least squares "
+        "upwards"
+    )
     return [Remark(f"{text}: {cells}. With deaths and exposures, maximum likelihood uses them.", one.subject)]

@@ -58,9 +58,9 @@ def download(source: Source, load_secret: SecretLoader | None) -> tuple[Path, bo
     login = hmd_download.login_from_environment()
     if source.secret and load_secret:
         login = hmd_download.Login(*load_secret(source.secret))
-    return login and hmd_download.fetch(
-        source.hmd or (), Path(locate(source.path, Path.cwd())), login, log.info
-    )
+    if not login:
+        return None
+    return hmd_download.fetch(source.hmd or (), Path(locate(source.path, Path.cwd())), login, log.info)
 
 
 def _downloaded(source: Source, load_secret: SecretLoader | None, findings: list[Finding]) -> list[InputFile]:

@@ -113,7 +113,10 @@ def make_plan(study: Study, dataset: Dataset) -> Plan:
     )
     remarks = []
     if reason:
-        text = f"The rates were not closed to age {LAST_AGE}, because {reason}. So life expectancies and annuities are left out."
+        text = (
+            f"The rates were not closed to age {LAST_AGE}, because {reason}. So life expectancies and "
+            "annuities are left out."
+        )
         remarks.append(note(text) if study.projection.closing == "none" else Remark(text))
     closing = None if reason else Kannisto(int(window.ages[-1]))
     plan = Plan(study, model, window, closing, {}, (*findings, *window.findings), tuple(remarks))
@@ -144,7 +147,8 @@ def _output_defaults(plan: Plan) -> dict[str, Any]:
     cohort_years = [plan.projected_years[0]] if outputs.cohort_years is None else sorted(outputs.cohort_years)
     if outside := [year for year in cohort_years if year not in plan.projected_years]:
         raise StudyError(
-            f"outputs.cohort_years: {spans(outside)} is not among the projected years, {spans(plan.projected_years)}."
+            f"outputs.cohort_years: {spans(outside)} is not among the projected years, "
+            f"{spans(plan.projected_years)}."
         )
     return {
         "outputs.ages": sorted(outputs.ages or [age for age in (0, 65) if age in ages] or ages[:1]),
@@ -159,18 +163,20 @@ def _check_years(plan: Plan) -> None:
     weighted = window.years[(window.year_weights > 0) & (window.years >= first) & (window.years <= last)]
     if len(weighted) < 4:
         raise StudyError(
-            f"Only {len(weighted)} years are left to fit; the minimum is 4. Check model.trend_end, data.year_weights "
-            "and model.validation_years against the window."
+            f"Only {len(weighted)} years are left to fit; the minimum is 4. Check model.trend_end, "
+            "data.year_weights and model.validation_years against the window."
         )
     if (study.model.validation_years or 0) > study.projection.horizon:
         raise StudyError(
-            "projection.horizon must be at least model.validation_years: the forecast starts at the first of them."
+            "projection.horizon must be at least model.validation_years: the forecast starts at the first "
+            "of them."
         )
     excess = plan.assumptions("", "").excess
     if excess and excess.size is None and not (weighted[-1] < excess.years[0] and excess.years[-1] <= last):
         raise StudyError(
-            f"projection.excess is measured in {spans(excess.years)}, against a trend that must end before that, in "
-            f"data that end in {last}. Set model.trend_end = {min(excess.years[0], last) - 1}, or give excess.size."
+            f"projection.excess is measured in {spans(excess.years)}, against a trend that must end before "
+            f"that, in data that end in {last}. Set model.trend_end = {min(excess.years[0], last) - 1}, or "
+            "give excess.size."
         )
 
 
@@ -178,7 +184,8 @@ def _check_model(plan: Plan) -> None:
     grouped, model = (plan.window.widths > 1).any(), plan.model
     if grouped and (has_cohort(model) or plan.study.model.clip):
         raise DataError(
-            "Cohorts need single years of age, and the data are in age groups. Use 1x1 data, or a model without a cohort term and model.clip = 0."
+            "Cohorts need single years of age, and the data are in age groups. Use 1x1 data, or a model "
+            "without a cohort term and model.clip = 0."
         )
     fewest = sum(bool(term.period) for term in model.terms) + 1
     if len(plan.window.ages) < fewest:

@@ -30,7 +30,8 @@ def rate_paths(run: StoredRun, chosen: Sequence[int]) -> Iterator[pa.Table]:
         again = closed_forces(plan, fit, best.predictor[:, best.years <= plan.projected_years[-1]]).T.ravel()
         if len(again) != len(own) or not np.allclose(again, own.mx, rtol=1e-6, atol=0):
             raise QxflowError(
-                f"This software no longer reproduces run {run.id}, so its paths would differ. Export a rerun instead."
+                f"This software no longer reproduces run {run.id}, so its paths would differ. Export a "
+                "rerun instead."
             )
         rates = project_paths(
             plan, fit, dynamics, best, replace(sampling_of(plan), paths=max(chosen) + 1)

@@ -59,9 +59,9 @@ def _require_suitable(model: Model, study: Study, basis: Basis, populations: int
         model.name == "li_lee" or study.model.estimator == "bayesian" or study.model.family
     ):
         raise DataError(
-            f"{study.model.family or study.model.estimator or model.name} needs deaths and exposures, and the data "
-            "hold rates only. Add the exposures to data.sources, or use lee_carter, common_age_effect or "
-            "augmented_common_factor with their default estimator."
+            f"{study.model.family or study.model.estimator or model.name} needs deaths and exposures, and "
+            "the data hold rates only. Add the exposures to data.sources, or use lee_carter, "
+            "common_age_effect or augmented_common_factor with their default estimator."
         )
 
 
@@ -71,8 +71,8 @@ def _target_years(
     first, last = study.model.target_years or years
     if first < years[0] and not study.data.lookback:
         raise StudyError(
-            f"model.target_years starts in {first}, before the group's {years[0]}. Start data.years earlier, or the "
-            "target later."
+            f"model.target_years starts in {first}, before the group's {years[0]}. Start data.years "
+            "earlier, or the target later."
         )
     first = max(first, years[0])
     if min(last, years[1]) - first + 1 < coverage.FEWEST_YEARS:
@@ -85,17 +85,19 @@ def _target_years(
 
 
 def _model_defaults(model: Model, study: Study, basis: Basis) -> dict[str, Any]:
-    improvement, estimator = isinstance(model, ImprovementModel), study.model.estimator
+    improvement = isinstance(model, ImprovementModel)
+    estimator: str | None = study.model.estimator
     on_logs = improvement or estimator in ("least_squares", "bayesian") or study.model.family
     link = study.model.link or ("log" if on_logs else "logit" if basis == "qx" else model.link)
     rates_only = basis != "counts" and link == "log" and not improvement
     if rates_only and estimator == "ml":
         raise DataError(
-            'The Poisson likelihood needs deaths and exposures. For rates, use model.estimator = "least_squares".'
+            "The Poisson likelihood needs deaths and exposures. For rates, use model.estimator = "
+            '"least_squares".'
         )
     estimator = estimator or ("least_squares" if rates_only else estimators_of(model)[0])
     apart = model.name in ("augmented_common_factor", "common_age_effect")
-    defaults = {
+    defaults: dict[str, Any] = {
         "model.name": model.name,
         "model.link": link,
         "model.estimator": estimator,

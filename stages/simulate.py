@@ -210,13 +210,19 @@ def _doubts(plan: Plan, fit: Fit, best: BestEstimate, forces: Floats) -> list[Re
     growth = np.log(fitted[:, last] / fitted[:, first])
     # Tripling, or falling by 15% a year throughout, has no precedent outside wars.
     if len(wild := fit.ages[(growth > np.log(3)) | (growth < -0.15 * max(last - first, 10))]):
-        text = f"the best estimate more than triples, or all but vanishes, by {plan.projected_years[-1]} at age {spans(wild)}."
+        text = (
+            f"the best estimate more than triples, or all but vanishes, by {plan.projected_years[-1]} at "
+            f"age {spans(wild)}."
+        )
         remarks.append(
             Remark(f"{text} Check the fit and the dynamics before using those rates.", fit.subject)
         )
     if plan.closing:
         if len(capped := best.years[: last + 1][(fitted[-FITTED_AGES:, : last + 1] >= 1).any(axis=0)]):
-            text = f"closing took rates of 1 or more as {CEILING} in {spans(capped)}. End data.ages near 90 to avoid that."
+            text = (
+                f"closing took rates of 1 or more as {CEILING} in {spans(capped)}. End data.ages near 90 to "
+                "avoid that."
+            )
             remarks.append(Remark(text, fit.subject))
         if len(
             falling := best.years[: last + 1][plan.closing.line(fitted[-FITTED_AGES:, : last + 1])[1] > 0]

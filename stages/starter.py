@@ -84,8 +84,8 @@ def starter_study(data: Path, target: Path, name: str) -> tuple[str, Plan]:
     dataset = ingest(study)
     default = make_plan(study, dataset)
     first, last = default.study.data.ages or (0, 0)
-    older = [{"data.ages": [age, last]} for age in (40, 60) if first < age < last - 10]
-    simpler = {"model.name": "lee_carter"}
+    older: list[dict[str, Any]] = [{"data.ages": [age, last]} for age in (40, 60) if first < age < last - 10]
+    simpler: dict[str, Any] = {"model.name": "lee_carter"}
     fixed: dict[str, Any] = {}
     for candidate in ({}, *older, simpler, *(simpler | ages for ages in older)):
         with suppress(QxflowError):

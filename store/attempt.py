@@ -86,7 +86,7 @@ class Attempt:
 
 @contextmanager
 def attempt(store: Store, name: str, kind: str) -> Iterator[Attempt]:
-    """The lock is held while the process lives, which is how later commands tell a dead run from a slow one."""
+    """The lock is held while the process lives, so later commands can tell a dead run from a slow one."""
     store.recover()
     run = Attempt(store)
     alive = FileLock(run.folder.parent / "alive.lock", thread_local=False)

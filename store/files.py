@@ -59,8 +59,8 @@ def writing(where: Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise StoreError(
-            f"Cannot write to {where}: {error.strerror or error}. Check its free space and permissions, or choose "
-            "another place. What it held before is unchanged."
+            f"Cannot write to {where}: {error.strerror or error}. Check its free space and permissions, or "
+            "choose another place. What it held before is unchanged."
         ) from None
 
 

@@ -79,7 +79,8 @@ class Ledger:
                 require_readable_format(entry["format_version"], self.path)
                 if previous and entry["previous"] != previous["hash"]:
                     problems.append(
-                        f"ledger.jsonl line {number} does not follow the line before: one was removed or moved."
+                        f"ledger.jsonl line {number} does not follow the line before: one was removed or "
+                        "moved."
                     )
                 entries.append(entry)
             previous = entry
@@ -103,8 +104,8 @@ class Ledger:
             entries, problems = self.read()
             if problems:
                 raise StoreError(
-                    f"The ledger of {self.path.parent} is damaged, so nothing more is written to it: {problems[0]} "
-                    "Restore the store from a backup, or use a new one."
+                    f"The ledger of {self.path.parent} is damaged, so nothing more is written to it: "
+                    f"{problems[0]} Restore the store from a backup, or use a new one."
                 )
             last = entries[-1] if entries else _START
             if not entries:

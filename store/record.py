@@ -76,7 +76,8 @@ class StoredRun(Record):
         for entry, path in found:
             if not path.is_file() or sha256_of(path) != entry["sha256"]:
                 raise StoreError(
-                    f"The snapshot of {entry['name']} is missing or changed: {path}. Restore it from a backup."
+                    f"The snapshot of {entry['name']} is missing or changed: {path}. Restore it from a "
+                    "backup."
                 )
         return found
 

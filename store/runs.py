@@ -17,6 +17,12 @@ STORED = ("complete", "partial")
 Summary = dict[str, Any]
 
 
+def _by_approval(history: list[Summary]) -> list[Summary]:
+    return sorted(
+        (run for run in history if run["approvals"]), key=lambda run: run["approvals"][-1]["sequence"]
+    )
+
+
 class Store:
     """The ledger decides what exists: a run is stored once its line is written, and its folder follows."""
 
@@ -49,7 +55,7 @@ class Store:
         return list(runs.values())
 
     def summary(self, reference: str) -> Summary:
-        """`reference` is an id, a unique prefix, or "latest": the last run that stored tables."""
+        """`reference` is an id, a unique prefix, "latest" (to store tables) or "approved" (most recently)."""
         self.recover()
         history = self.history()
         if not history:
@@ -58,11 +64,14 @@ class Store:
             )
         if reference == "latest":
             found = [run for run in history if run["status"] in STORED][-1:]
+        elif reference == "approved":
+            found = _by_approval(history)[-1:]
         else:
             found = [run for run in history if reference and run["run_id"].startswith(reference)]
         if len(found) > 1:
             raise StudyError(
-                f"{reference!r} fits {len(found)} runs: {listing([r['run_id'] for r in found], 4)}. Give more of the id."
+                f"{reference!r} fits {len(found)} runs: {listing([r['run_id'] for r in found], 4)}. Give "
+                "more of the id."
             )
         if not found:
             raise StudyError(
@@ -84,12 +93,8 @@ class Store:
         return StoredRun(self.runs / run["run_id"], run["manifest_sha256"])
 
     def last_approved(self, name: str) -> StoredRun | None:
-        approved = [run for run in self.history() if run["approvals"] and run.get("name") == name]
-        return (
-            self.open_summary(max(approved, key=lambda run: run["approvals"][-1]["sequence"]))
-            if approved
-            else None
-        )
+        approved = [run for run in _by_approval(self.history()) if run.get("name") == name]
+        return self.open_summary(approved[-1]) if approved else None
 
     def last_like(self, name: str, fingerprint: str | None) -> StoredRun | None:
         """The study's last projection, if it has that fingerprint. Sweep members and reruns do not count."""

@@ -40,7 +40,7 @@ def verify(store: Store, reference: str | None = None) -> Verdict:
                 raise
             chosen = None
         runs = [run for run in runs if run["run_id"] == chosen]
-    names = {}
+    names: dict[str, str] = {}
     for run in runs:
         expected |= _files_of(store, run, problems, names)
     for path, checksum in expected.items():

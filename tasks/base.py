@@ -8,5 +8,5 @@ from prefect.cache_policies import NO_CACHE
 
 
 def stage(name: str) -> Callable[[Callable[..., Any]], Task]:
-    """Prefect would hash every array passed in and could pickle the result. qxflow's own cache does neither."""
+    """Prefect would hash every array passed in and could pickle the result. Our own cache does neither."""
     return task(name=name, cache_policy=NO_CACHE, persist_result=False)

@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import sys
@@ -7,6 +8,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
+gc.set_threshold(200_000)  # as the command does
 settings.register_profile(
     "quick",
     max_examples=10,

@@ -133,7 +133,10 @@ def saved(frame, folder, name="cells.parquet"):
 def study_file(folder, source, text="", name="test"):
     """A small, quick study. `text` goes on under [data]."""
     path = Path(folder) / "study.toml"
-    head = f"name = {json.dumps(name)}\n[projection]\npaths = 200\nhorizon = 10\n[data]\nsources = [{json.dumps(str(source))}]\n"
+    head = (
+        f"name = {json.dumps(name)}\n[projection]\npaths = 200\nhorizon = 10\n[data]\nsources = "
+        f"[{json.dumps(str(source))}]\n"
+    )
     path.write_text(head + text)
     return path
 

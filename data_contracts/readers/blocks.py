@@ -57,7 +57,7 @@ class SheetReader:
         values = self._values()
         groups = (population_codes * max(len(sexes), 1) + sex_codes) * max(len(measures), 1) + measure_codes
         order = np.argsort(groups, kind="stable")
-        blocks = []
+        blocks: list[Block] = []
         for rows in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
             sex = sexes[sex_codes[rows[0]]] if sexes else self.identity.sex
             measure = measures[measure_codes[rows[0]]] if measures else self.identity.measure
@@ -83,7 +83,10 @@ class SheetReader:
         return blocks
 
     def _place(self, row: int, column: int) -> str:
-        return f"{self.sheet.name}, line {self.rows.lines[self.kept[row]]}, column {self.sheet.header.names[column]!r}"
+        return (
+            f"{self.sheet.name}, line {self.rows.lines[self.kept[row]]}, column "
+            f"{self.sheet.header.names[column]!r}"
+        )
 
     def _column(self, place: int) -> pa.Array:
         cells = self.rows.column(place)
@@ -144,8 +147,9 @@ class SheetReader:
                 remarks += [str(self.rows.lines[row])] * bool(filled)
             elif len(cells) != len(header.names) and (not fits or self.sheet.delimiter == " "):
                 raise DataError(
-                    f"{self.sheet.name}, line {self.rows.lines[row]}: {len(cells)} cells under {len(header.names)} "
-                    "column names. The file may be cut short, or a number may hold an unquoted separator."
+                    f"{self.sheet.name}, line {self.rows.lines[row]}: {len(cells)} cells under "
+                    f"{len(header.names)} column names. The file may be cut short, or a number may hold an "
+                    "unquoted separator."
                 )
         self.kept = np.flatnonzero(~dropped)
         if not len(self.kept):
@@ -188,11 +192,16 @@ class SheetReader:
         if len(names) > max(20, len(codes) / 4) and all(name.replace(".", "").isdigit() for name in names):
             column = self.sheet.header.names[self.sheet.header.keys["population"]]
             raise DataError(
-                f"{self.sheet.name}: the column {column!r} holds counts, not names. Give the source the hint columns = "
-                f'{{ exposure = "{column}" }} for a mid-year count, or {{ population_size = "{column}" }} for 1 January.'
+                f"{self.sheet.name}: the column {column!r} holds counts, not names. Give the source the "
+                "hint columns = "
+                f'{{ exposure = "{column}" }} for a mid-year count, or {{ population_size = "{column}" }} '
+                "for 1 January."
             )
         if self.rows.guessed_encoding and (accented := [name for name in names if not name.isascii()]):
-            text = f"{self.sheet.name} is not UTF-8, so Windows-1252 was assumed. It gives {listing(accented, 4)}."
+            text = (
+                f"{self.sheet.name} is not UTF-8, so Windows-1252 was assumed. It gives "
+                f"{listing(accented, 4)}."
+            )
             self.findings.append(
                 warning("encoding", f'{text} If that is wrong, give a hint such as encoding = "cp1250".')
             )
@@ -292,5 +301,5 @@ def _from_triangles(block: Block, side: Ints) -> Iterator[Block]:
     sums = np.where(whole | (block.widths[first] == 0), np.bincount(cell, block.values), np.nan)
     yield replace(block, keys=keys, widths=block.widths[first], values=sums)
     if block.measure == "deaths":
-        gap = np.bincount(cell, side * block.values)
+        gap = np.bincount(cell, side * block.values).astype(float)
         yield replace(block, measure="triangle_gap", keys=keys, widths=block.widths[first], values=gap)

@@ -116,7 +116,8 @@ def no_header(name: object, lines: Sequence[str], hints: Source) -> NotUsableErr
     return NotUsableError(
         name,
         f"has no header row with a column {wanted!r}",
-        f"It starts {first[:80]!r}. A tidy table has the columns population, sex, year, age, deaths and exposure; "
+        f"It starts {first[:80]!r}. A tidy table has the columns population, sex, year, age, deaths and "
+        "exposure; "
         'for other names give the source a hint such as columns = { age = "x", year = "t" }.',
         expected=True,
     )
@@ -124,16 +125,17 @@ def no_header(name: object, lines: Sequence[str], hints: Source) -> NotUsableErr
 
 def interpret(cells: Sequence[str], hints: Source, name: object) -> Header:
     names = tuple(cell.strip() for cell in cells)
-    for role, told in (hints.columns or {}).items():
+    for meant, told in (hints.columns or {}).items():
         if told.strip().casefold() not in [cell.casefold() for cell in names]:
             raise DataError(
-                f"{name} has no column {told!r} (columns.{role}). {suggest(told, filter(None, names))}"
+                f"{name} has no column {told!r} (columns.{meant}). {suggest(told, filter(None, names))}"
             )
     folded = [labels.fold(cell.partition(":")[0]) for cell in names]
     life_table = len(_LIFE_TABLE & set(folded)) >= 2
     eurostat = "obsvalue" in folded or any("\\" in cell for cell in names) or {"geo", "unit"} <= set(folded)
     keys: dict[str, int] = {}
-    values, ignored, taken = [], [], {}
+    taken: dict[object, str] = {}
+    values, ignored = [], []
     for place, (cell, role) in enumerate(zip(names, _roles(names, hints), strict=True)):
         column = _value_column(place, cell, role)
         meaning = (column.measure, column.sex, column.year) if column else role
@@ -141,7 +143,8 @@ def interpret(cells: Sequence[str], hints: Source, name: object) -> Header:
             # A life table has lx and then Lx; Eurostat has a code column and then its label.
             if not (role == "lx" or (eurostat and not column)):
                 raise DataError(
-                    f"{name}: the columns {taken[meaning]!r} and {cell!r} mean the same. Remove one, or choose "
+                    f"{name}: the columns {taken[meaning]!r} and {cell!r} mean the same. Remove one, or "
+                    "choose "
                     f'with a source hint such as columns = {{ {role or "value"} = "{cell}" }}.'
                 )
         elif column and (column.measure != "ex" or life_table):

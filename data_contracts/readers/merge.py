@@ -80,8 +80,9 @@ class Merger:
         differs = both & ~unlike & (before != new.values)
         if same_source and differs.any():
             raise DataError(
-                f"{old.origin} and {new.origin} give different {new.measure} for {self.population} {self.sex} "
-                f"({self._name(new.keys[differs], 2)}). List them separately in data.sources; the later one wins."
+                f"{old.origin} and {new.origin} give different {new.measure} for {self.population} "
+                f"{self.sex} ({self._name(new.keys[differs], 2)}). List them separately in data.sources; "
+                "the later one wins."
             )
         self._report(new, wins & ~np.isfinite(before) & np.isfinite(new.values), both & wins)
         # Rounding, and HMD's sharing out of unknown ages, explain small gaps.

@@ -38,7 +38,7 @@ class Natural(NamedTuple):
 
 
 def natural(position: Any, problem: Problem, xp: Any = jnp) -> Natural:
-    """From centred a, log ratios of b, mean step, standardised contrasts, log sigma and, if any, log 1/phi."""
+    """From centred a, log ratios of b, mean step, standardised contrasts, log sigma and any log 1/phi."""
     ages, years = problem.deaths.shape
     ratios, rest = position[..., ages : 2 * ages - 1], position[..., 2 * ages - 1 :]
     mean_step, standard, log_sigma = rest[..., :1], rest[..., 1 : years - 1], rest[..., years - 1 : years]

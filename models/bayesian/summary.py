@@ -105,7 +105,8 @@ def _judged(fit: Fit, posterior: Posterior, diagnostics: dict[str, Floats]) -> F
         return replace(
             fit,
             problem=f"the sampler did not converge: the largest R-hat is {r_hat:.3f}, and there were "
-            f"{posterior.divergences} divergences. Raise model.warmup and model.draws, or start data.ages higher.",
+            f"{posterior.divergences} divergences. Raise model.warmup and model.draws, or start data.ages "
+            "higher.",
         )
     if r_hat > DOUBTFUL_R_HAT:
         return replace(

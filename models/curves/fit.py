@@ -42,8 +42,8 @@ class CurveFit:
         pole = self.name.startswith("vandermaen") and low <= self.parameters["N"] <= high
         if pole or not (np.isfinite(along) & (along > 0)).all():
             raise DataError(
-                f"The fitted {self.name} curve has a pole, or is not positive, between ages {low:g} and {high:g}. "
-                "Use it at the fitted ages only, or fit another law or the bounded form."
+                f"The fitted {self.name} curve has a pole, or is not positive, between ages {low:g} and "
+                f"{high:g}. Use it at the fitted ages only, or fit another law or the bounded form."
             )
         return law.rate(wanted, *self.parameters.values())
 

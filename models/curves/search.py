@@ -94,7 +94,7 @@ def descend(problem: Problem, parameters: Floats, rounds: int) -> tuple[Floats, 
         normal = slopes @ slopes.transpose(0, 2, 1) + damping[active, None, None] * eye
         pull = slopes @ residuals[active, :, None]
         step = (np.linalg.solve(normal, pull) / lengths)[:, :, 0]
-        # A parameter that moves by a modest share of itself moves on the log scale, where valleys are straighter.
+        # A modest step is also tried on the log scale, where valleys are straighter.
         share = np.nan_to_num(step / now, nan=np.inf)
         curved = np.where(np.abs(share) < 2, now * np.exp(share), now + step)
         trials = np.clip([now + step, curved, now + step / 2], lower, upper)

@@ -87,7 +87,7 @@ def _carry(results: Any, process: Process, values: Floats) -> tuple[Floats, Floa
 def _inverse_if_positive(information: Floats) -> Floats:
     """On the edge of the parameter space there is no standard error; zeros mark that."""
     usable = np.isfinite(information).all() and np.linalg.eigvalsh(information).min() > 0
-    return np.linalg.inv(information) if usable else np.zeros_like(information)
+    return np.linalg.inv(information).astype(float) if usable else np.zeros_like(information)
 
 
 def kpss_statistic(values: Floats) -> float:

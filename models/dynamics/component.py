@@ -109,7 +109,7 @@ def _recur(path: Floats, lags: Floats, first: int) -> None:
         for step in range(first, len(values)):
             for lag, weight in enumerate(weights[:step], start=1):
                 values[step] += weight * values[step - lag]
-        path.flat = values
+        path.flat[:] = values
         return
     for step in range(first, len(path)):
         for lag, matrix in enumerate(lags[:step], start=1):

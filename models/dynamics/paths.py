@@ -25,7 +25,7 @@ def normal_draws(seed: int, name: tuple[str, ...], steps: int, paths: int) -> Fl
 
 def central_paths(dynamics: Dynamics, sex: str, reach: Reach) -> dict[str, Floats]:
     """Per series of that sex, its zero-shock values from the label after its last."""
-    paths = {}
+    paths: dict[str, Floats] = {}
     for component in dynamics.components:
         first = component.series[0]
         if first.sex == sex:

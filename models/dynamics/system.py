@@ -104,7 +104,10 @@ def _members(fits: Sequence[Fit], options: DynamicsOptions) -> tuple[list[Member
             series, found = prepare(fit, index, lookback, options.clean_outliers)
             remarks += found
             if lookback and lookback > len(series.labels):
-                text = f"{series.name} has only {len(series.labels)} values, fewer than the lookback of {lookback}."
+                text = (
+                    f"{series.name} has only {len(series.labels)} values, fewer than the lookback of "
+                    f"{lookback}."
+                )
                 remarks.append(Remark(f"{text} All of them were used.", series.owner))
             process = options.pinned.get(series.name) or options.processes[index.role, fit.sex]
             if process.family == "auto":
@@ -151,9 +154,9 @@ def _require_length(group: list[Member], population: str) -> None:
         unit, key = ("cohorts", "cohort_lookback") if series.role == "cohort" else ("years", "lookback")
         names = ", ".join(f"{process} for {series.name}" for series, process in group)
         raise StudyError(
-            f"The window is too short for the dynamics of {population} ({names}): the minimum is {fewest} {unit}, and "
-            f"{series.name} has {available:g}. Raise dynamics.{key} or data.lookback, widen data.years, or use a "
-            "process with fewer lags."
+            f"The window is too short for the dynamics of {population} ({names}): the minimum is {fewest} "
+            f"{unit}, and {series.name} has {available:g}. Raise dynamics.{key} or data.lookback, widen "
+            "data.years, or use a process with fewer lags."
         )
 
 
@@ -177,7 +180,10 @@ def _regressions(group: list[Member], options: DynamicsOptions, remarks: list[Re
             held[series.name] = component.coefficients[0, -p:] * (NEAR_UNIT_ROOT / root) ** np.arange(
                 1, p + 1
             )
-            text = f"dynamics.stationary lowered the largest root of {series.name} from {root:.3f} to {NEAR_UNIT_ROOT}."
+            text = (
+                f"dynamics.stationary lowered the largest root of {series.name} from {root:.3f} to "
+                f"{NEAR_UNIT_ROOT}."
+            )
             remarks.append(note(text, series.owner))
 
 
@@ -218,7 +224,10 @@ def stability_warnings(dynamics: Dynamics) -> list[Remark]:
             deviation = series.role == "deviation"
             effect = "the population drifts away from the group" if deviation else "the projection runs away"
             remedy = "dynamics.stationary = true" if deviation else "another process"
-            text = f"{name} is explosive (largest root {root:.3f}), so {effect}. Try another lookback, or {remedy}."
+            text = (
+                f"{name} is explosive (largest root {root:.3f}), so {effect}. Try another lookback, or "
+                f"{remedy}."
+            )
             remarks.append(Remark(text, series.owner))
         elif root > NEAR_UNIT_ROOT + 1e-9:
             text = f"{name} has a root close to 1 ({root:.3f}), so its long-run level is poorly determined."

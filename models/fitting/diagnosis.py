@@ -22,7 +22,8 @@ def require_data(fitter: Fitter) -> None:
     if (fitter.weights > 0).sum() <= fitter.n_parameters:
         raise DataError(
             f"{fitter.layout.model.name} has {fitter.n_parameters} parameters here, and only "
-            f"{(fitter.weights > 0).sum()} cells to estimate them from. Use more ages or years, or a smaller model."
+            f"{(fitter.weights > 0).sum()} cells to estimate them from. Use more ages or years, or a "
+            "smaller model."
         )
 
 
@@ -35,9 +36,9 @@ def best_start(fitter: Fitter, starts: Solution) -> tuple[Solution, str | None]:
     if not (converged.any() and escaped.any()):
         return starts.member(best), None
     return starts.member(best), (
-        "the likelihood has no finite global maximum: it keeps rising as fitted rates go to 0 in cells without "
-        f"deaths, {_vanishing(fitter, starts.member(int(escaped.argmax())))}. The finite local maximum is used. "
-        "To avoid the question, start data.ages higher."
+        "the likelihood has no finite global maximum: it keeps rising as fitted rates go to 0 in cells "
+        f"without deaths, {_vanishing(fitter, starts.member(int(escaped.argmax())))}. The finite local "
+        "maximum is used. To avoid the question, start data.ages higher."
     )
 
 
@@ -51,8 +52,8 @@ def problem(fitter: Fitter, solution: Solution) -> str | None:
         )
     if solution.outcome[0] == Outcome.STILL_MOVING:
         advice = (
-            "A trend is probably drifting between the period and the cohort index. Use apc, plat or m7, or other "
-            "ages or years."
+            "A trend is probably drifting between the period and the cohort index. Use apc, plat or m7, or "
+            "other ages or years."
             if cohort and any(len(term) > 1 for term in fitter.layout.by_term)
             else "The data barely determine this model. Use more years, older ages or a smaller model."
         )

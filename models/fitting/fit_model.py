@@ -76,16 +76,16 @@ def finish(solved: Solved, options: FitOptions, earlier_parameters: int = 0) -> 
     ):
         n_parameters -= free
         warnings.append(
-            f"the model needs {free} more constraints. Its fitted rates are unique, but its parameters are not, and "
-            "the projection may depend on them."
+            f"the model needs {free} more constraints. Its fitted rates are unique, but its parameters are "
+            "not, and the projection may depend on them."
         )
     refits = None
     if options.bootstrap and not problem:
         refits = refit_samples(fitter, solution, solved.offset, options.bootstrap, options.seed)
         if (failed := int(np.count_nonzero(refits.outcome))) > options.bootstrap / 20:
             warnings.append(
-                f"{failed} of {options.bootstrap} bootstrap refits had no optimum and were left out, so the bands "
-                "understate the error of the fit."
+                f"{failed} of {options.bootstrap} bootstrap refits had no optimum and were left out, so the "
+                "bands understate the error of the fit."
             )
     fits = []
     for place, goodness in enumerate(goodness_of_fit(fitter, solution, n_parameters)):

@@ -69,8 +69,9 @@ def against_last_year(surface: Surface) -> tuple[Surface, Floats, tuple[Remark, 
     offset = np.log(np.where(usable, crude, nearby[..., :-1]))
     dropped = int(((crude == 0) & (later.weights > 0)).sum())
     text = (
-        f"{dropped} cells follow a year without deaths, so they have no crude improvement and were left out; their "
-        "fitted rates start from a five-year average. This biases the direct estimator: prefer model.estimator = "
+        f"{dropped} cells follow a year without deaths, so they have no crude improvement and were left "
+        "out; their fitted rates start from a five-year average. This biases the direct estimator: prefer "
+        "model.estimator = "
         '"indirect".'
     )
     remarks = (Remark(text, f"{surface.populations[0]} {surface.sex}"),) if dropped else ()

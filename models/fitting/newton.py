@@ -88,6 +88,7 @@ class NewtonSystem:
                 other = slopes[second.name]
                 slope = other if slope is None else slope if other is None else slope * other
                 if curvature and first.term == second.term and first is not second:
+                    assert slope is not None
                     rest = layout.product(spread, first.term, first, second)
                     cells, slope = cells * slope - (score if rest is None else score * rest), None
             target = block.target[:batch]
@@ -200,4 +201,4 @@ def _invert_blocks(blocks: Floats) -> Floats:
     if blocks.shape[-1] == 2:  # LAPACK's cost per matrix would dominate a Lee-Carter step
         determinant = blocks[..., 0, 0] * blocks[..., 1, 1] - blocks[..., 0, 1] ** 2
         return blocks[..., ::-1, ::-1] * np.array([[1.0, -1.0], [-1.0, 1.0]]) / determinant[..., None, None]
-    return np.linalg.inv(blocks)
+    return np.asarray(np.linalg.inv(blocks), dtype=float)

@@ -23,7 +23,7 @@ def goodness_of_fit(fitter: Fitter, solution: Solution, n_parameters: int) -> li
     shares = []
     for start, end in zip([0, *ends], ends, strict=False):
         deviance, cells = float(deviances[start:end].sum()), int(end - start)
-        # Least squares scales residuals by their sample variance, the others by deviance per degree of freedom.
+        # For least squares this gives the sample variance of the residuals.
         freedom = cells - (1 if likelihood is LEAST_SQUARES else n_parameters / len(ends))
         dispersion = deviance / freedom if freedom > 0 and deviance > 0 else 1.0
         loglik = float(logliks[start:end].sum())

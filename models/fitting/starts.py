@@ -32,7 +32,9 @@ def starting_values(layout: Layout, working: Floats, precision: Floats, several:
                 total > 0, total, np.inf
             )
         if number < len(layout.by_term) - 1:
-            rest = rest - layout.product(layout.spread(vector), number)
+            fitted = layout.product(layout.spread(vector), number)
+            assert fitted is not None
+            rest = rest - fitted
     return vector
 
 

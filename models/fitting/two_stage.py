@@ -65,8 +65,8 @@ def _extend(common: Fit, last: int, target: Surface) -> Fit:
     known = longer.weights > 0
     parameter = Parameter(index.name, "year", longer.labels[known], longer.values[known])
     text = (
-        f"The group's data end in {index.labels[-1]}, so {index.name} was extended to {last} by its mean step. The "
-        "extension counts as observed, which slightly understates its variance."
+        f"The group's data end in {index.labels[-1]}, so {index.name} was extended to {last} by its mean "
+        "step. The extension counts as observed, which slightly understates its variance."
     )
     return replace(
         common,

@@ -13,7 +13,7 @@ _AGE_BANDWIDTH = 10.0
 
 @dataclass(frozen=True)
 class Excess:
-    """Extra mortality in the last data year, halving every `half_life` years. Given, or measured in `years`."""
+    """Extra mortality in the last data year, which then halves. Its size is given, or measured in `years`."""
 
     half_life: float
     size: float | None = None

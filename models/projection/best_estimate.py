@@ -130,6 +130,9 @@ def _smooth(fit: Fit, predictor: Floats, assumptions: Assumptions, remarks: list
             Remark(f"the {name} curve was still improving when its search ended, in {years}.", fit.subject)
         )
     if (gap := np.abs(np.log(smoothed[:, 0] / forces[:, 0]))).max() > np.log(2):
-        text = f"the {name} curve is more than a factor 2 from the projected rate at age {spans(fit.ages[gap > np.log(2)])}."
+        text = (
+            f"the {name} curve is more than a factor 2 from the projected rate at age "
+            f"{spans(fit.ages[gap > np.log(2)])}."
+        )
         remarks.append(Remark(f"{text} Choose a law that suits these ages.", fit.subject))
     return from_force(fit.link, smoothed, widths)

@@ -18,15 +18,17 @@ def observed_jump_off(fit: Fit, fitted: Floats) -> tuple[Floats, list[Remark]]:
     crude = fit.surface.crude()[0, :, fit.jump_off_year - fit.surface.years[0]]
     usable: Flags = (crude > 0) & ((crude < 1) | (fit.link == "log"))
     text = (
-        f"{fit.jump_off_year} has no deaths, or no usable cell, at age {spans(fit.ages[~usable])}, so those ages "
-        'jump off from the fitted rate. For a small population prefer projection.jump_off = "adjusted" or "fitted".'
+        f"{fit.jump_off_year} has no deaths, or no usable cell, at age {spans(fit.ages[~usable])}, so those "
+        "ages "
+        'jump off from the fitted rate. For a small population prefer projection.jump_off = "adjusted" or '
+        '"fitted".'
     )
     start = np.where(usable, apply_link(fit.link, np.where(usable, crude, 0.5)), fitted)
     return start, [] if usable.all() else [Remark(text, fit.subject)]
 
 
 def adjusted_jump_off(fit: Fit, dynamics: Dynamics, fitted: Floats) -> Floats:
-    """The fitted rates, plus the lasting part of the latest residuals, less the passing part of the last year."""
+    """The fitted rates, plus the lasting part of the residuals, less the last year's passing part."""
     residual = residual_level(fit)
     start = fitted + residual.basis @ residual.level
     loadings = {series_name(index, fit.sex): index.loading for index in fit.indexes if index.role == "period"}

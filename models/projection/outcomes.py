@@ -9,7 +9,7 @@ from qxflow.models.arrays import Floats
 from qxflow.models.projection.closing import FITTED_AGES, LAST_AGE, Kannisto
 from qxflow.models.projection.rate_paths import RatePaths, YearOfPaths
 
-# Slabs are small enough to stay in the processor's cache, and large enough that threads rarely wait for Python.
+# Small enough to stay in the processor's cache, and large enough that threads rarely wait for Python.
 _MOST_PATHS = 12_000
 _SLAB_AGES = 11
 _MINUS_RUNNING_SUM = -np.tri(_SLAB_AGES)

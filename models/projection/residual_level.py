@@ -17,7 +17,7 @@ _KNOT_SPACING = 15
 
 @dataclass(frozen=True)
 class ResidualLevel:
-    """`basis` is (age, knot). By knot follow the level at the jump-off and three covariances, from `span` years."""
+    """`basis` is (age, knot). The rest is by knot, estimated from a window of `span` years."""
 
     basis: Floats
     level: Floats

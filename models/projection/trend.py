@@ -72,7 +72,7 @@ class ShockPosterior:
         expected, explained = (with_past * self.weighted).sum(axis=1), (with_past * self.row_sums).sum(axis=1)
         unexplained = grid.swing - np.einsum("gi,gij,gj->g", with_past, grid.inverse, with_past)
         draws, memory = normal_draws(seed, name, steps + 1, paths), grid.persistence[drawn]
-        # Swings make the constant harder to estimate. The error it has without them is counted with the coefficients.
+        # Swings make the constant harder to estimate. Its error without them counts with the coefficients.
         further = np.maximum(self.variance / self.information - self.shocks.var(ddof=1) / self.count, 0)
         error, swings = np.sqrt(further)[drawn] * draws[0], draws[1:]
         swings[0] = (

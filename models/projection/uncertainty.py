@@ -40,7 +40,8 @@ def add_wandering_trends(dynamics: Dynamics, deviations: dict[str, Floats], seed
     for component in dynamics.components:
         first = component.series[0]
         if first.name in deviations and first.role != "cohort":
-            moved = component.respond(_swings(component, *deviations[first.name].shape, seed))
+            steps, paths = deviations[first.name].shape
+            moved = component.respond(_swings(component, steps, paths, seed))
             for place, series in enumerate(component.series):
                 deviations[series.name] += moved[:, place]
 

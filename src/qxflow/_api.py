@@ -43,7 +43,13 @@ def project(study: Study | str | Path, *, lookback: int | None = None) -> Result
     return Result(Record(describe("projection", study, plan, dataset.inputs, outcome), outcome.tables))
 
 
-def run(study: Study | str | Path, store: str | Path | None = None, *, lookback: int | None = None, dask: str | None = None) -> Run:
+def run(
+    study: Study | str | Path,
+    store: str | Path | None = None,
+    *,
+    lookback: int | None = None,
+    dask: str | None = None,
+) -> Run:
     """Run a study through Prefect, and record it in a store.
 
     Args:
@@ -55,7 +61,9 @@ def run(study: Study | str | Path, store: str | Path | None = None, *, lookback:
     from qxflow.flows.launch import launch
 
     study, place = _as_study(study, lookback), Store(store)
-    result = launch("annual_update", place, study.name, "projection", dask, study=settings_of(study), skip_unchanged=False)
+    result = launch(
+        "annual_update", place, study.name, "projection", dask, study=settings_of(study), skip_unchanged=False
+    )
     return Run(place.open(result["run_id"]))
 
 
@@ -63,7 +71,7 @@ def open_run(run: str = "latest", store: str | Path | None = None) -> Run:
     """Open a stored run.
 
     Args:
-        run: An id, a unique prefix of one, or "latest".
+        run: An id, a unique prefix of one, "latest", or "approved" for the run approved last.
         store: The store's folder. Default: `QXFLOW_STORE`, else `./qxflow-store`.
     """
     return Run(Store(store).open(run))
@@ -78,5 +86,7 @@ def read(*sources: str | Path | Mapping[str, Any], **hints: Any) -> pd.DataFrame
     """
     from qxflow.stages.ingest import ingest
 
-    listed = [{**hints, **(source if isinstance(source, Mapping) else {"path": source})} for source in sources]
+    listed = [
+        {**hints, **(source if isinstance(source, Mapping) else {"path": source})} for source in sources
+    ]
     return ingest(Study.model_validate({"name": "read", "data": {"sources": listed}})).table().to_pandas()

@@ -61,11 +61,15 @@ class Result:
         if not named:
             raise StudyError(f"There is no chart {name!r}. {suggest(name, self.charts)}")
         if population is not None and population not in named and None not in named:
-            raise StudyError(f"There is no chart {name!r} of {population!r}. {suggest(population, map(str, named))}")
+            raise StudyError(
+                f"There is no chart {name!r} of {population!r}. {suggest(population, map(str, named))}"
+            )
         chart = named.get(population) or next(iter(named.values()))
         owner = f"{chart.population}: " * bool(chart.population)
         title = as_text(owner + chart.title + " (synthetic data)" * self._record.manifest["synthetic"])
-        return Figure(chart.figure, skip_invalid=True).update_layout(title={"text": title, "y": 0.97}, margin={"t": 80})
+        return Figure(chart.figure, skip_invalid=True).update_layout(
+            title={"text": title, "y": 0.97}, margin={"t": 80}
+        )
 
     def write_report(self, path: str | Path) -> Path:
         """Write the HTML report to a file."""
@@ -83,7 +87,12 @@ class Result:
 
     def __repr__(self) -> str:
         manifest = self._record.manifest
-        name = " ".join(filter(None, [manifest.get("run_id"), repr(manifest["name"]), "(synthetic data)" * manifest["synthetic"]]))
+        name = " ".join(
+            filter(
+                None,
+                [manifest.get("run_id"), repr(manifest["name"]), "(synthetic data)" * manifest["synthetic"]],
+            )
+        )
         return f"<qxflow.{type(self).__name__} {name}: {self.status}, {len(self.warnings)} warnings>"
 
     def _repr_html_(self) -> str:

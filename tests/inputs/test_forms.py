@@ -229,8 +229,11 @@ def eurostat(folder, name, years, value, form):
         ]
     else:
         lines = ["DATAFLOW,LAST UPDATE,freq,unit,sex,Sex,age,Age class,geo,TIME_PERIOD,OBS_VALUE,OBS_FLAG"]
-        lines += [f"ESTAT:{name.upper()}(1.0),01/01/25,A,NR,{sex},Some,{label},Some,{geo},{year},{v},p"
-                  for sex, label, geo, values in cells for year, v in zip(years, values, strict=True)]  # fmt: skip
+        lines += [
+            f"ESTAT:{name.upper()}(1.0),01/01/25,A,NR,{sex},Some,{label},Some,{geo},{year},{v},p"
+            for sex, label, geo, values in cells
+            for year, v in zip(years, values, strict=True)
+        ]
     path = folder / (f"estat_{name}.tsv" if form == "tsv" else f"download-{len(years)}.csv")
     path.write_text("\n".join(lines))
     return path

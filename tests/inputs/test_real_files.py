@@ -146,8 +146,13 @@ def test_other_sets_of_files_give_nearly_the_same_life_expectancy(files, within)
 
 def test_exposure_from_triangles_and_across_a_change_of_territory():
     stats = real("hmd/CAN/STATS")
-    derived, given = (qxflow.read(*(stats / f"{name}.txt" for name in names)).query("sex == 'male' and age <= 90").set_index(["year", "age"]).exposure
-                      for names in (["Deaths_lexis", "Population"], ["Exposures_1x1"]))  # fmt: skip
+    derived, given = (
+        qxflow.read(*(stats / f"{name}.txt" for name in names))
+        .query("sex == 'male' and age <= 90")
+        .set_index(["year", "age"])
+        .exposure
+        for names in (["Deaths_lexis", "Population"], ["Exposures_1x1"])
+    )
     gap = (derived / given - 1).abs()
     close([gap[2019].median(), gap[2019].max()], [0.0019, 0.022], relative=0.05)
     assert (

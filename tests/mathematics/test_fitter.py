@@ -75,7 +75,7 @@ def test_constraints_leave_fitted_rates_unchanged(name, seed):
         surface = surface_of(
             plausible(seed, 3 if is_pooled(model) else 1), random=np.random.default_rng(seed)
         )
-        # In the multiplicative model k = 0 in the first year is a real restriction: all populations start alike.
+        # In the multiplicative model a first k of 0 is a real restriction: all populations start alike.
         kept = {"k": "first_zero"} if name == "multiplicative" else {}
         solved, free = (
             solve(model, surface, 0, cumulated=summed),

@@ -83,10 +83,11 @@ def test_browsing_imports_neither_prefect_nor_great_expectations(store):
 import sys, qxflow
 assert not {"numpy", "pandas", "prefect"} & set(sys.modules)
 from qxflow.cli.main import exit_code
-for words, absent in ((["--help"], {"numpy", "pydantic"}), (["runs"], {"numpy"}), (["verify"], {"numpy"}), (["show"], set())):
-    sys.argv = ["qxflow", *words]
+unloaded = {"--help": {"numpy", "pydantic"}, "runs": {"numpy"}, "verify": {"numpy"}, "show": set()}
+for word, absent in unloaded.items():
+    sys.argv = ["qxflow", word]
     assert exit_code() == 0
-    assert not (absent | {"prefect", "great_expectations"}) & set(sys.modules), words
+    assert not (absent | {"prefect", "great_expectations"}) & set(sys.modules), word
 """
     subprocess.run([sys.executable, "-c", script], cwd=store.parent, check=True, capture_output=True)
 

@@ -28,7 +28,7 @@ def test_fit_and_forecast(name, method):
     given, expected, tolerance = file["input"], file["expected"], file["tolerance"]
     keys = {"model__name": MODELS.get(name, name), "data__populations": given["populations"]}
     if (name, method) == ("acfm", "auto_arima"):
-        # The one series of 28 on which the search ends elsewhere than R's. Its order is pinned, to check the rest.
+        # The one series of 28 where the search ends elsewhere than R's. Pinning it checks the rest.
         keys["dynamics__pinned"] = {"Andalucia": {"k_male": "ARIMA(0,2,2)"}}
     result = spain(**keys, dynamics__period=PROCESSES[method])
 

@@ -1,5 +1,6 @@
 """qxflow, pausing inside one function until a file appears: python paused.py MODULE:NAME WORDS..."""
 
+import gc
 import os
 import sys
 import time
@@ -8,6 +9,8 @@ from pathlib import Path
 
 import qxflow.tasks  # noqa: F401
 from qxflow.cli.main import main
+
+gc.set_threshold(200_000)  # before the imports, as in the command
 
 
 def run_paused(place, *words):

@@ -7,7 +7,6 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager, suppress
-
 from unittest.mock import patch
 
 import psutil
@@ -50,7 +49,9 @@ def forked(words, folder, environment):
     That one keeps the environment of the first call.
     """
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["tests.system.paused", "qxflow.flows.annual_update", "great_expectations"])
+    context.set_forkserver_preload(
+        ["tests.system.paused", "qxflow.flows.annual_update", "great_expectations"]
+    )
     log = folder / f"process-{time.monotonic_ns()}.log"
     log.touch()
     process = context.Process(target=run_forked, args=(folder, log, words))

@@ -1,4 +1,4 @@
-"""Things die, with real processes. The store must verify, the ledger must tell, and the next run must work."""
+"""Things die, with real processes. The store must verify, the ledger tell, and the next run work."""
 
 import os
 import resource
@@ -102,7 +102,9 @@ def test_a_private_server_does_not_outlive_a_stopped_run(number, cli, study, tmp
 
 @pytest.mark.parametrize("stage", ["validate", "commit"])
 def test_a_server_that_dies_during_the_run(stage, cli, study, tmp_path):
-    with started([*PAUSED, STAGES[stage], "run", study], tmp_path) as process:
+    with started(
+        [*PAUSED, STAGES[stage], "run", study], tmp_path, {"PREFECT_CLIENT_MAX_RETRIES": "0"}
+    ) as process:
         until((tmp_path / "paused").exists, process)
         (server,) = (member for member in process.family() if member.pid != process.pid)
         server.kill()
@@ -180,9 +182,7 @@ def test_four_runs_and_approvals_at_once(cli, study, tmp_path, prefect_environme
     first = cli("run", study, "--json").json["run_id"]
     with ExitStack() as stack:
         runs = [
-            stack.enter_context(
-                forked([STAGES["tables"], "run", study], tmp_path, prefect_environment)
-            )
+            stack.enter_context(forked([STAGES["tables"], "run", study], tmp_path, prefect_environment))
             for _ in range(4)
         ]
         until(lambda: all("Simulate" in process.output() for process in runs))

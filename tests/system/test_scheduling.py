@@ -22,18 +22,20 @@ PROMPT = {
 }
 
 
-def post(url, **body):
+def post(url, listed=None, **body):
     with suppress(httpx.TransportError):
-        return httpx.post(url, json=body, trust_env=False, timeout=30).raise_for_status().json()
+        response = httpx.post(url, json=listed or body, trust_env=False, timeout=30)
+        # 503 is the server's answer while SQLite is locked, and asks for another try.
+        return (
+            post(url, listed, **body) if response.status_code == 503 else response.raise_for_status().json()
+        )
     return None
 
 
 def fire_soon(api, deployment):
     """Add a schedule that fires once, in a few seconds, beside the annual one."""
-    soon = {"interval": 365 * 86_400, "anchor_date": (datetime.now(UTC) + timedelta(seconds=10)).isoformat()}
-    httpx.post(
-        f"{api}/deployments/{deployment['id']}/schedules", json=[{"schedule": soon}], trust_env=False
-    ).raise_for_status()
+    soon = {"interval": 365 * 86_400, "anchor_date": (datetime.now(UTC) + timedelta(seconds=5)).isoformat()}
+    assert post(f"{api}/deployments/{deployment['id']}/schedules", [{"schedule": soon}])
 
 
 def finished_runs(folder):

@@ -1,0 +1,54 @@
+"""A newcomer's mistakes end in exit code 2 and a message that says what to do."""
+
+import pytest
+
+import qxflow
+from tests.helpers import lee_carter_world, real, saved, study_file
+
+
+@pytest.mark.parametrize(
+    ("line", "advice"),
+    [
+        ("run studdy.toml", "Did you mean 'study.toml'?"),
+        ("run .", "qxflow init ."),
+        ("validate study.toml --set data.sources=cells.parqet", "Did you mean 'cells.parquet'?"),
+        ("run study.toml --set projection.horizen=5", "Did you mean 'horizon'?"),
+        ("run study.toml --set model.horizon=5", "It belongs under [projection]."),
+        ("run study.toml --set model.name=leecarter", "Did you mean 'lee_carter'?"),
+        ("validate study.toml --set data.years=[1970,2014]", "has data for 1985-2014. Change data.years"),
+        ("validate study.toml --lookback 60", "Shorten the lookback"),
+        ("validate study.toml --set data.populations=Z", "data.aliases"),
+        ("sweep study.toml --lookbacks 20;30", "such as 20,30,40"),
+        ("serve study.toml --cron yearly", "0 6 15 1 *"),
+        ("show 2019", "make a run first"),
+        ("init cells.parquet", "--force"),
+        ("fetch BEL", "HMD_USERNAME"),
+        ("demo --last-year 1990", "from 2022"),
+    ],
+)
+def test_mistakes(line, advice, command, tmp_path):
+    study_file(tmp_path, saved(lee_carter_world(), tmp_path))
+    assert advice in command(*line.split(), expect=2).err
+
+
+def test_validate_shows_coverage_and_names_the_cells_at_fault(command, tmp_path):
+    frame = lee_carter_world().query("not (year == 2000 and age == 70)")
+    study = study_file(tmp_path, saved(frame, tmp_path))
+    finished = command("validate", study, expect=2)
+    assert "1985-2014" in finished.out and "2000 age 70" in finished.err
+    assert command("validate", study, "--json", expect=2).json["status"] == "invalid"
+    assert not (tmp_path / "qxflow-store").exists()
+
+
+@pytest.mark.parametrize("data", ["hmd/CAN/STATS", "hmd/2025", "spain_regions.csv", "cae_example.csv"])
+def test_init_writes_a_study_that_runs_with_the_better_settings(data, command, tmp_path):
+    command("init", real(data))
+    path = tmp_path / "study.toml"
+    path.write_text(path.read_text().replace("paths = 10000", "paths = 0"))
+    result = qxflow.project(path)
+    projection = result.manifest["study"]["projection"]
+    assert (result.status, projection["jump_off"], projection["uncertainty"]) == (
+        "complete",
+        "adjusted",
+        "full",
+    )

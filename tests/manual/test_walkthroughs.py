@@ -1,0 +1,46 @@
+"""The manual's commands and code, and the examples, run as they are written."""
+
+import shlex
+import shutil
+
+import pytest
+
+import qxflow
+from tests.helpers import ROOT
+from tests.manual.pages import blocks, page
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture
+def demo_data(synthetic, tmp_path):
+    shutil.copytree(synthetic, tmp_path / "qxflow-demo/hmd")
+
+
+def test_the_tutorial(cli, tmp_path, monkeypatch):
+    monkeypatch.setenv("QXFLOW_CACHE", str(tmp_path / "cache"))
+    lines = "".join(blocks(page("tutorial"), "sh")).splitlines()
+    said = {line: cli(*shlex.split(line)[1:]) for line in lines}
+    first, second = (said[f"qxflow demo --last-year {year}"].out for year in (2023, 2024))
+    assert "(synthetic data)" in first and "Cohort e65" in first and "report.html" in first
+    assert "Warnings" not in first and "[change since the approved run]" in second
+    assert "Reusing the cached simulation" in said["qxflow run qxflow-demo/study.toml"].err
+    steps = qxflow.open_run("approved").table("bridge").query("change != 0").step
+    assert set(steps) == {"revised data", "year 2024"}
+    assert "are identical to" in said["qxflow rerun approved"].out and "Intact" in said["qxflow verify"].out
+    assert len(list((tmp_path / "tables").glob("*.xlsx"))) == 4 and (tmp_path / "change.html").is_file()
+    assert "meet their contract" in said["qxflow validate mine.toml"].out
+
+
+@pytest.mark.parametrize("name", ["python", "adding-a-model"])
+def test_python_pages(name, cli, demo_data):
+    (code,), found = blocks(page(name), "python"), {}
+    exec(code, found)
+    assert found["result"].status == "complete" and not found["result"].warnings
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.toml")), ids=lambda path: path.stem)
+def test_examples(path, cli, demo_data, tmp_path):
+    copy = shutil.copytree(ROOT / "examples", tmp_path / "examples") / path.name
+    result = cli("backtest" if path.stem == "backtest" else "run", copy, "--json").json
+    assert result["status"] == "complete" and result["synthetic"]
