@@ -105,7 +105,7 @@ def backtest(
 ) -> None:
     """Refit at past origins, and score forecasts and bands against what happened.
 
-    Example: qxflow backtest study.toml --set backtest.models=[li_lee,lee_carter]
+    Example: qxflow backtest study.toml --set backtest.horizon=5
     """
     _launch("backtest", "backtest", load_study(study, settings), store, dask, as_json)
 

@@ -38,7 +38,7 @@ sources = [{source}]  # files, folders or zips, relative to this file
 
 [projection]
 horizon = 50
-paths = 10000  # 0 gives the best estimate only
+paths = {paths}  # 0 gives the best estimate only
 seed = 1
 # These two forecast better than the standard method. For that one, use "fitted" and "process".
 jump_off = "adjusted"
@@ -65,6 +65,7 @@ def study_text(study: Study, source: str, fixed: dict[str, Any], heading: str) -
     weights = fixed.get("data.year_weights")
     return _TEMPLATE.format(
         heading=heading,
+        paths=fixed.get("projection.paths", study.projection.paths),
         name=toml(study.name),
         source=toml(source),
         populations=toml(study.data.populations),
@@ -120,7 +121,10 @@ def write_demo(folder: Path, last_year: int) -> Path:
             )
             heading = "The qxflow demo. Its countries and their data are synthetic."
             text = study_text(
-                make_plan(study, ingest(study)).study, "hmd", {"data.year_weights": True}, heading
+                make_plan(study, ingest(study)).study,
+                "hmd",
+                {"data.year_weights": True, "projection.paths": 2000},
+                heading,
             )
             path.write_text(text, encoding="utf-8")
     return path

@@ -13,7 +13,7 @@ from tests.helpers import lee_carter_world, real, saved, study_file
         ("run .", "qxflow init ."),
         ("validate study.toml --set data.sources=cells.parqet", "Did you mean 'cells.parquet'?"),
         ("run study.toml --set projection.horizen=5", "Did you mean 'horizon'?"),
-        ("run study.toml --set model.horizon=5", "It belongs under [projection]."),
+        ("run study.toml --set model.horizon=5", "It belongs under [projection] or [backtest]."),
         ("run study.toml --set model.name=leecarter", "Did you mean 'lee_carter'?"),
         ("validate study.toml --set data.years=[1970,2014]", "has data for 1985-2014. Change data.years"),
         ("validate study.toml --lookback 60", "Shorten the lookback"),

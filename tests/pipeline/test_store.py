@@ -99,7 +99,7 @@ def test_exports_hold_the_stored_numbers_the_run_id_and_names_as_text(store, com
         and len(files) == 1 + 3 * 5
     )
     ages, years = list(range(60, 121)), list(range(1985, 2019))
-    table = pd.read_csv(tmp_path / "out/rates.csv", float_precision="round_trip")
+    table = pd.read_csv(tmp_path / "out/rates.csv", engine="pyarrow")
     assert list(table.population.unique()) == ["'=1+1", *NAMES[1:]] and set(table.run_id) == {run.id}
     assert table.qx.equals(run.table("rates").qx)
     for name, stem in zip(NAMES, ["1-1", "b", "up-x"], strict=True):

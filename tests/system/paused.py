@@ -31,12 +31,19 @@ def run_paused(place, *words):
     main()
 
 
-def run_forked(folder, log, words):
+def run_forked(folder, log, words, environment):
+    from prefect.settings import temporary_settings
+
     os.setsid()
+    os.environ.update(environment)
     os.chdir(folder)
     output = os.open(log, os.O_WRONLY)
     os.dup2(output, 1), os.dup2(output, 2)
-    run_paused(*words)
+    # Prefect read the environment before the fork.
+    with temporary_settings(
+        {name: value for name, value in environment.items() if name.startswith("PREFECT_")}
+    ):
+        run_paused(*words)
 
 
 if __name__ == "__main__":

@@ -20,50 +20,46 @@ _MARK = "QXFLOW_TEST_FOLDER"
 
 
 @contextmanager
-def started(words, folder, environment=(), **options):
+def started(words, folder, environment=()):
     """A process in its own session, writing to a log file. It and its descendants are ended on leaving."""
-    mark = f"{folder}:{time.monotonic_ns()}"
     log = folder / f"process-{time.monotonic_ns()}.log"
     with log.open("w") as output:
-        settings = {
-            "cwd": folder,
-            "env": os.environ | dict(environment) | {_MARK: mark},
-            "stdout": output,
-            "stderr": output,
-        }
-        process = subprocess.Popen(list(map(str, words)), start_new_session=True, **settings | options)
-    process.output, process.family = log.read_text, lambda: _marked(mark)
-    try:
-        yield process
-    finally:
-        for member in process.family():
-            with suppress(psutil.Error):
-                member.kill()
-        process.wait()
+        settings = {"cwd": folder, "env": os.environ | dict(environment) | {_MARK: str(log)}}
+        process = subprocess.Popen(
+            list(map(str, words)), start_new_session=True, stdout=output, stderr=output, **settings
+        )
+    yield from _watched(process, log)
 
 
 @contextmanager
-def forked(words, folder, environment):
-    """`paused.py` as a process of its own, forked from one that has the imports: they take longer than a run.
-
-    That one keeps the environment of the first call.
-    """
+def forked(words, folder, environment=()):
+    """The same for `paused.py`, forked from a process that has the imports: they take longer than a run."""
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(
         ["tests.system.paused", "qxflow.flows.annual_update", "great_expectations"]
     )
     log = folder / f"process-{time.monotonic_ns()}.log"
     log.touch()
-    process = context.Process(target=run_forked, args=(folder, log, words))
-    with patch.dict(os.environ, environment, PYTHONPATH=str(ROOT)):
+    process = context.Process(
+        target=run_forked, args=(folder, log, words, dict(environment) | {_MARK: str(log)})
+    )
+    with patch.dict(os.environ, PYTHONPATH=str(ROOT)):
         process.start()
-    process.output, process.poll = log.read_text, lambda: process.exitcode
-    process.wait = lambda seconds: process.join(seconds) or process.exitcode
+    process.poll = lambda: process.exitcode
+    process.wait = lambda seconds=None: process.join(seconds) or process.exitcode
+    yield from _watched(process, log)
+
+
+def _watched(process, log):
+    process.output, process.family = log.read_text, lambda: _marked(str(log))
     try:
         yield process
     finally:
         process.kill()
-        process.join()
+        for member in process.family():
+            with suppress(psutil.Error):
+                member.kill()
+        process.wait()
 
 
 def _marked(mark):

@@ -93,7 +93,7 @@ def test_a_private_server_holds_every_task_run_and_is_gone_afterwards(cli, tmp_p
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT], ids=lambda number: number.name)
 def test_a_private_server_does_not_outlive_a_stopped_run(number, cli, study, tmp_path):
-    with started([*PAUSED, STAGES["simulate"], "run", study], tmp_path) as process:
+    with forked([STAGES["simulate"], "run", study], tmp_path) as process:
         stop(process, number, tmp_path)
         until(lambda: not process.family(), seconds=20)
     check_aftermath(cli, study, ["interrupted"])
@@ -102,9 +102,7 @@ def test_a_private_server_does_not_outlive_a_stopped_run(number, cli, study, tmp
 
 @pytest.mark.parametrize("stage", ["validate", "commit"])
 def test_a_server_that_dies_during_the_run(stage, cli, study, tmp_path):
-    with started(
-        [*PAUSED, STAGES[stage], "run", study], tmp_path, {"PREFECT_CLIENT_MAX_RETRIES": "0"}
-    ) as process:
+    with forked([STAGES[stage], "run", study], tmp_path, {"PREFECT_CLIENT_MAX_RETRIES": "0"}) as process:
         until((tmp_path / "paused").exists, process)
         (server,) = (member for member in process.family() if member.pid != process.pid)
         server.kill()
@@ -115,8 +113,10 @@ def test_a_server_that_dies_during_the_run(stage, cli, study, tmp_path):
 
 
 def test_an_unreachable_server(cli, study, tmp_path):
-    with started(
-        [*QXFLOW, "run", study], tmp_path, {"PREFECT_API_URL": f"http://me:hush@127.0.0.1:{free_port()}/api"}
+    with forked(
+        [STAGES["ingest"], "run", study],
+        tmp_path,
+        {"PREFECT_API_URL": f"http://me:hush@127.0.0.1:{free_port()}/api"},
     ) as process:
         assert (
             process.wait(120) == 1
@@ -127,13 +127,17 @@ def test_an_unreachable_server(cli, study, tmp_path):
     check_aftermath(cli, study, ["failed"])
 
 
+def resume_with_file_limit(process, size, folder):
+    until((folder / "paused").exists, process)
+    resource.prlimit(process.pid, resource.RLIMIT_FSIZE, (size, size))
+    (folder / "resume").touch()
+
+
 def test_a_full_disk(cli, study, tmp_path, prefect_environment):
     """A limit on file size makes the kernel refuse the report halfway, as a full disk would."""
 
-    def limit():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (10**6, 10**6))
-
-    with started([*QXFLOW, "run", study], tmp_path, prefect_environment, preexec_fn=limit) as process:
+    with forked([STAGES["ingest"], "run", study], tmp_path, prefect_environment) as process:
+        resume_with_file_limit(process, 10**6, tmp_path)
         assert (
             process.wait(120) == 1
             and "free space" in process.output()
@@ -145,13 +149,9 @@ def test_a_full_disk(cli, study, tmp_path, prefect_environment):
 def test_a_ledger_line_that_does_not_fit_is_taken_back(cli, study, tmp_path):
     cli("run", study)
     size = (tmp_path / "qxflow-store/ledger.jsonl").stat().st_size + 40
-    finished = subprocess.run(
-        [*QXFLOW, "approve", "latest"],
-        capture_output=True,
-        text=True,
-        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (size, size)),
-    )
-    assert finished.returncode == 1 and "Cannot write" in finished.stderr
+    with forked(["qxflow.store.verify:verify", "approve", "latest"], tmp_path) as process:
+        resume_with_file_limit(process, size, tmp_path)
+        assert process.wait(60) == 1 and "Cannot write" in process.output()
     check_aftermath(cli, study, ["complete"])
 
 
