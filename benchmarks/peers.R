@@ -5,7 +5,7 @@ suppressPackageStartupMessages({
 arguments <- commandArgs(trailingOnly = TRUE)
 results <- list()
 
-# The median of three runs. gnm draws its starts at random, so the lowest answer is the one compared.
+# The median of three runs. gnm draws its starts at random, so the lowest answer is compared.
 measure <- function(name, job) {
   runs <- lapply(1:3, function(seed) {
     set.seed(seed)
@@ -49,16 +49,26 @@ measure("apc_improvement", function() deviance(counts(deaths ~ -1 + x + x:s + t 
 
 spain <- with_factors(subset(read.csv(file.path(arguments[1], "spain_regions.csv")), sex == "male"))
 spain$i <- factor(spain$population, unique(spain$population))
+spain$cell <- interaction(spain$x, spain$i)
 spain$common <- 0
 
-probabilities <- function(formula, cells) {
-  gnm(formula, offset = common, weights = lx, family = quasibinomial, data = cells, verbose = FALSE)
+probabilities <- function(formula, cells, ...) {
+  gnm(formula, offset = common, weights = lx, family = quasibinomial, data = cells, verbose = FALSE, ...)
 }
 
-measure("additive", function() deviance(probabilities(qx ~ -1 + x + Mult(x, t) + i, spain)))
-measure("multiplicative", function() deviance(probabilities(qx ~ -1 + x + Mult(x, t, i), spain)))
-measure("common_factor", function() deviance(probabilities(qx ~ -1 + x:i + Mult(x, t), spain)))
-measure("joint_k", function() deviance(probabilities(qx ~ -1 + x:i + Mult(x:i, t), spain)))
+# From random starts the larger models take gnm ten times as long, so all four get a sensible one.
+own <- qlogis(with(spain, tapply(qx, list(x, i), mean))) + 0.3
+level <- rowMeans(own)
+ones <- function(groups) rep(1, nlevels(groups))
+falling <- seq(0, -0.6, length.out = nlevels(spain$t))
+pooled <- function(name, formula, start, ...) {
+  measure(name, function() deviance(probabilities(formula, spain, start = unname(start), ...)))
+}
+pooled("additive", qx ~ -1 + x + Mult(x, t) + i, c(level, ones(spain$x), falling, 0 * ones(spain$i)[-1]))
+pooled("multiplicative", qx ~ -1 + x + Mult(x, t, i), c(level, ones(spain$x), falling, ones(spain$i)),
+       constrain = 2 * nlevels(spain$x) + 1)  # the first k is 0, which here restricts the model
+pooled("common_factor", qx ~ Mult(x, t), c(own, ones(spain$x), falling), eliminate = spain$cell)
+pooled("joint_k", qx ~ Mult(cell, t), c(own, ones(spain$cell), falling), eliminate = spain$cell)
 measure("augmented_common_factor", function() {
   parts <- split(spain, spain$i)
   nation <- probabilities(qx ~ -1 + x + Mult(x, t), parts[[1]])

@@ -35,6 +35,7 @@ sources = [{source}]  # files, folders or zips, relative to this file
 
 [dynamics]
 # period = {period}  # the process of the time index: RWD, ARIMA(p,d,q), auto ...
+# stationary = true  # li_lee: keep each population from drifting away from the group
 
 [projection]
 horizon = 50

@@ -223,6 +223,7 @@ def stability_warnings(dynamics: Dynamics) -> list[Remark]:
         if root >= 1:
             deviation = series.role == "deviation"
             effect = "the population drifts away from the group" if deviation else "the projection runs away"
+            effect += " and its bands grow without limit"
             remedy = "dynamics.stationary = true" if deviation else "another process"
             text = (
                 f"{name} is explosive (largest root {root:.3f}), so {effect}. Try another lookback, or "

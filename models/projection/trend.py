@@ -2,8 +2,8 @@
 
 The process treats them as independent. Here each is a constant, plus a slow autoregressive swing, plus an
 independent part, plus the change in a passing disturbance such as a bad winter. A window hardly tells these
-apart, so their shares and the swing's half-life are averaged over their posterior under a flat prior. The
-single most likely value would often be exactly no swing.
+apart, so their shares and the log of the swing's half-life are averaged over their posterior under a flat
+prior. The single most likely value would often be exactly no swing.
 """
 
 from dataclasses import dataclass
@@ -32,8 +32,8 @@ class _Grid:
 @lru_cache(maxsize=8)
 def _grid(count: int) -> _Grid:
     lags = np.abs(np.arange(count) - np.arange(count)[:, None])
-    # Swings slower than the window cannot be told from the constant.
-    persistences = 0.5 ** (1 / (count * _SHARES[1::2]))
+    # Half-lives are even on the log scale. A swing slower than the window cannot be told from the constant.
+    persistences = 0.5 ** (1 / count ** _SHARES[1::2])
     points = np.array(
         [point for point in product(_SHARES, _SHARES, persistences) if point[0] + point[1] < 1]
     ).T
