@@ -89,7 +89,9 @@ def _against_pystmomo(plan: Plan) -> Row:
 
     window = plan.window
     deaths, exposure = (window.values[name][0, 0] for name in ("deaths", "exposure"))
-    peer = partial(pystmomo.lc().fit, deaths, exposure, ages=window.ages, years=window.years, wxt=np.ones_like(deaths))
+    peer = partial(
+        pystmomo.lc().fit, deaths, exposure, ages=window.ages, years=window.years, wxt=np.ones_like(deaths)
+    )
     agree("Lee-Carter", fitted(plan)[0].goodness.deviance, peer().deviance, 1e-6)
     ours, theirs = (timed(job, rounds=21)[0] for job in (partial(fitted, plan), peer))
     return faster("Lee-Carter, 101 ages x 51 years", ours, "pystmomo", theirs, 25)

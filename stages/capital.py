@@ -25,6 +25,8 @@ from qxflow.stages.simulate import closed_forces, lifetime_end, project_best, sa
 
 log = logging.getLogger("qxflow")
 CONFIDENCE = 0.995
+# Its effect on an annuity is far below the Monte Carlo error of that point.
+_DYNAMICS_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ def value_at_risk(plan: Plan, fits: Sequence[Fit], dynamics: Dynamics) -> Revalu
     population, count = fits[0].population, plan.study.outputs.capital_refits
     # Orders that `auto` chose are kept: one more year would rarely change them.
     chosen = {series.name: c.process for c in dynamics.components for series in c.series}
-    options = replace(plan.dynamics_options(population), pinned=chosen)
+    options = replace(plan.dynamics_options(population), pinned=chosen, tolerance=_DYNAMICS_TOLERANCE)
     values = []
     for number, again in enumerate(
         zip(*(_refits(plan, fit, dynamics) for fit in fits), strict=True), start=1

@@ -15,10 +15,15 @@ from qxflow.models.dynamics.series import Series
 from qxflow.models.process import Process
 
 _MOST_ROUNDS = 5000
+# The change in the covariance, as a share of it, at which the rounds end.
+TOLERANCE = 1e-9
 
 
 def estimate_regressions(
-    members: Sequence[tuple[Series, Process]], unbiased: bool, fixed_lags: Mapping[str, Floats] | None = None
+    members: Sequence[tuple[Series, Process]],
+    unbiased: bool,
+    fixed_lags: Mapping[str, Floats] | None = None,
+    tolerance: float = TOLERANCE,
 ) -> Estimate:
     """`unbiased` corrects variances for the coefficients estimated. `fixed_lags` holds some series' lags."""
     fixed_lags = fixed_lags or {}
@@ -30,7 +35,7 @@ def estimate_regressions(
             regressors = regressors[:, : int(process.constant)]
         designs.append((series.labels[len(series.labels) - len(response) :], response[:, 0], regressors))
     equation = np.repeat(np.arange(len(members)), [design[2].shape[1] for design in designs])
-    coefficients, covariance, information, loglik, converged = _maximise(designs, equation)
+    coefficients, covariance, information, loglik, converged = _maximise(designs, equation, tolerance)
 
     components, free, inflation = [], [], []
     for number, ((series, process), (_, response, regressors)) in enumerate(
@@ -48,7 +53,9 @@ def estimate_regressions(
     return Estimate(tuple(components), covariance * np.outer(scale, scale), errors, loglik, converged)
 
 
-def _maximise(designs: list, equation: np.ndarray) -> tuple[Floats, Floats, Floats, float, bool]:
+def _maximise(
+    designs: list, equation: np.ndarray, tolerance: float
+) -> tuple[Floats, Floats, Floats, float, bool]:
     count, size = len(designs), len(equation)
     present, moments, years = _moments_by_pattern(designs, equation)
     pairs = present[:, :, None] & present[:, None, :]
@@ -77,7 +84,7 @@ def _maximise(designs: list, equation: np.ndarray) -> tuple[Floats, Floats, Floa
             updated = (gain @ products @ gain.transpose(0, 2, 1) + unexplained).sum(axis=0) / years.sum()
         updated = (updated + updated.T) / 2
         variances = np.abs(updated.diagonal()) + 1e-4 * squares
-        converged = bool(((updated - covariance) ** 2 <= 1e-18 * variances * variances[:, None]).all())
+        converged = bool(((updated - covariance) ** 2 <= tolerance**2 * variances * variances[:, None]).all())
         covariance = updated
         if converged:
             break

@@ -10,7 +10,7 @@ from qxflow._errors import StudyError
 from qxflow.models.arrays import Floats
 from qxflow.models.dynamics.arima import choose_arima, estimate_arima
 from qxflow.models.dynamics.component import Component, Estimate
-from qxflow.models.dynamics.regression import estimate_regressions
+from qxflow.models.dynamics.regression import TOLERANCE, estimate_regressions
 from qxflow.models.dynamics.series import Series, prepare
 from qxflow.models.dynamics.vari import estimate_vari
 from qxflow.models.fit import Fit
@@ -36,6 +36,7 @@ class DynamicsOptions:
     clean_outliers: bool = False
     stationary: bool = False
     pinned: Mapping[str, Process] = field(default_factory=dict)
+    tolerance: float = TOLERANCE
 
 
 @dataclass(frozen=True)
@@ -163,7 +164,7 @@ def _require_length(group: list[Member], population: str) -> None:
 def _regressions(group: list[Member], options: DynamicsOptions, remarks: list[Remark]) -> Estimate:
     held: dict[str, Floats] = {}
     while True:
-        estimate = estimate_regressions(group, options.unbiased, held)
+        estimate = estimate_regressions(group, options.unbiased, held, options.tolerance)
         slow = [
             component
             for component in estimate.components

@@ -4,7 +4,7 @@ import numpy as np
 
 from qxflow.models.arrays import Floats, stream
 from qxflow.models.fit import SamplingError
-from qxflow.models.fitting.engine import Fitter, Outcome, Solution
+from qxflow.models.fitting.engine import SAMPLE_TOLERANCE, Fitter, Outcome, Solution
 from qxflow.models.likelihood import BINOMIAL, POISSON, Likelihood
 
 
@@ -37,7 +37,9 @@ def refit_samples(
         samples[:, place] = means + spread * random.standard_normal(means.shape)
     if likelihood is BINOMIAL:
         samples = np.clip(samples, 0, surface.sizes)
-    return fitter.resolve(samples, solution.vector, None if offset is None else offset[None])
+    return fitter.resolve(
+        samples, solution.vector, None if offset is None else offset[None], SAMPLE_TOLERANCE
+    )
 
 
 def sampling_error(fitter: Fitter, refits: Solution, place: int, direct: bool) -> SamplingError:

@@ -17,6 +17,8 @@ from qxflow.models.surface import Surface
 MOST_STEPS = 150
 # Newton's error is about the square of its last step, so this leaves parameters good to 1e-9.
 _TOLERANCE = 1e-5
+# Refits to simulated deaths differ by their sampling error, beside which 1e-6 is nothing.
+SAMPLE_TOLERANCE = 1e-3
 # A cell fitted this far below half a death is on its way to minus infinity.
 _RUNAWAY = 15.0
 # Small enough that a batch's arrays stay in the processor's cache.
@@ -91,9 +93,11 @@ class Fitter:
             start += system.age_step(start, score, precision)
         else:
             start += system.step(start, score, precision, curvature=False)[0]
-        return self._climb(system, start, self._batch(len(start), events, offset, working))
+        return self._climb(system, start, self._batch(len(start), events, offset, working), _TOLERANCE)
 
-    def resolve(self, events: Floats, start: Floats, offset: Floats | None = None) -> Solution:
+    def resolve(
+        self, events: Floats, start: Floats, offset: Floats | None = None, tolerance: float = _TOLERANCE
+    ) -> Solution:
         """Fit many sets of deaths, (batch, population, age, year), from one nearby solution."""
         size = max(1, _BATCH_CELLS // self.weights.size)
         system = NewtonSystem(self.layout, self.constraints, size)
@@ -102,7 +106,7 @@ class Fitter:
             some = events[first : first + size]
             shift = offset if offset is None or len(offset) == 1 else offset[first : first + size]
             batch = self._batch(len(some), some, shift, self.likelihood.working(some, self.surface.sizes)[0])
-            parts.append(self._climb(system, np.repeat(start, len(some), axis=0), batch))
+            parts.append(self._climb(system, np.repeat(start, len(some), axis=0), batch, tolerance))
         return Solution(*(np.concatenate([vars(part)[name] for part in parts]) for name in vars(parts[0])))
 
     def free_directions(self, solution: Solution) -> int:
@@ -128,7 +132,7 @@ class Fitter:
         return predictor, loss, batch.counts - expected, variance
 
     @np.errstate(over="ignore", invalid="ignore", divide="ignore")
-    def _climb(self, system: NewtonSystem, vector: Floats, batch: _Batch) -> Solution:
+    def _climb(self, system: NewtonSystem, vector: Floats, batch: _Batch, tolerance: float) -> Solution:
         size = len(vector)
         done = Solution(
             vector.copy(),
@@ -140,7 +144,7 @@ class Fitter:
         predictor, loss, score, variance = self._evaluate(vector, batch)
         for number in range(1, MOST_STEPS + 1):
             step, concave = system.step(vector, score, variance, curvature=True)
-            settled = concave & (np.abs(step) <= _TOLERANCE * (1 + np.abs(vector))).all(axis=1)
+            settled = concave & (np.abs(step) <= tolerance * (1 + np.abs(vector))).all(axis=1)
             limit = loss + 1e-13 * (np.abs(loss) + 1)
             for _ in range(30):
                 moved = vector + step

@@ -39,6 +39,7 @@ class NewtonSystem:
         self.local = np.zeros((batch, ages, slots, slots))
         self.cross = np.zeros((batch, ages, slots, size + 1))
         self.dense = np.zeros((batch, size, size + 1))
+        self._repeated = np.repeat(constraints[None], batch, axis=0)
         factors = sorted(layout.factors, key=lambda factor: factor.axis != "age")
         self.blocks = [self._block(factor, None) for factor in factors]
         self.blocks += [self._block(*pair) for pair in combinations_with_replacement(factors, 2)]
@@ -95,7 +96,7 @@ class NewtonSystem:
             if block.by_cohort:
                 sums = sum_by_cohort(cells if slope is None else cells * slope)[:, :, None]
                 np.add.reduce(sums, axis=block.summed, keepdims=True, out=target)
-            elif not any(cells.shape[axis] > 1 for axis in block.summed):
+            elif target.size == cells.size:
                 np.multiply(cells, 1.0 if slope is None else slope, out=target)
             elif slope is None:
                 np.add.reduce(cells, axis=block.summed, keepdims=True, out=target)
@@ -122,12 +123,12 @@ class NewtonSystem:
             applied = matrix @ basis
             inner = basis.T @ (applied + scale[:, :, None] * basis)
             correction = basis @ inner / 2 - applied
-            repeated = np.broadcast_to(basis, correction.shape)
+            repeated = self._repeated[: len(vector)]
             columns += [repeated, correction]
             partners += [correction, repeated]
             gradient = gradient - gradient @ basis @ basis.T
         for factor in self.held:
-            direction = np.zeros_like(vector)
+            direction = np.zeros(vector.shape)
             layout.values(direction, factor)[...] = layout.values(vector, factor)
             along = direction[:, layout.age_size :, None]
             squares = along[:, :, 0] ** 2

@@ -5,6 +5,8 @@ import numpy as np
 from qxflow.models.arrays import Floats
 from qxflow.models.fitting.layout import Factor, Layout
 
+_SMOOTH_STARTS, _WEAK_ROUNDS = 3, 8
+
 
 def starting_values(layout: Layout, working: Floats, precision: Floats, several: bool) -> Floats:
     """One row per start. Terms are fitted in turn to what the earlier ones left; cohorts start at 0.
@@ -22,20 +24,30 @@ def starting_values(layout: Layout, working: Floats, precision: Floats, several:
             if len(patterns) > len(vector):
                 vector = np.repeat(vector, len(patterns), axis=0)
             layout.values(vector, factor)[...] = patterns[:, None, :]
-        weighted = precision * rest
         refined = [factor for factor in factors if factor.axis != "population"] or factors
-        for factor in refined + refined[:-1]:
-            slope = layout.product(layout.spread(vector), number, factor)
-            top, bottom = (weighted, precision) if slope is None else (weighted * slope, precision * slope**2)
-            total = layout.totals(bottom, factor)
-            layout.values(vector, factor)[...] = layout.totals(top, factor) / np.where(
-                total > 0, total, np.inf
-            )
+        _alternate(layout, vector, refined + refined[:-1], rest, precision)
+        if several and len(refined) > 1:
+            # These rounds cost far less than the Newton steps they save. They know nothing of a likelihood
+            # that runs away, so the start that looks for one is left as it is.
+            some = slice(_SMOOTH_STARTS)
+            _alternate(layout, vector[some], refined[::-1] * _WEAK_ROUNDS, rest[some], precision)
         if number < len(layout.by_term) - 1:
             fitted = layout.product(layout.spread(vector), number)
             assert fitted is not None
             rest = rest - fitted
     return vector
+
+
+def _alternate(
+    layout: Layout, vector: Floats, factors: list[Factor], rest: Floats, precision: Floats
+) -> None:
+    """Least squares for each factor of a term in turn, in place."""
+    weighted, spread = precision * rest, layout.spread(vector)
+    for factor in factors:
+        slope = layout.product(spread, factor.term, factor)
+        top, bottom = (weighted, precision) if slope is None else (weighted * slope, precision * slope**2)
+        total = layout.totals(bottom, factor)
+        layout.values(vector, factor)[...] = layout.totals(top, factor) / np.where(total > 0, total, np.inf)
 
 
 def _first_values(factor: Factor, rest: Floats, precision: Floats, several: bool) -> Floats:

@@ -9,7 +9,7 @@ from qxflow.models.arrays import Floats
 from qxflow.models.declaration import Model, TwoStageModel
 from qxflow.models.fit import Fit
 from qxflow.models.fitting import two_stage
-from qxflow.models.fitting.engine import Solution
+from qxflow.models.fitting.engine import SAMPLE_TOLERANCE, Solution
 from qxflow.models.fitting.fit_model import Solved, solve
 from qxflow.models.fitting.results import to_fit
 from qxflow.models.surface import Surface
@@ -37,7 +37,7 @@ def _with_year(surface: Surface, events: Floats) -> Surface:
 def _resolve(solved: Solved, deaths: Floats, offset: Floats | None = None) -> Solution:
     events = np.repeat(solved.fitter.surface.events[None], len(deaths), axis=0)
     events[:, 0, :, -1] = deaths
-    return solved.fitter.resolve(events, solved.solution.vector, offset)
+    return solved.fitter.resolve(events, solved.solution.vector, offset, SAMPLE_TOLERANCE)
 
 
 def refits(
