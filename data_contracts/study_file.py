@@ -1,5 +1,6 @@
 """Read TOML as people save it, and `--set` arguments."""
 
+import logging
 import os
 import re
 import tomllib
@@ -12,18 +13,24 @@ from qxflow.data_contracts import limits
 from qxflow.data_contracts.study_rules import JUMP_OFFS
 from qxflow.data_contracts.text import decode
 
+log = logging.getLogger("qxflow")
+
 
 def load_study_file(path: Path) -> dict[str, Any]:
     """The file's settings, with its paths made absolute."""
     try:
         if path.is_dir() or path.stat().st_size > limits.STUDY_BYTES:
             raise StudyError(f"{path} is not a study file. To make one from data, run: qxflow init {path}")
-        text = decode(path.read_bytes(), str(path))[0]
+        text, guessed = decode(path.read_bytes(), str(path))
     except OSError as error:
         nearby = [other.name for other in path.parent.glob("*.toml*")]
         advice = suggest(path.name, nearby) if nearby else "To make one, run: qxflow init DATA"
         raise StudyError(f"Cannot read the study {path}: {error.strerror}. {advice}") from None
     settings = _parse(text, path)
+    if guessed and not str(settings).isascii():
+        log.warning(
+            "%s is not UTF-8, so Windows-1252 was assumed. If names look wrong, save it as UTF-8.", path
+        )
     for table, key in _paths(settings):
         table[key] = locate(table[key], path.resolve().parent)
     return settings

@@ -166,6 +166,8 @@ def explain(error: ValidationError, schema: type[BaseModel]) -> str:
         elif problem["type"] == "missing":
             example = ' Add, under [data]: sources = ["hmd/"]' if key in ("data", "data.sources") else ""
             lines[key] = f"{key} is required.{example}"
+        elif problem["type"] in ("too_short", "string_too_short"):
+            lines[key] = f"{key} must not be empty."
         elif problem["type"] == "value_error":
             lines[key] = f"{key}: {problem['msg'].removeprefix('Value error, ').removesuffix('.')}."
         else:

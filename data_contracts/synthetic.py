@@ -16,7 +16,7 @@ COUNTRIES = {
 }
 _AGES = np.arange(111.0)
 _YEARS = np.arange(FIRST_YEAR, LATEST_YEAR + 1)
-_PANDEMIC = {2020: 0.16, 2021: 0.10}
+_PANDEMIC = {2020: 0.16, 2021: 0.10, 2022: 0.05}
 
 
 def _bell(x: Floats, centre: float, width: float) -> Floats:

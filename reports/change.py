@@ -49,6 +49,7 @@ def bridge_tables(record: Record) -> Iterator[Table]:
         rows = [
             [step, *(number(steps.get((step, *column)), "+.3f") for column in columns)]
             for step in own.step.unique()
+            if own.change[own.step == step].any()
         ]
         rows = [
             ["before", *(number(end.before, ".3f") for end in ends)],

@@ -11,7 +11,7 @@ from qxflow.store.record import Manifest, Record
 def subtitle(manifest: Manifest) -> str:
     data, model = manifest["study"]["data"], manifest["study"]["model"]
     parts = [
-        f"{model_title(model['name'])} model",
+        "Bayesian " * (model["estimator"] == "bayesian") + f"{model_title(model['name'])} model",
         "ages {}-{}".format(*data["ages"]),
         "data {}-{}".format(*data["years"]),
     ]

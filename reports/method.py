@@ -21,8 +21,9 @@ _PROCESSES = {
 
 def _estimation(model: dict[str, Any]) -> str:
     if model["estimator"] == "bayesian":
+        family = "Poisson" if model["family"] == "poisson" else "negative binomial"
         return (
-            f"Deaths are {model['family'].replace('_', ' ')}. The posterior was sampled by NUTS, with "
+            f"Deaths are {family}. The posterior was sampled by NUTS, with "
             f"{model['chains']} chains and {model['draws']:,} draws in all, and each simulated path "
             "continues one draw."
         )

@@ -113,7 +113,8 @@ def _certainty(record: Record, figures: list[Figure]) -> Iterator[Block]:
     if study["projection"]["uncertainty"] == "full":
         yield Text(
             f"{opening} They allow for yearly shocks, errors of estimation, a trend that can wander and "
-            "what the model leaves unexplained. They do not allow for a new pandemic."
+            "what the model leaves unexplained. They do not allow for a new pandemic, "
+            "and were backtested to ten years ahead only."
         )
     else:
         also = " and the posterior of the parameters" if study["model"]["estimator"] == "bayesian" else ""

@@ -73,7 +73,7 @@ def study_text(study: Study, source: str, fixed: dict[str, Any], heading: str) -
         sexes=toml(study.data.sexes),
         ages=setting("data.ages", study.data.ages),
         years=toml(study.data.years),
-        weights=f"{'' if weights else '# '}year_weights = {{ 2020 = 0, 2021 = 0 }}",
+        weights=f"{'' if weights else '# '}year_weights = {{ 2020 = 0, 2021 = 0, 2022 = 0 }}",
         model=setting("model.name", study.model.name),
         period=toml(study.dynamics.period),
         output_ages=toml(study.outputs.ages),

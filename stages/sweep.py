@@ -1,5 +1,6 @@
 """One study at several lookbacks."""
 
+import re
 from collections.abc import Sequence
 
 from qxflow._errors import QxflowError
@@ -25,6 +26,7 @@ def member_plans(study: Study, dataset: Dataset, lookbacks: Sequence[int], over:
 
 def summarise(members: dict[int, StoredRun]) -> Outcome:
     rows, remarks = [], []
+    inherited: list[Remark] = []
     for lookback, run in members.items():
         year, found = run.manifest["first_projected_year"], []
         for row in run.arrow("dynamics").to_pylist():
@@ -56,5 +58,10 @@ def summarise(members: dict[int, StoredRun]) -> Outcome:
             if not stable:
                 cause = f"{', '.join(explosive)} is explosive" if explosive else "the fit did not converge"
                 remarks.append(Remark(f"with a lookback of {lookback}, {cause}.", fit["population"]))
+        # What the lines above do not already say.
+        others = [
+            text for text in run.manifest["warnings"] if not re.search("is explosive|not projected", text)
+        ]
+        inherited += [Remark(text, f"lookback {lookback}") for text in others]
     partial = any(run.manifest["status"] == "partial" for run in members.values())
-    return Outcome({"sweep": from_rows("sweep", rows)}, tuple(remarks), partial)
+    return Outcome({"sweep": from_rows("sweep", rows)}, (*remarks, *inherited), partial)

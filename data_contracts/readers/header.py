@@ -41,12 +41,16 @@ class Header:
     eurostat: bool
 
 
+def as_tabs(text: str) -> str:
+    """Eurostat joins its keys with commas. A spreadsheet may quote them, and change the tabs that follow."""
+    return text.replace('"', "").replace(",", "\t").replace(";", "\t")
+
+
 def split_line(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         return [cell.strip('"') for cell in line.split()]
     if delimiter == "eurostat":
-        keys, _, years = line.partition("\t")
-        return [*keys.split(","), *years.split("\t")]
+        return as_tabs(line).split("\t")
     try:
         return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
     except csv.Error:
@@ -56,7 +60,7 @@ def split_line(line: str, delimiter: str) -> list[str]:
 def find_in_text(lines: Sequence[str], hints: Source, name: object) -> tuple[int, str]:
     """The header's line and the delimiter."""
     for number, line in enumerate(lines[:SEARCHED_ROWS]):
-        delimiters = ["eurostat"] if "geo\\" in line.lower() and "\t" in line else ["\t", ";", ",", "|", " "]
+        delimiters = ["eurostat"] if ",geo\\" in line.lower() else ["\t", ";", ",", "|", " "]
         for delimiter in delimiters:
             cells = split_line(line, delimiter)
             # Prose split at its spaces can hold "age" and "year" too; a real header holds little else.

@@ -84,7 +84,7 @@ def _split(body: str, delimiter: str, name: str) -> pa.Array:
                 f"{name}, row {reader.line_num} under the header: {error}. Check its quotes."
             ) from None
     if delimiter == "eurostat":
-        body, delimiter = body.replace(",", "\t"), "\t"
+        body, delimiter = headers.as_tabs(body), "\t"
     lines = pc.split_pattern(pa.array([body.replace('"', "")], pa.large_string()), "\n").flatten()
     if delimiter != " ":
         return pc.split_pattern(lines, delimiter)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from qxflow._results import Result, Run
 from qxflow.data_contracts.study import Study, settings_of, with_lookback
+from qxflow.models.remarks import sentences
 from qxflow.store.runs import Store
 
 if TYPE_CHECKING:
@@ -80,6 +82,8 @@ def open_run(run: str = "latest", store: str | Path | None = None) -> Run:
 def read(*sources: str | Path | Mapping[str, Any], **hints: Any) -> pd.DataFrame:
     """Read files, folders or zips as one `data` table: all their years, ages and sexes, unchecked.
 
+    Doubts about the reading itself, such as sources that disagree, are Python warnings.
+
     Args:
         sources: Each a path, or a mapping with `path` and hints, as in a study's `data.sources`.
         hints: Hints for every source, such as `kind="deaths"` or `sheet="Table 4"`.
@@ -89,4 +93,7 @@ def read(*sources: str | Path | Mapping[str, Any], **hints: Any) -> pd.DataFrame
     listed = [
         {**hints, **(source if isinstance(source, Mapping) else {"path": source})} for source in sources
     ]
-    return ingest(Study.model_validate({"name": "read", "data": {"sources": listed}})).table().to_pandas()
+    dataset = ingest(Study.model_validate({"name": "read", "data": {"sources": listed}}))
+    for doubt in sentences((finding.remark() for finding in dataset.findings), warning=True):
+        warnings.warn(doubt, stacklevel=2)
+    return dataset.table().to_pandas()

@@ -158,6 +158,8 @@ def test_damaged_files_give_an_error_and_no_traceback(content, tmp_path):
 def test_a_guessed_code_page_is_said_and_can_be_set(tmp_path):
     (tmp_path / "t.csv").write_bytes(lee_carter_world(["Łódź"]).to_csv(index=False).encode("cp1250"))
     assert said(project(tmp_path / "t.csv"), "Windows-1252", "encoding")
+    with pytest.warns(UserWarning, match="Windows-1252"):
+        qxflow.read(tmp_path / "t.csv")
     assert set(qxflow.read(tmp_path / "t.csv", encoding="cp1250").population) == {"Łódź"}
 
 
@@ -221,7 +223,7 @@ def eurostat(folder, name, years, value, form):
     ages = {"TOTAL": 0, "Y_LT1": 0, **{f"Y{age}": age for age in range(1, 100)}, "Y_OPEN": 100, "UNK": None}
     cells = [(sex, label, geo, [value(age, year) if age is not None else 0 for year in years])
              for sex in "FMT" for label, age in ages.items() for geo in ("BE", "EU27_2020")]  # fmt: skip
-    if form == "tsv":
+    if form != "sdmx":
         lines = ["freq,unit,sex,age,geo\\TIME_PERIOD\t1960 \t" + "\t".join(f"{year} " for year in years)]
         lines += [
             f"A,NR,{sex},{label},{geo}\t: \t" + "\t".join(f"{v} p" for v in values)
@@ -234,12 +236,14 @@ def eurostat(folder, name, years, value, form):
             for sex, label, geo, values in cells
             for year, v in zip(years, values, strict=True)
         ]
-    path = folder / (f"estat_{name}.tsv" if form == "tsv" else f"download-{len(years)}.csv")
+    if separator := {"excel tabs": "\t", "excel commas": ",", "excel semicolons": ";"}.get(form):
+        lines = ['"' + line.replace("\t", '"\t', 1).replace("\t", separator) for line in lines]
+    path = folder / (f"estat_{name}.tsv" if form != "sdmx" else f"download-{len(years)}.csv")
     path.write_text("\n".join(lines))
     return path
 
 
-@pytest.mark.parametrize("form", ["tsv", "sdmx"])
+@pytest.mark.parametrize("form", ["tsv", "sdmx", "excel tabs", "excel commas", "excel semicolons"])
 def test_eurostat_tops_up_later_years_under_an_alias(form, tmp_path):
     earlier = saved(lee_carter_world(["Belgium"], ["male", "female"], (0, 100)), tmp_path)
     deaths = eurostat(

@@ -178,6 +178,7 @@ def test_a_sweep_of_belgium_shows_which_lookbacks_are_stable(cli, tmp_path):
     sweep = opened(finished)
     roots = rows(sweep, "sweep", series="k_male", measure="largest_root")
     assert list(roots.stable) == [True, False] and roots.value.iloc[0] < 1 < roots.value.iloc[1]
+    assert said(sweep, "lookback 31, lookback 49", "Exposure jumps")
     member = qxflow.open_run(sweep.manifest["members"]["31"])
     assert member.manifest["parent"] == sweep.id and member.manifest["study"]["data"]["years"] == [1988, 2018]
     alone = opened(cli("run", path, "--lookback", 31, "--json"))
