@@ -1,6 +1,7 @@
 """How well the bands held in the past: uv run python -m benchmarks.calibration [DATA]"""
 
 import sys
+import tempfile
 from pathlib import Path
 
 import pandas as pd
@@ -12,6 +13,7 @@ from qxflow.stages.ingest import ingest
 from qxflow.stages.pipeline import on_threads, single_blas_thread
 from qxflow.stages.plan import make_plan
 from qxflow.stages.scores import score
+from tests.helpers import lee_carter_world, saved
 
 SETTINGS = {"standard": {}, "full": {"projection.jump_off": "adjusted", "projection.uncertainty": "full"}}
 TWELVE = ["AT", "BE", "CH", "DE", "DK", "FI", "FR", "IE", "NL", "NO", "SE", "UK"]
@@ -80,6 +82,14 @@ def main(data: Path) -> None:
     row(f"Lee-Carter, {found['full'].population.nunique()} countries, 2020-2022 from 2019, e65", found, E65)
 
 
+def on_the_model_itself() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        world = saved(lee_carter_world([f"P{number}" for number in range(150)], years=(1970, 2014)), folder)
+        settings = {"model.name": "lee_carter", "backtest.scheme": "hold_out", "backtest.paths": 2000}
+        row("150 synthetic populations that follow Lee-Carter, e65", both([world], settings), E65)
+
+
 if __name__ == "__main__":
     with single_blas_thread():
         main(Path(sys.argv[1]) if sys.argv[1:] else Path(__file__).resolve().parents[2] / "shared/data")
+        on_the_model_itself()

@@ -34,6 +34,7 @@ def rows(data: Path) -> Iterator[Row]:
             write_study(folder, source, {"projection.paths": 0, **own})
             for own in ({"model.targets": ["BE"]}, {})
         )
+        python(folder, "-m", "qxflow", "run", few)  # makes Prefect's database
         for tasks, study in ((7, few), (72, many)):
             run = partial(python, folder, "-m", "qxflow", "run", study)
             threads, dask = timed(run, partial(run, "--dask", "local"), rounds=1)

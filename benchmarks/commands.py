@@ -46,7 +46,7 @@ def rows(data: Path) -> Iterator[Row]:
             partial(python, folder, ROOT / "benchmarks/start_up_floor.py"),
         )
         yield within("`qxflow run` of the headline job", ours, "the start-up floor", floor, 1.5)
-        (ours,) = timed(partial(qxflow, "run", write_study(folder, source, {})), rounds=1)
+        (ours,) = timed(partial(qxflow, "run", write_study(folder, source, {})), rounds=3)
         yield under("`qxflow run` of 14 targets x 2 sexes", ours, 30)
         yield under("`qxflow --help`", timed(partial(qxflow, "--help"))[0], 0.5)
 

@@ -54,14 +54,14 @@ def under(job: str, ours: float, most: float) -> Row:
 
 
 def timed(*jobs: Callable[[], object], rounds: int = 5) -> list[float]:
-    """Median wall seconds after a warm-up. The jobs take turns, so that a busy spell hits them alike."""
+    """Median wall seconds, so a cold first round drops out. Jobs take turns, to share any busy spell."""
     seconds: list[list[float]] = [[] for _ in jobs]
-    for _ in range(rounds + 1):
+    for _ in range(rounds):
         for job, own in zip(jobs, seconds, strict=True):
             start = time.perf_counter()
             job()
             own.append(time.perf_counter() - start)
-    return [median(own[1:]) for own in seconds]
+    return [median(own) for own in seconds]
 
 
 def agree(job: str, ours: Any, theirs: Any, relative: float) -> None:
