@@ -53,7 +53,8 @@ spain$cell <- interaction(spain$x, spain$i)
 spain$common <- 0
 
 probabilities <- function(formula, cells, ...) {
-  gnm(formula, offset = common, weights = lx, family = quasibinomial, data = cells, verbose = FALSE, ...)
+  do.call(gnm, list(formula, offset = quote(common), weights = quote(lx), family = quasibinomial,
+                    data = quote(cells), verbose = FALSE, ...))
 }
 
 # From random starts the larger models take gnm ten times as long, so all four get a sensible one.
@@ -67,8 +68,8 @@ pooled <- function(name, formula, start, ...) {
 pooled("additive", qx ~ -1 + x + Mult(x, t) + i, c(level, ones(spain$x), falling, 0 * ones(spain$i)[-1]))
 pooled("multiplicative", qx ~ -1 + x + Mult(x, t, i), c(level, ones(spain$x), falling, ones(spain$i)),
        constrain = 2 * nlevels(spain$x) + 1)  # the first k is 0, which here restricts the model
-pooled("common_factor", qx ~ Mult(x, t), c(own, ones(spain$x), falling), eliminate = spain$cell)
-pooled("joint_k", qx ~ Mult(cell, t), c(own, ones(spain$cell), falling), eliminate = spain$cell)
+pooled("common_factor", qx ~ Mult(x, t), c(own, ones(spain$x), falling), eliminate = quote(cell))
+pooled("joint_k", qx ~ Mult(cell, t), c(own, ones(spain$cell), falling), eliminate = quote(cell))
 measure("augmented_common_factor", function() {
   parts <- split(spain, spain$i)
   nation <- probabilities(qx ~ -1 + x + Mult(x, t), parts[[1]])
