@@ -53,7 +53,8 @@ def prefect_server(
     `meanwhile` runs while a private server starts. `serve_port` asks for one with the scheduler and the UI.
     """
     with ExitStack() as stack:
-        url, settings = configured_url(), dict[Any, Any](PREFECT_SERVER_EPHEMERAL_ENABLED=False)
+        url = configured_url()
+        settings: dict[Any, Any] = {"PREFECT_SERVER_EPHEMERAL_ENABLED": False}
         if not url:
             log.info("Starting a private Prefect server")
             # Only this command needs the server, so other users of the machine are kept out.
