@@ -109,6 +109,8 @@ def fit(plan: Plan, job: FitJob, common: Fit | None) -> list[Fit]:
 
 def _left_out(plan: Plan, one: Fit) -> list[Remark]:
     window, surface = plan.window, one.surface
+    if surface.seen.all():
+        return []
     kept = window.kept[window.sexes.index(one.sex), window.populations.index(one.population)]
     ages, years = np.nonzero(kept[:, surface.years - window.years[0]] & ~surface.seen[0])
     if not len(ages) or plan.study.model.estimator == "bayesian":

@@ -89,12 +89,14 @@ def finish(solved: Solved, options: FitOptions, earlier_parameters: int = 0) -> 
             )
     fits = []
     for place, goodness in enumerate(goodness_of_fit(fitter, solution, n_parameters)):
-        fit = replace(to_fit(fitter, solution, place, goodness), problem=problem)
+        fit = to_fit(fitter, solution, place, goodness)
         texts = [
             *warnings,
             None if problem or solved.offset is not None else diagnosis.offsetting_trends(fit),
         ]
-        fit = replace(fit, remarks=tuple(Remark(text, fit.subject) for text in texts if text))
+        fit = replace(
+            fit, problem=problem, remarks=tuple(Remark(text, fit.subject) for text in texts if text)
+        )
         if refits is not None and (refits.outcome == Outcome.CONVERGED).any():
             fit = replace(fit, sampling_error=sampling_error(fitter, refits, place, solved.direct))
         fits.append(fit)

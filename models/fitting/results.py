@@ -82,9 +82,9 @@ def _index(
 ) -> Index:
     copy = place if factor.copies > 1 else 0
     known = fitter.estimable[factor.name][copy]
-    end = int(np.flatnonzero(known)[-1]) + 1
+    end = len(known) - int(known[::-1].argmax())
     values = fitter.layout.values(solution.vector, factor)[0, copy]
-    filled = np.interp(factor.labels[:end], factor.labels[known], values[known])
+    filled = values if known.all() else np.interp(factor.labels[:end], factor.labels[known], values[known])
     weights = known * (fitter.surface.year_weights if factor.axis == "year" else 1.0)
     role = "cohort" if factor.axis == "cohort" else "period"
     return Index(factor.name, role, owner, factor.labels[:end], filled, weights[:end], loading)  # type: ignore[arg-type]
