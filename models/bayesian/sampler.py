@@ -17,7 +17,9 @@ from qxflow.models.fit import Posterior
 
 _TARGET_ACCEPTANCE = 0.9
 _compiling = threading.Lock()
-_value_and_gradient = jax.jit(jax.value_and_grad(potential))
+# On arrays this small, XLA's highest level compiles for longer and can make slower code.
+_compiled = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 1})
+_value_and_gradient = _compiled(jax.value_and_grad(potential))
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class SamplerOptions:
     seed: int
 
 
-@partial(jax.jit, static_argnums=(3, 4))
+@partial(_compiled, static_argnums=(3, 4))
 def _run_chain(key: Any, start: Any, problem: Problem, warmup: int, draws: int) -> tuple[Any, Any]:
     initialise, advance = hmc(
         potential_fn_gen=lambda problem: partial(potential, problem=problem), algo="NUTS"
