@@ -20,6 +20,11 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+def pytest_collection_modifyitems(items):
+    """Start with the tests that wait longest, so that no worker is left alone with them at the end."""
+    items.sort(key=lambda item: item.path.stem not in ("test_scheduling", "test_dask"))
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     report = yield
