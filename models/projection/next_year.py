@@ -67,4 +67,8 @@ def refits(
                 yield None
                 continue
             refit = to_fit(solved.fitter, solution.member(number), 0, fit.goodness)
+            # An observed or adjusted jump-off reads the sample's own deaths.
+            events = surface.events.copy()
+            events[0, :, -1] = deaths[first + number]
+            refit = replace(refit, surface=replace(surface, events=events))
             yield two_stage.combine(firsts[number], refit) if firsts else refit

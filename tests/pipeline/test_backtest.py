@@ -106,3 +106,14 @@ def test_the_value_at_risk_is_the_effect_of_one_bad_year(model, tmp_path):
             annuity(rates * np.exp(loading * shock * (1 + np.arange(56) / 30))) / annuity(rates) - 1,
             relative=0.2,
         )
+
+
+@pytest.mark.parametrize("jump_off", ["observed", "adjusted"])
+def test_the_value_at_risk_keeps_the_level_shock_under_any_jump_off(jump_off, tmp_path):
+    """With this many deaths, crude rates are the fitted ones. An adjusted level lets some shock pass."""
+    path, keys = saved(lee_carter_world(exposure=1e8), tmp_path), {"outputs__capital_refits": 200}
+    fitted, other = (
+        project(path, **keys, projection__jump_off=name).table("capital").value_at_risk[0]
+        for name in ("fitted", jump_off)
+    )
+    close(other, fitted, relative=0.02 if jump_off == "observed" else 0.3)
