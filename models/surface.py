@@ -45,19 +45,6 @@ class Surface:
         cut = self._cut((slice(None), slice(None), kept))
         return replace(cut, years=self.years[kept], year_weights=self.year_weights[kept])
 
-    def summed(self) -> Self:
-        """All populations as one, each cell counting by its weight."""
-        weights = self.weights.max(axis=0, keepdims=True)
-        share = self.weights / np.where(weights > 0, weights, 1)
-        return replace(
-            self,
-            populations=("",),
-            events=(share * self.events).sum(axis=0, keepdims=True),
-            sizes=np.where(weights > 0, (share * self.sizes).sum(axis=0, keepdims=True), 1),
-            seen=weights > 0,
-            weights=weights,
-        )
-
     def clipped_weights(self, clip: int) -> Floats:
         """The weights, with 0 for the `clip` oldest and the `clip` youngest cohorts."""
         if not clip:

@@ -18,7 +18,7 @@ from qxflow.models.projection.best_estimate import best_estimate
 from qxflow.models.projection.next_year import refits
 from qxflow.models.projection.simulate import simulate
 from qxflow.models.remarks import Remark
-from qxflow.stages.fit import surface_of
+from qxflow.stages.fit import group_of
 from qxflow.stages.outcome import Outcome
 from qxflow.stages.plan import Plan
 from qxflow.stages.simulate import closed_forces, lifetime_end, project_best, sampling_of
@@ -77,7 +77,7 @@ def _refits(plan: Plan, fit: Fit, dynamics: Dynamics) -> Iterator[Fit | None]:
     expected = expected_deaths(life_table.from_force(fit.link, forces, surface.widths).T, sizes)
     deaths, group = draw_deaths(surface.likelihood, expected, sizes, random), None
     if isinstance(plan.model, TwoStageModel):
-        pooled, common = surface_of(plan, fit.sex).summed(), fit.indexes[0]
+        pooled, common = group_of(plan, fit.sex)[0], fit.indexes[0]
         name = series_name(common, fit.sex)
         trend = best.central[name][0] + simulation.deviations[name][0]
         in_all = expected_deaths(

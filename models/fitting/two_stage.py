@@ -12,8 +12,7 @@ from qxflow.models.remarks import note
 from qxflow.models.surface import Surface
 
 
-def fit_common(model: TwoStageModel, surface: Surface, options: FitOptions) -> Fit:
-    group = surface.summed() if model.common == "sum" else surface.select(surface.populations[0])
+def fit_common(model: TwoStageModel, group: Surface, options: FitOptions) -> Fit:
     (fit,) = fit_model(model, group, options)
     return replace(fit, indexes=tuple(replace(index, owner="") for index in fit.indexes))
 

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from hypothesis import given
@@ -17,7 +18,7 @@ from qxflow.models.fitting.fit_model import FitOptions, fit_model, solve
 from qxflow.models.fitting.improvement import cumulated
 from qxflow.models.likelihood import BINOMIAL, LEAST_SQUARES, POISSON
 from qxflow.models.surface import Surface
-from tests.helpers import close, lee_carter_world, project, rows, said, saved
+from tests.helpers import close, lee_carter_world, project, rows, said, saved, term
 
 AGES, YEARS = np.arange(60, 74), np.arange(2000, 2016)
 
@@ -204,3 +205,16 @@ def test_a_declared_model_runs_and_missing_constraints_are_counted(tmp_path):
 def test_a_wrong_declaration_is_explained(declare, message):
     with pytest.raises(qxflow.StudyError, match=message):
         declare()
+
+
+@pytest.mark.parametrize("years", [[2014, 2014], [1985, 1999]])
+def test_excluding_a_member_of_high_mortality_leaves_the_common_trend(years, tmp_path):
+    first = lee_carter_world(exposure=1e8)
+    second = first.assign(population="B", deaths=first.deaths * 1.5)
+    path = saved(pd.concat([first, second]), tmp_path)
+    excluded = [{"population": "B", "years": years, "reason": "a test"}]
+    whole, partial = (
+        project(path, model__targets=["A"], dynamics__deviation="RWD", data__exclude=own)
+        for own in ([], excluded)
+    )
+    close(term(partial, "K"), term(whole, "K"), 2e-3)
