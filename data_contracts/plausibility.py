@@ -30,7 +30,7 @@ def check_plausibility(window: Window, dataset: Dataset) -> list[Finding]:
         axis=2, keepdims=True
     )
     jump_off = window.years == own_last
-    remedy = "Consider model.trend_end, data.year_weights or projection.excess."
+    remedy = "Consider model.trend_end, lower data.year_weights, or projection.excess."
     checks = [
         (
             "deaths_exposure_swapped" if counted else "rates_per_thousand",
@@ -69,7 +69,7 @@ def check_plausibility(window: Window, dataset: Dataset) -> list[Finding]:
         (
             "shock_at_jump_off",
             shocks & jump_off,
-            "The projection starts from a shock year, and carries it forward.",
+            "The projection starts from a shock year, and carries it forward as far as its weight allows.",
             remedy,
         ),
     ]

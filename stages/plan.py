@@ -236,7 +236,7 @@ def _check_capital(plan: Plan) -> None:
 
 
 def _given_forces(plan: Plan, rates: Dataset, population: str, sex: str) -> Floats:
-    """A file without a population or a sex column serves any."""
+    """A file without a population column serves any. One without a sex serves a study of one sex."""
     file, window = plan.study.projection.jump_off, plan.window
     name = rates.find(population, plan.study.data.aliases) or UNNAMED
     cells = rates.cells.get((name, sex)) or (
@@ -244,7 +244,8 @@ def _given_forces(plan: Plan, rates: Dataset, population: str, sex: str) -> Floa
     )
     if cells is None or not {"mx", "qx"} & cells.values.keys():
         raise DataError(
-            f"{file} has no mx or qx for {population} {sex}. Give it the columns population, sex, age and mx."
+            f"{file} has no mx or qx for {population} {sex}. Give it the columns population, sex, age and "
+            "mx: a study of both sexes needs rates for each."
         )
     year = int(window.years[(window.year_weights > 0) & (window.years <= plan.fitted_years[1])][-1])
     if not (own := np.isin(cells.years, (0, year))).any():

@@ -7,6 +7,9 @@ from qxflow.models.declaration import has_cohort
 from qxflow.models.fit import Fit
 from qxflow.models.fitting.engine import Fitter, Outcome, Solution
 
+# Above this age, deaths are few because the living are.
+_THINNING_AGE = 85
+
 
 def require_data(fitter: Fitter) -> None:
     """Refuse a grid that leaves an age, or the whole model, without observations."""
@@ -35,19 +38,20 @@ def best_start(fitter: Fitter, starts: Solution) -> tuple[Solution, str | None]:
     escaped = (starts.outcome == Outcome.RUNAWAY) & (loss < loss[best])
     if not (converged.any() and escaped.any()):
         return starts.member(best), None
+    ages, remedy = _vanishing(fitter, starts.member(int(escaped.argmax())))
     return starts.member(best), (
         "the likelihood has no finite global maximum: it keeps rising as fitted rates go to 0 in cells "
-        f"without deaths, {_vanishing(fitter, starts.member(int(escaped.argmax())))}. The finite local "
-        "maximum is used. To avoid the question, start data.ages higher."
+        f"without deaths, at age {ages}. The finite local maximum is used. To avoid the question, {remedy}."
     )
 
 
 def problem(fitter: Fitter, solution: Solution) -> str | None:
     cohort = has_cohort(fitter.layout.model)
     if solution.outcome[0] == Outcome.RUNAWAY:
+        ages, remedy = _vanishing(fitter, solution)
         return (
             "the fit has no finite optimum: fitted rates run to 0 in cells without deaths, "
-            f"{_vanishing(fitter, solution)}. Start data.ages higher, use more years"
+            f"at age {ages}. {remedy.capitalize()}, use more years"
             f"{', raise model.clip' if cohort else ''}, or use a model that pools populations."
         )
     if solution.outcome[0] == Outcome.STILL_MOVING:
@@ -76,8 +80,10 @@ def offsetting_trends(fit: Fit) -> str | None:
     )
 
 
-def _vanishing(fitter: Fitter, solution: Solution) -> str:
+def _vanishing(fitter: Fitter, solution: Solution) -> tuple[str, str]:
+    """The ages whose rates run to 0, and how to leave them out."""
     surface = fitter.surface
     working = surface.likelihood.working(surface.events, surface.sizes)[0]
     gap = np.nan_to_num(np.where(fitter.weights > 0, working - solution.predictor[0], 0))
-    return f"at age {spans(surface.ages[(gap >= 0.8 * gap.max()).any(axis=(0, 2))])}"
+    ages = surface.ages[(gap >= 0.8 * gap.max()).any(axis=(0, 2))]
+    return spans(ages), "end data.ages lower" if ages.mean() > _THINNING_AGE else "start data.ages higher"

@@ -65,8 +65,7 @@ def against_last_year(surface: Surface) -> tuple[Surface, Floats, tuple[Remark, 
     crude = surface.crude()[..., :-1]
     usable = crude > 0
     # Such a cell has weight 0, but a table of fitted rates still needs a number there.
-    nearby = (_five_year_sum(surface.events * (surface.weights > 0)) + 0.5) / _five_year_sum(surface.sizes)
-    offset = np.log(np.where(usable, crude, nearby[..., :-1]))
+    offset = np.log(np.where(usable, crude, _nearby_rates(surface)[..., :-1]))
     dropped = int(((crude == 0) & (later.weights > 0)).sum())
     text = (
         f"{dropped} cells follow a year without deaths, so they have no crude improvement and were left "
@@ -74,15 +73,29 @@ def against_last_year(surface: Surface) -> tuple[Surface, Floats, tuple[Remark, 
         "model.estimator = "
         '"indirect".'
     )
-    remarks = (Remark(text, f"{surface.populations[0]} {surface.sex}"),) if dropped else ()
+    texts = [text] if dropped else []
     weights = later.weights * surface.weights[..., :-1] * usable
+    end, last = (later.years[own.any(axis=(0, 1))].max(initial=0) for own in (weights, later.weights))
+    if end < last:
+        texts.append(
+            f"{last} follows a year of weight 0, so it has no crude improvement, and the projection starts "
+            f'from {end}. model.estimator = "indirect" would use it.'
+        )
+    remarks = tuple(Remark(text, f"{surface.populations[0]} {surface.sex}") for text in texts)
     year_weights = later.year_weights * surface.year_weights[:-1]
     return replace(later, weights=weights, year_weights=year_weights), offset, remarks
 
 
-def _five_year_sum(cells: Floats) -> Floats:
-    time = np.arange(cells.shape[-1])
-    return cells @ (np.abs(time - time[:, None]) <= 2)
+def _nearby_rates(surface: Surface) -> Floats:
+    """Five-year averages of the cells that count, interpolated over the others."""
+    near, counted = np.abs(surface.years - surface.years[:, None]) <= 2, surface.weights > 0
+    events, sizes = ((cells * counted)[0] @ near for cells in (surface.events, surface.sizes))
+    rates = np.ones_like(events)
+    for row, known in enumerate(counted[0]):
+        if known.any():
+            averages = (events[row, known] + 0.5) / sizes[row, known]
+            rates[row] = np.interp(surface.years, surface.years[known], averages)
+    return rates[None]
 
 
 def from_direct(fit: Fit, model: Model, observed: Surface, offset: Floats) -> Fit:

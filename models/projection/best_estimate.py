@@ -57,6 +57,8 @@ def best_estimate(fit: Fit, dynamics: Dynamics, assumptions: Assumptions, last_y
     jump_off, remarks = _jump_off(fit, dynamics, predictor[:, start], assumptions)
     if assumptions.jump_off != "fitted":
         predictor[:, start + 1 :] = rescaled(fit, predictor[:, start + 1 :], predictor[:, start], jump_off)
+    if fit.kind != "level" and assumptions.given_forces is None:
+        predictor[:, start + 1 :] -= _discounted_shock(fit, predictor, terms, start)[:, None]
     np.clip(predictor, -PREDICTOR_LIMIT, PREDICTOR_LIMIT, out=predictor)
 
     last, widths = assumptions.last_data_year - int(years[0]), fit.surface.widths
@@ -100,11 +102,29 @@ def _accumulate(fit: Fit, improvements: Floats, start: int) -> Floats:
     return np.hstack([fitted, fitted[:, -1:] - np.cumsum(improvements[:, start + 1 :], axis=1)])
 
 
+def _discounted_shock(fit: Fit, log_rates: Floats, improvements: Floats, start: int) -> Floats:
+    """What a partial weight takes off the jump-off year's level.
+
+    A model of the level gets this from its index. An index of improvements holds no level to move.
+    """
+    weights = fit.surface.year_weights[: start + 1] / fit.surface.year_weights.max()
+    full = int(np.flatnonzero(weights == weights.max())[-1])
+    usual = log_rates[:, full] - improvements[:, full + 1 : start + 1].sum(axis=1)
+    for index in fit.indexes:
+        if index.role != "cohort":
+            mean = index.values[index.weights == index.weights.max()].mean()
+            usual += index.loading * (index.values[index.labels > fit.surface.years[full]] - mean).sum()
+    return (1 - weights[-1]) * (log_rates[:, start] - usual)
+
+
 def _jump_off(
     fit: Fit, dynamics: Dynamics, fitted: Floats, assumptions: Assumptions
 ) -> tuple[Floats, list[Remark]]:
     if assumptions.given_forces is not None:
-        return from_force(fit.link, assumptions.given_forces, fit.surface.widths), []
+        text = f"The jump-off file is taken as the rates of {fit.jump_off_year}, the last year that counts."
+        early = fit.jump_off_year < assumptions.last_data_year
+        remark = Remark(f"{text} If it holds later rates, they are improved twice.") if early else note(text)
+        return from_force(fit.link, assumptions.given_forces, fit.surface.widths), [remark]
     if assumptions.jump_off == "observed":
         return observed_jump_off(fit, fitted)
     return adjusted_jump_off(fit, dynamics, fitted) if assumptions.jump_off == "adjusted" else fitted, []

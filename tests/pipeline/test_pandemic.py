@@ -77,3 +77,38 @@ def test_improvements_converge_to_the_long_term_rate(keys, tmp_path):
     rates = grid(result, [60, 80, 90], [2032, 2033])
     close(1 - rates[:, 1] / rates[:, 0], [0.03, 0.03, 0.015], 1e-10)
     close(grid(result, AGES, [2023]), grid(project(path, **keys), AGES, [2023]), relative=1e-3)
+
+
+@pytest.mark.parametrize("estimator", ["indirect", "direct"])
+@pytest.mark.parametrize("jump_off", ["fitted", "observed"])
+def test_a_partial_weight_lies_between_for_improvement_models(estimator, jump_off, tmp_path):
+    path = shocked(tmp_path, years=[2022])
+    keys = {"model__name": "cbd_improvement", "model__estimator": estimator, "projection__jump_off": jump_off}
+    keys["dynamics__period"] = "VARI(0,0)+const"  # lags would answer the shock too, and hide the level
+    results = [
+        project(path, **keys, data__populations=["A"], data__year_weights={2022: weight})
+        for weight in (0, 0.01, 0.5, 1)
+    ]
+    lives = [one(result, "life_expectancy", "best_estimate", basis="period", year=2023) for result in results]
+    close([(lives[0] - life) / (lives[0] - lives[3]) for life in lives[1:3]], [0.01, 0.5], 0.05)
+
+
+@pytest.mark.parametrize("years", [range(2005, 2007), range(2002, 2009)])
+def test_direct_fitted_rates_stay_near_the_data_in_years_of_weight_zero(years, tmp_path):
+    keys = {"model__name": "cbd_improvement", "model__estimator": "direct", "data__populations": ["A"]}
+    path, span = shocked(tmp_path, 1.0), list(range(2000, 2012))
+    gapped, whole = project(path, **keys, data__year_weights=dict.fromkeys(years, 0)), project(path, **keys)
+    close(grid(gapped, AGES, span), grid(whole, AGES, span), relative=0.15)
+
+
+def test_a_last_year_that_the_direct_estimator_cannot_use_is_named(tmp_path):
+    keys = {"model__name": "cbd_improvement", "model__estimator": "direct"}
+    result = project(shocked(tmp_path), **keys, data__year_weights={2020: 0, 2021: 0})
+    assert said(result, "2022 follows a year of weight 0", "starts from 2019")
+
+
+def test_a_jump_off_file_under_an_ended_trend_says_which_year_it_stands_for(tmp_path):
+    last = CALM.query("population == 'A' and year == 2019")
+    file = saved(last.assign(mx=last.deaths / last.exposure)[["age", "mx"]], tmp_path, "rates.csv")
+    result = project(shocked(tmp_path), model__trend_end=2019, projection__jump_off=str(file))
+    assert said(result, "taken as the rates of 2019")
