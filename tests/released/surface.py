@@ -1,0 +1,98 @@
+"""The public surface as plain values. `surface.json` holds that of every release, and only ever grows."""
+
+import dataclasses
+import inspect
+from pathlib import Path
+
+import typer
+
+import qxflow
+from qxflow.cli.main import app
+from qxflow.data_contracts.study import Study
+from qxflow.data_contracts.study_rules import study_keys
+from qxflow.data_contracts.tables import SCHEMAS
+from qxflow.models.catalogue import BUILT_IN
+from qxflow.models.curves.laws import CURVE_NAMES
+from tests.helpers import lee_carter_world, saved, study_file
+
+
+def commands():
+    found = {}
+    for name, command in typer.main.get_command(app).commands.items():
+        arguments = [one for one in command.params if not one.opts[0].startswith("-")]
+        found[name] = {f"argument {place}": _default(one) for place, one in enumerate(arguments)}
+        found[name] |= {
+            flag: _default(one) for one in command.params if one not in arguments for flag in one.opts
+        }
+    return found
+
+
+def _default(parameter):
+    return "required" if parameter.required else str(parameter.default)
+
+
+def study():
+    least = Study.model_validate({"name": "any", "data": {"sources": "any"}}).model_dump(mode="json")
+    return {"keys": dict.fromkeys(study_keys(Study), True), "defaults": least}
+
+
+def python():
+    found = {}
+    for name in qxflow.__all__:
+        thing = getattr(qxflow, name)
+        if inspect.isfunction(thing) or dataclasses.is_dataclass(thing):
+            found[name] = _signature(thing)
+        else:
+            found[name] = {
+                base.__name__: True for base in thing.__mro__[1:] if base.__name__ in qxflow.__all__
+            }
+    for owner in (qxflow.Result, qxflow.Run, qxflow.CurveFit):
+        for name, member in inspect.getmembers(owner):
+            if not name.startswith("_"):
+                found[f"{owner.__name__}.{name}"] = _signature(member) if callable(member) else {}
+    found["Study.from_toml"] = _signature(Study.from_toml)
+    return found
+
+
+def _signature(function):
+    """A keyword-only argument has no place to keep."""
+    return {
+        name: [one.kind.name, None if one.kind is one.KEYWORD_ONLY else place, str(one.default)]
+        for place, (name, one) in enumerate(inspect.signature(function).parameters.items())
+    }
+
+
+def names():
+    return {"models": dict.fromkeys(BUILT_IN, True), "curves": dict.fromkeys(CURVE_NAMES, True)}
+
+
+def tables():
+    return {name: {field.name: str(field.type) for field in schema} for name, schema in SCHEMAS.items()}
+
+
+def json_keys(cli, folder):
+    """The keys that each command prints with --json, and the charts of a run, on synthetic data."""
+    data = saved(lee_carter_world(["A", "B"], ["male", "female"]), folder)
+    path = study_file(folder, data)
+    lines = {
+        "init": ["init", data, "--output", "starter.toml"],
+        "validate": ["validate", path],
+        "run": ["run", path],
+        "approve": ["approve", "latest"],
+        "run again": ["run", path, "--lookback", 25],
+        "show": ["show"],
+        "report": ["report"],
+        "diff": ["diff", "approved", "latest"],
+        "export": ["export", "--format", "csv"],
+        "rerun": ["rerun", "latest"],
+        "sweep": ["sweep", path, "--lookbacks", "20,25"],
+        "backtest": ["backtest", path, "--set", "backtest.paths=0"],
+        "verify": ["verify"],
+    }
+    printed = {name: cli(*words, "--json").json for name, words in lines.items()}
+    printed["runs"] = cli("runs", "--json").json[0]
+    printed["failure"] = cli("show", "nothing", "--json", expect=2).json
+    printed["charts"] = qxflow.open_run(printed["run again"]["run_id"]).charts
+    exported = Path(printed["export"]["files"][0]).read_text(encoding="utf-8")
+    printed["rates.csv"] = exported.partition("\n")[0].split(",")
+    return {name: dict.fromkeys(keys, True) for name, keys in printed.items()}
