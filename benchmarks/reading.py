@@ -8,7 +8,7 @@ from pathlib import Path
 
 import qxflow
 from benchmarks.measure import Row, agree, timed, under, within
-from qxflow.data_contracts.synthetic import write_synthetic_hmd
+from qxflow.sources.synthetic import write_synthetic_hmd
 
 _YEARS = 90
 

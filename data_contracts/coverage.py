@@ -7,9 +7,8 @@ import numpy as np
 
 from qxflow._errors import DataError, listing, spans, suggest
 from qxflow.data_contracts.findings import Finding, info, warning
+from qxflow.data_contracts.inputs.cells import SEXES, Cells, Dataset
 from qxflow.data_contracts.populations import is_aggregate
-from qxflow.data_contracts.readers.dataset import SEXES, Dataset
-from qxflow.data_contracts.readers.merge import Cells
 from qxflow.data_contracts.study import DataSection
 from qxflow.data_contracts.window import REQUIRED, Basis
 from qxflow.models.arrays import Flags

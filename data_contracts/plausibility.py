@@ -5,8 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from qxflow.data_contracts.findings import Finding
-from qxflow.data_contracts.readers.dataset import Dataset
-from qxflow.data_contracts.readers.merge import Cells, name_cells
+from qxflow.data_contracts.inputs.cells import Cells, Dataset, name_cells
 from qxflow.data_contracts.window import Window
 from qxflow.models.arrays import Flags, Floats
 

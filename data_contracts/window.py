@@ -11,10 +11,8 @@ import pyarrow as pa
 from qxflow._errors import DataError, StudyError, spans, suggest
 from qxflow.data_contracts import limits
 from qxflow.data_contracts.findings import Finding, info
+from qxflow.data_contracts.inputs.cells import AGE_SLOTS, Dataset, find, name_cells
 from qxflow.data_contracts.populations import population_key
-from qxflow.data_contracts.readers.blocks import AGE_SLOTS
-from qxflow.data_contracts.readers.dataset import Dataset
-from qxflow.data_contracts.readers.merge import find, name_cells
 from qxflow.data_contracts.study import Exclusion, Study
 from qxflow.data_contracts.tables import build, join
 from qxflow.models.arrays import Flags, Floats, Ints

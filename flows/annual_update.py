@@ -4,7 +4,7 @@ from typing import Any
 
 from prefect import flow
 
-from qxflow.data_contracts.readers.dataset import Dataset
+from qxflow.data_contracts.inputs.cells import Dataset
 from qxflow.data_contracts.study import Study, with_lookback
 from qxflow.flows.recording import result_of
 from qxflow.flows.wiring import call, finish, mapper, study_run, threads

@@ -7,8 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from qxflow._errors import StudyError, spans
-from qxflow.data_contracts.readers.blocks import AGE_SLOTS
-from qxflow.data_contracts.readers.dataset import Dataset
+from qxflow.data_contracts.inputs.cells import AGE_SLOTS, Dataset
 from qxflow.data_contracts.study import BacktestSection, Study, changed
 from qxflow.data_contracts.study_rules import JUMP_OFFS
 from qxflow.data_contracts.tables import build, gather, join

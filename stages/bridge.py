@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 
 from qxflow._errors import QxflowError
+from qxflow.data_contracts.inputs.cells import Cells, Dataset, find
 from qxflow.data_contracts.populations import population_key
-from qxflow.data_contracts.readers.dataset import Dataset
-from qxflow.data_contracts.readers.merge import Cells, find
 from qxflow.data_contracts.study import Study, changed, settings_of
 from qxflow.data_contracts.tables import from_rows
 from qxflow.models.projection import life_table

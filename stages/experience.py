@@ -5,9 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow as pa
 
-from qxflow.data_contracts.readers.blocks import AGE_SLOTS
-from qxflow.data_contracts.readers.dataset import Dataset
-from qxflow.data_contracts.readers.merge import Cells, find
+from qxflow.data_contracts.inputs.cells import AGE_SLOTS, Cells, Dataset, find
 from qxflow.data_contracts.study import Study
 from qxflow.data_contracts.tables import build, from_rows, join
 from qxflow.store.record import Record

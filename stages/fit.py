@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qxflow.data_contracts.readers.merge import name_cells
+from qxflow.data_contracts.inputs.cells import name_cells
 from qxflow.models.declaration import TwoStageModel, is_pooled
 from qxflow.models.fit import Fit
 from qxflow.models.fitting import two_stage

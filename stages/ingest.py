@@ -7,11 +7,12 @@ from pathlib import Path
 
 from qxflow._errors import DataError, listing
 from qxflow.data_contracts.findings import Finding, info, warning
-from qxflow.data_contracts.readers.dataset import Dataset, as_jump_off, read_sources
-from qxflow.data_contracts.readers.files import InputFile, collect
+from qxflow.data_contracts.inputs.cells import Dataset
 from qxflow.data_contracts.study import Source, Study
 from qxflow.data_contracts.study_file import locate
 from qxflow.data_contracts.study_rules import JUMP_OFFS
+from qxflow.sources.readers.dataset import as_jump_off, read_sources
+from qxflow.sources.readers.files import InputFile, collect
 from qxflow.store.record import StoredRun
 
 log = logging.getLogger("qxflow")
@@ -53,7 +54,7 @@ def _read(study: Study, files: Sequence[Sequence[InputFile]], jump_off: Sequence
 
 def download(source: Source, load_secret: SecretLoader | None) -> tuple[Path, bool] | None:
     """The source's current vintage and whether it is new, or None without a login."""
-    from qxflow.data_contracts import hmd_download
+    from qxflow.sources import hmd_download
 
     login = hmd_download.login_from_environment()
     if source.secret and load_secret:
@@ -64,7 +65,7 @@ def download(source: Source, load_secret: SecretLoader | None) -> tuple[Path, bo
 
 
 def _downloaded(source: Source, load_secret: SecretLoader | None, findings: list[Finding]) -> list[InputFile]:
-    from qxflow.data_contracts import hmd_download
+    from qxflow.sources import hmd_download
 
     folder, codes = Path(locate(source.path, Path.cwd())), source.hmd or ()
     if source.vintage:

@@ -10,8 +10,8 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from qxflow import data_contracts, models, stages
-from qxflow.data_contracts.readers.dataset import Input
+from qxflow import data_contracts, models, sources, stages
+from qxflow.data_contracts.inputs.cells import Input
 from qxflow.data_contracts.study import Study, settings_of
 from qxflow.models.catalogue import BUILT_IN
 from qxflow.models.declaration import ImprovementModel
@@ -31,7 +31,7 @@ def environment() -> dict[str, Any]:
         with suppress(metadata.PackageNotFoundError):
             packages[name] = metadata.version(name)
     code = hashlib.sha256()
-    for package in (models, data_contracts, stages):
+    for package in (models, data_contracts, sources, stages):
         for path in sorted(Path(str(package.__file__)).parent.rglob("*.py")):
             code.update(path.read_bytes().replace(b"\r\n", b"\n"))
     system = f"{platform.system()} {platform.machine()}"

@@ -8,9 +8,7 @@ import numpy as np
 
 from qxflow._errors import DataError, StudyError, spans, suggest
 from qxflow.data_contracts.findings import Finding
-from qxflow.data_contracts.readers.blocks import AGE_SLOTS
-from qxflow.data_contracts.readers.dataset import Dataset
-from qxflow.data_contracts.readers.identity import UNNAMED
+from qxflow.data_contracts.inputs.cells import AGE_SLOTS, Dataset
 from qxflow.data_contracts.study import Study, changed
 from qxflow.data_contracts.study_rules import JUMP_OFFS
 from qxflow.data_contracts.window import Window, cut_window
@@ -30,6 +28,7 @@ from qxflow.models.projection.adjustments import Excess, LongTermRate
 from qxflow.models.projection.best_estimate import Assumptions
 from qxflow.models.projection.closing import LAST_AGE, Kannisto, why_not_closable
 from qxflow.models.remarks import Remark, note
+from qxflow.sources.readers.identity import UNNAMED
 from qxflow.stages.resolve import resolve
 
 CHART_AGES = (0, 40, 65, 75, 85)

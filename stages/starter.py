@@ -8,7 +8,7 @@ from typing import Any
 
 from qxflow._errors import QxflowError, StudyError, listing
 from qxflow.data_contracts.study import Study, changed
-from qxflow.data_contracts.synthetic import LATEST_YEAR, write_synthetic_hmd
+from qxflow.sources.synthetic import LATEST_YEAR, write_synthetic_hmd
 from qxflow.stages.dynamics import projectable
 from qxflow.stages.ingest import ingest
 from qxflow.stages.pipeline import fit_all

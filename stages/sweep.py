@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from qxflow._errors import QxflowError
-from qxflow.data_contracts.readers.dataset import Dataset
+from qxflow.data_contracts.inputs.cells import Dataset
 from qxflow.data_contracts.study import Study, with_lookback
 from qxflow.data_contracts.tables import from_rows
 from qxflow.models.remarks import Remark

@@ -5,7 +5,7 @@ import logging
 from prefect.blocks.system import Secret
 
 from qxflow._errors import StudyError
-from qxflow.data_contracts.readers.dataset import Dataset
+from qxflow.data_contracts.inputs.cells import Dataset
 from qxflow.data_contracts.study import Study
 from qxflow.stages import ingest as reading
 from qxflow.stages import validate as checking

@@ -93,7 +93,7 @@ def cli(command, prefect_environment):
 @pytest.fixture(scope="session")
 def synthetic(tmp_path_factory):
     """A folder of the demo's synthetic HMD files, to 2024."""
-    from qxflow.data_contracts.synthetic import write_synthetic_hmd
+    from qxflow.sources.synthetic import write_synthetic_hmd
 
     folder = tmp_path_factory.mktemp("synthetic")
     write_synthetic_hmd(folder, 2024)

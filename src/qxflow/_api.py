@@ -88,6 +88,7 @@ def read(*sources: str | Path | Mapping[str, Any], **hints: Any) -> pd.DataFrame
         sources: Each a path, or a mapping with `path` and hints, as in a study's `data.sources`.
         hints: Hints for every source, such as `kind="deaths"` or `sheet="Table 4"`.
     """
+    from qxflow.sources.readers.dataset import as_table
     from qxflow.stages.ingest import ingest
 
     listed = [
@@ -96,4 +97,4 @@ def read(*sources: str | Path | Mapping[str, Any], **hints: Any) -> pd.DataFrame
     dataset = ingest(Study.model_validate({"name": "read", "data": {"sources": listed}}))
     for doubt in sentences((finding.remark() for finding in dataset.findings), warning=True):
         warnings.warn(doubt, stacklevel=2)
-    return dataset.table().to_pandas()
+    return as_table(dataset).to_pandas()

@@ -58,7 +58,7 @@ def site(synthetic, monkeypatch):
         monkeypatch.setenv("QXFLOW_HMD_URL", f"http://127.0.0.1:{server.server_port}")
         monkeypatch.setenv("HMD_USERNAME", "actuary@example.org")
         monkeypatch.setenv("HMD_PASSWORD", PASSWORD)
-        monkeypatch.setattr("qxflow.data_contracts.hmd_download._PAUSES", (0.01, 0.02))
+        monkeypatch.setattr("qxflow.sources.hmd_download._PAUSES", (0.01, 0.02))
         yield server
         server.shutdown()
 

@@ -6,7 +6,7 @@ import tarfile
 import tempfile
 from pathlib import Path
 
-from qxflow.data_contracts.synthetic import write_synthetic_hmd
+from qxflow.sources.synthetic import write_synthetic_hmd
 from qxflow.store.files import FORMAT_VERSION
 
 STUDY = """

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from qxflow._errors import DataError, listing, suggest
-from qxflow.data_contracts.readers import labels
 from qxflow.data_contracts.study import Source
+from qxflow.sources.readers import labels
 
 SEARCHED_ROWS = 100
 _KEYS = ("population", "sex", "year", "age", "age_width", "cohort", "measure")

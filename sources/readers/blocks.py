@@ -10,17 +10,16 @@ import pyarrow.compute as pc
 
 from qxflow._errors import DataError, listing
 from qxflow.data_contracts.findings import Finding, info, warning
-from qxflow.data_contracts.readers import labels
-from qxflow.data_contracts.readers.header import by_cohort, multi_year
-from qxflow.data_contracts.readers.identity import Identity
-from qxflow.data_contracts.readers.numbers import parse_numbers
-from qxflow.data_contracts.readers.sheets import Rows, Sheet
+from qxflow.data_contracts.inputs.cells import AGE_SLOTS
 from qxflow.data_contracts.study import Source
 from qxflow.models.arrays import Flags, Floats, Ints
+from qxflow.sources.readers import labels
+from qxflow.sources.readers.header import by_cohort, multi_year
+from qxflow.sources.readers.identity import Identity
+from qxflow.sources.readers.numbers import parse_numbers
+from qxflow.sources.readers.sheets import Rows, Sheet
 
 T = TypeVar("T")
-# A cell's key is year * AGE_SLOTS + age.
-AGE_SLOTS = 256
 
 
 @dataclass(frozen=True)

@@ -12,12 +12,12 @@ import pyarrow.compute as pc
 
 from qxflow._errors import DataError, listing, suggest
 from qxflow.data_contracts import limits
-from qxflow.data_contracts.readers import header as headers
-from qxflow.data_contracts.readers.files import Entry
-from qxflow.data_contracts.readers.header import Header, NotUsableError
 from qxflow.data_contracts.study import Source
 from qxflow.data_contracts.text import decode
 from qxflow.models.arrays import Ints
+from qxflow.sources.readers import header as headers
+from qxflow.sources.readers.files import Entry
+from qxflow.sources.readers.header import Header, NotUsableError
 
 _HEAD_BYTES = 32_768
 

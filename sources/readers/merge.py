@@ -1,49 +1,15 @@
 """Lay blocks over each other, source by source, and derive what is missing."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from qxflow._errors import DataError, spans
 from qxflow.data_contracts.findings import Finding, info
-from qxflow.data_contracts.readers.blocks import AGE_SLOTS, Block
+from qxflow.data_contracts.inputs.cells import AGE_SLOTS, Cells, find, name_cells
 from qxflow.models.arrays import Flags, Floats, Ints
-
-
-@dataclass(frozen=True)
-class Cells:
-    """One population and sex. `keys` are sorted and distinct; `repeated` are those a file gave again."""
-
-    keys: Ints
-    widths: Ints
-    values: dict[str, Floats]
-    repeated: Ints
-
-    @property
-    def years(self) -> Ints:
-        return self.keys // AGE_SLOTS
-
-    @property
-    def ages(self) -> Ints:
-        return self.keys % AGE_SLOTS
-
-
-def name_cells(years: Ints, ages: Ints, most: int = 12) -> str:
-    """Cells as '1990 age 3-5; 2001-2003 age 0'. Years with the same ages share an entry."""
-    by_ages: dict[str, list[int]] = {}
-    for year in np.unique(years):
-        by_ages.setdefault(spans(ages[years == year]), []).append(int(year))
-    entries = [f"{spans(found)} age {text}" for text, found in by_ages.items()]
-    return "; ".join(entries[:most]) + (f"; and more, {len(years)} in all" if len(entries) > most else "")
-
-
-def find(keys: Ints, wanted: Ints) -> tuple[Ints, Flags]:
-    """Where each wanted key is among the sorted keys, and whether it is there at all."""
-    if not len(keys):
-        return np.zeros(len(wanted), dtype=np.int64), np.zeros(len(wanted), dtype=bool)
-    places = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
-    return places, keys[places] == wanted
+from qxflow.sources.readers.blocks import Block
 
 
 class Merger:

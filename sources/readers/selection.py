@@ -3,8 +3,8 @@
 from collections import defaultdict
 
 from qxflow.data_contracts.populations import population_key
-from qxflow.data_contracts.readers.identity import Identity
-from qxflow.data_contracts.readers.sheets import Sheet
+from qxflow.sources.readers.identity import Identity
+from qxflow.sources.readers.sheets import Sheet
 
 Candidate = tuple[Sheet, Identity]
 

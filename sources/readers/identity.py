@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 from qxflow.data_contracts.findings import Finding, warning
 from qxflow.data_contracts.populations import hmd_code
-from qxflow.data_contracts.readers import labels
-from qxflow.data_contracts.readers.files import Entry
-from qxflow.data_contracts.readers.header import NotUsableError, by_cohort, multi_year
-from qxflow.data_contracts.readers.sheets import Sheet
 from qxflow.data_contracts.study import Source
+from qxflow.sources.readers import labels
+from qxflow.sources.readers.files import Entry
+from qxflow.sources.readers.header import NotUsableError, by_cohort, multi_year
+from qxflow.sources.readers.sheets import Sheet
 
 UNNAMED = "unnamed"
 _HMD_TITLE = re.compile(r"(.+?)\s*,\s*(deaths|exposure|death rates|population size|life tables)\b", re.I)

@@ -2,8 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from pathlib import Path
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -11,69 +10,18 @@ import pyarrow as pa
 from qxflow._errors import DataError, listing, suggest
 from qxflow.data_contracts import limits
 from qxflow.data_contracts.findings import Finding, info, warning
+from qxflow.data_contracts.inputs.cells import AGE_SLOTS, SEXES, Dataset, Input, name_cells
 from qxflow.data_contracts.populations import population_key
-from qxflow.data_contracts.readers.blocks import AGE_SLOTS, Block, SheetReader
-from qxflow.data_contracts.readers.files import InputFile, entries
-from qxflow.data_contracts.readers.header import NotUsableError
-from qxflow.data_contracts.readers.identity import identify, refuse_by_name
-from qxflow.data_contracts.readers.labels import MEASURES
-from qxflow.data_contracts.readers.merge import Cells, Merger, name_cells
-from qxflow.data_contracts.readers.selection import Candidate, choose
-from qxflow.data_contracts.readers.sheets import open_sheets
 from qxflow.data_contracts.study import Source
 from qxflow.data_contracts.tables import build, join
-
-SEXES = ("male", "female", "total")
-
-
-@dataclass(frozen=True)
-class Input:
-    """A file that was used. `source` numbers the study's sources from 0; None is the jump-off file."""
-
-    source: int | None
-    name: str
-    path: Path
-    sha256: str
-    size: int
-
-
-@dataclass(frozen=True)
-class Dataset:
-    cells: dict[tuple[str, str], Cells]
-    inputs: tuple[Input, ...]
-    findings: tuple[Finding, ...]
-    synthetic: bool = False
-    jump_off: "Dataset | None" = None
-
-    @property
-    def populations(self) -> list[str]:
-        return list(dict.fromkeys(population for population, _ in self.cells))
-
-    def find(self, name: str, aliases: Mapping[str, str] | None) -> str | None:
-        """The population that goes by that name."""
-        if name in self.populations:
-            return name
-        key = population_key(name, aliases)
-        return next((known for known in self.populations if population_key(known, aliases) == key), None)
-
-    def table(self) -> pa.Table:
-        for (population, sex), cells in self.cells.items():
-            if len(cells.repeated):
-                named = name_cells(*np.divmod(cells.repeated, AGE_SLOTS))
-                raise DataError(f"{population} {sex} has duplicate cells: {named}. Remove the repeated rows.")
-        parts = [
-            build(
-                "data",
-                population=population,
-                sex=sex,
-                year=cells.years,
-                age=cells.ages,
-                age_width=np.ma.masked_equal(cells.widths, 0),
-                **{measure: cells.values[measure] for measure in MEASURES if measure in cells.values},
-            )
-            for (population, sex), cells in self.cells.items()
-        ]
-        return join("data", parts)
+from qxflow.sources.readers.blocks import Block, SheetReader
+from qxflow.sources.readers.files import InputFile, entries
+from qxflow.sources.readers.header import NotUsableError
+from qxflow.sources.readers.identity import identify, refuse_by_name
+from qxflow.sources.readers.labels import MEASURES
+from qxflow.sources.readers.merge import Merger
+from qxflow.sources.readers.selection import Candidate, choose
+from qxflow.sources.readers.sheets import open_sheets
 
 
 def read_sources(
@@ -202,3 +150,23 @@ def _short(names: list[str], most: int = 12) -> str:
 def as_jump_off(dataset: Dataset, rates: Dataset) -> Dataset:
     inputs = tuple(replace(file, source=None) for file in rates.inputs)
     return replace(dataset, inputs=dataset.inputs + inputs, jump_off=rates)
+
+
+def as_table(dataset: Dataset) -> pa.Table:
+    for (population, sex), cells in dataset.cells.items():
+        if len(cells.repeated):
+            named = name_cells(*np.divmod(cells.repeated, AGE_SLOTS))
+            raise DataError(f"{population} {sex} has duplicate cells: {named}. Remove the repeated rows.")
+    parts = [
+        build(
+            "data",
+            population=population,
+            sex=sex,
+            year=cells.years,
+            age=cells.ages,
+            age_width=np.ma.masked_equal(cells.widths, 0),
+            **{measure: cells.values[measure] for measure in MEASURES if measure in cells.values},
+        )
+        for (population, sex), cells in dataset.cells.items()
+    ]
+    return join("data", parts)

@@ -1,0 +1,82 @@
+"""Data as read: the cells of each population and sex, and the files they came from."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from qxflow._errors import spans
+from qxflow.data_contracts.findings import Finding
+from qxflow.data_contracts.populations import population_key
+from qxflow.models.arrays import Flags, Floats, Ints
+
+# A cell's key is year * AGE_SLOTS + age.
+AGE_SLOTS = 256
+SEXES = ("male", "female", "total")
+
+
+@dataclass(frozen=True)
+class Cells:
+    """One population and sex. `keys` are sorted and distinct; `repeated` are those a file gave again."""
+
+    keys: Ints
+    widths: Ints
+    values: dict[str, Floats]
+    repeated: Ints
+
+    @property
+    def years(self) -> Ints:
+        return self.keys // AGE_SLOTS
+
+    @property
+    def ages(self) -> Ints:
+        return self.keys % AGE_SLOTS
+
+
+def name_cells(years: Ints, ages: Ints, most: int = 12) -> str:
+    """Cells as '1990 age 3-5; 2001-2003 age 0'. Years with the same ages share an entry."""
+    by_ages: dict[str, list[int]] = {}
+    for year in np.unique(years):
+        by_ages.setdefault(spans(ages[years == year]), []).append(int(year))
+    entries = [f"{spans(found)} age {text}" for text, found in by_ages.items()]
+    return "; ".join(entries[:most]) + (f"; and more, {len(years)} in all" if len(entries) > most else "")
+
+
+def find(keys: Ints, wanted: Ints) -> tuple[Ints, Flags]:
+    """Where each wanted key is among the sorted keys, and whether it is there at all."""
+    if not len(keys):
+        return np.zeros(len(wanted), dtype=np.int64), np.zeros(len(wanted), dtype=bool)
+    places = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+    return places, keys[places] == wanted
+
+
+@dataclass(frozen=True)
+class Input:
+    """A file that was used. `source` numbers the study's sources from 0; None is the jump-off file."""
+
+    source: int | None
+    name: str
+    path: Path
+    sha256: str
+    size: int
+
+
+@dataclass(frozen=True)
+class Dataset:
+    cells: dict[tuple[str, str], Cells]
+    inputs: tuple[Input, ...]
+    findings: tuple[Finding, ...]
+    synthetic: bool = False
+    jump_off: "Dataset | None" = None
+
+    @property
+    def populations(self) -> list[str]:
+        return list(dict.fromkeys(population for population, _ in self.cells))
+
+    def find(self, name: str, aliases: Mapping[str, str] | None) -> str | None:
+        """The population that goes by that name."""
+        if name in self.populations:
+            return name
+        key = population_key(name, aliases)
+        return next((known for known in self.populations if population_key(known, aliases) == key), None)

@@ -1,0 +1,1 @@
+"""Get bytes and make cells of them: readers, downloads and the synthetic data."""
