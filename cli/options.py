@@ -41,7 +41,7 @@ def load_study(
     path: Path, settings: list[str] | None, lookback: int | None = None, over: str = "data"
 ) -> Study:
     from qxflow.data_contracts.study import Study, changed, with_lookback
-    from qxflow.data_contracts.study_file import parse_overrides
+    from qxflow.data_contracts.study.file import parse_overrides
 
     return with_lookback(changed(Study.from_toml(path), parse_overrides(settings or ())), lookback, over)
 

@@ -56,8 +56,8 @@ def validate(
 
     Example: qxflow validate study.toml
     """
-    from qxflow.data_contracts.coverage import describe
-    from qxflow.data_contracts.findings import raise_errors
+    from qxflow.data_contracts.inputs.coverage import describe
+    from qxflow.data_contracts.inputs.findings import raise_errors
     from qxflow.models.remarks import sentences
     from qxflow.stages.ingest import ingest
     from qxflow.stages.plan import make_plan

@@ -1,1 +1,1 @@
-"""What data must look like: the study, the readers, the expectation suites and the table schemas."""
+"""What must hold: of the study, of the input data, and of the results."""

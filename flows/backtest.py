@@ -5,8 +5,8 @@ from typing import Any
 from prefect import flow
 
 from qxflow.data_contracts.inputs.cells import Dataset
+from qxflow.data_contracts.outputs.tables import Tables
 from qxflow.data_contracts.study import Study
-from qxflow.data_contracts.tables import Tables
 from qxflow.flows.recording import result_of
 from qxflow.flows.wiring import call, finish, spread, study_run, threads
 from qxflow.stages.backtest import make_folds, whole_window

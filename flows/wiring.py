@@ -13,9 +13,9 @@ from prefect.task_runners import ThreadPoolTaskRunner
 from prefect.utilities.annotations import quote
 
 from qxflow._errors import QxflowError
+from qxflow.data_contracts.outputs.tables import Tables
 from qxflow.data_contracts.study import Study, changed
-from qxflow.data_contracts.study_file import parse_overrides
-from qxflow.data_contracts.tables import Tables
+from qxflow.data_contracts.study.file import parse_overrides
 from qxflow.flows.recording import recorded
 from qxflow.stages.pipeline import Jobs, Mapper, cores, single_blas_thread
 from qxflow.store.attempt import Attempt

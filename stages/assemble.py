@@ -6,7 +6,7 @@ from dataclasses import asdict
 import numpy as np
 import pyarrow as pa
 
-from qxflow.data_contracts.tables import ALWAYS, Tables, build, from_rows, gather, join
+from qxflow.data_contracts.outputs.tables import ALWAYS, Tables, build, from_rows, gather, join
 from qxflow.models.dynamics.system import Dynamics
 from qxflow.models.fit import Fit
 from qxflow.models.projection.life_table import to_force

@@ -8,9 +8,9 @@ import pyarrow as pa
 
 from qxflow._errors import StudyError, spans
 from qxflow.data_contracts.inputs.cells import AGE_SLOTS, Dataset
-from qxflow.data_contracts.study import BacktestSection, Study, changed
-from qxflow.data_contracts.study_rules import JUMP_OFFS
-from qxflow.data_contracts.tables import build, gather, join
+from qxflow.data_contracts.outputs.tables import build, gather, join
+from qxflow.data_contracts.study import Study, changed
+from qxflow.data_contracts.study.sections import JUMP_OFFS, BacktestSection
 from qxflow.models.arrays import Floats
 from qxflow.models.dynamics.system import Dynamics
 from qxflow.models.fit import Fit

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from qxflow._errors import DataError, StudyError, spans
-from qxflow.data_contracts.tables import Tables, build, join
+from qxflow.data_contracts.outputs.tables import Tables, build, join
 from qxflow.models.arrays import stream
 from qxflow.models.bayesian.summary import diagnose, log_probability, posterior_fit, terms_of
 from qxflow.models.fit import Fit, Posterior

@@ -11,9 +11,9 @@ import numpy as np
 
 from qxflow._errors import QxflowError
 from qxflow.data_contracts.inputs.cells import Cells, Dataset, find
+from qxflow.data_contracts.outputs.tables import from_rows
 from qxflow.data_contracts.populations import population_key
 from qxflow.data_contracts.study import Study, changed, settings_of
-from qxflow.data_contracts.tables import from_rows
 from qxflow.models.projection import life_table
 from qxflow.models.remarks import Remark, note, sentences
 from qxflow.stages.dynamics import projectable

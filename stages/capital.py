@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qxflow.data_contracts.tables import from_rows
+from qxflow.data_contracts.outputs.tables import from_rows
 from qxflow.models.arrays import Floats, stream
 from qxflow.models.declaration import TwoStageModel
 from qxflow.models.dynamics.series import series_name

@@ -6,8 +6,8 @@ import numpy as np
 import pyarrow as pa
 
 from qxflow.data_contracts.inputs.cells import AGE_SLOTS, Cells, Dataset, find
+from qxflow.data_contracts.outputs.tables import build, from_rows, join
 from qxflow.data_contracts.study import Study
-from qxflow.data_contracts.tables import build, from_rows, join
 from qxflow.store.record import Record
 
 

@@ -6,11 +6,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from qxflow._errors import DataError, listing
-from qxflow.data_contracts.findings import Finding, info, warning
 from qxflow.data_contracts.inputs.cells import Dataset
-from qxflow.data_contracts.study import Source, Study
-from qxflow.data_contracts.study_file import locate
-from qxflow.data_contracts.study_rules import JUMP_OFFS
+from qxflow.data_contracts.inputs.findings import Finding, info, warning
+from qxflow.data_contracts.study import Study
+from qxflow.data_contracts.study.file import locate
+from qxflow.data_contracts.study.sections import JUMP_OFFS, Source
 from qxflow.sources.readers.dataset import as_jump_off, read_sources
 from qxflow.sources.readers.files import InputFile, collect
 from qxflow.store.record import StoredRun

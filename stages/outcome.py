@@ -8,7 +8,7 @@ from typing import Self
 
 import pyarrow as pa
 
-from qxflow.data_contracts.tables import Tables
+from qxflow.data_contracts.outputs.tables import Tables
 from qxflow.models.remarks import Remark
 
 

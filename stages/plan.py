@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from qxflow._errors import DataError, StudyError, spans, suggest
-from qxflow.data_contracts.findings import Finding
 from qxflow.data_contracts.inputs.cells import AGE_SLOTS, Dataset
+from qxflow.data_contracts.inputs.findings import Finding
+from qxflow.data_contracts.inputs.window import Window, cut_window
 from qxflow.data_contracts.study import Study, changed
-from qxflow.data_contracts.study_rules import JUMP_OFFS
-from qxflow.data_contracts.window import Window, cut_window
+from qxflow.data_contracts.study.sections import JUMP_OFFS
 from qxflow.models.arrays import Floats
 from qxflow.models.catalogue import LEE_CARTER_FROM_FIRST, find_model
 from qxflow.models.declaration import (

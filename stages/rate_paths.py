@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 
 from qxflow._errors import QxflowError, StudyError
+from qxflow.data_contracts.outputs.tables import build
 from qxflow.data_contracts.study import Study
-from qxflow.data_contracts.tables import build
 from qxflow.models.projection.life_table import death_probability
 from qxflow.stages.dynamics import projectable
 from qxflow.stages.ingest import ingest_snapshots

@@ -3,12 +3,12 @@
 from typing import Any
 
 from qxflow._errors import DataError, StudyError, spans
-from qxflow.data_contracts import coverage
-from qxflow.data_contracts.findings import Finding
+from qxflow.data_contracts.inputs import coverage
 from qxflow.data_contracts.inputs.cells import Dataset
+from qxflow.data_contracts.inputs.findings import Finding
+from qxflow.data_contracts.inputs.window import Basis
 from qxflow.data_contracts.study import Study, changed
-from qxflow.data_contracts.study_rules import estimators_of, inapplicable_keys, value_at
-from qxflow.data_contracts.window import Basis
+from qxflow.data_contracts.study.rules import estimators_of, inapplicable_keys, value_at
 from qxflow.models.catalogue import find_model
 from qxflow.models.declaration import ImprovementModel, Model, TwoStageModel, has_cohort, is_pooled
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from qxflow.data_contracts.tables import from_rows
+from qxflow.data_contracts.outputs.tables import from_rows
 
 BAND = (0.025, 0.975)
 _BREAKDOWNS = {

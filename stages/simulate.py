@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from qxflow._errors import spans
-from qxflow.data_contracts.tables import Tables, build, join
+from qxflow.data_contracts.outputs.tables import Tables, build, join
 from qxflow.models.arrays import Floats
 from qxflow.models.dynamics.system import Dynamics
 from qxflow.models.fit import Fit

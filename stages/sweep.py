@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 from qxflow._errors import QxflowError
 from qxflow.data_contracts.inputs.cells import Dataset
+from qxflow.data_contracts.outputs.tables import from_rows
 from qxflow.data_contracts.study import Study, with_lookback
-from qxflow.data_contracts.tables import from_rows
 from qxflow.models.remarks import Remark
 from qxflow.stages.outcome import Outcome
 from qxflow.stages.plan import Plan, make_plan

@@ -3,10 +3,10 @@
 from dataclasses import replace
 
 from qxflow._errors import DataError
-from qxflow.data_contracts.findings import Finding, raise_errors
 from qxflow.data_contracts.inputs.cells import Dataset
-from qxflow.data_contracts.plausibility import check_plausibility
-from qxflow.data_contracts.suites import check_inputs
+from qxflow.data_contracts.inputs.findings import Finding, raise_errors
+from qxflow.data_contracts.inputs.plausibility import check_plausibility
+from qxflow.data_contracts.inputs.suite import check_inputs
 from qxflow.stages.plan import Plan
 
 

@@ -5,8 +5,8 @@ import re
 
 from prefect.artifacts import create_markdown_artifact
 
-from qxflow.data_contracts.suites import check_outputs
-from qxflow.data_contracts.tables import Tables
+from qxflow.data_contracts.outputs.suite import check_outputs
+from qxflow.data_contracts.outputs.tables import Tables
 from qxflow.reports.page import render
 from qxflow.reports.summary import as_markdown
 from qxflow.store.attempt import Attempt

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from qxflow._errors import spans
-from qxflow.data_contracts.findings import Finding
+from qxflow.data_contracts.inputs.findings import Finding
 from qxflow.data_contracts.populations import population_key
 from qxflow.models.arrays import Flags, Floats, Ints
 

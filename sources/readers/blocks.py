@@ -9,9 +9,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from qxflow._errors import DataError, listing
-from qxflow.data_contracts.findings import Finding, info, warning
 from qxflow.data_contracts.inputs.cells import AGE_SLOTS
-from qxflow.data_contracts.study import Source
+from qxflow.data_contracts.inputs.findings import Finding, info, warning
+from qxflow.data_contracts.study.sections import Source
 from qxflow.models.arrays import Flags, Floats, Ints
 from qxflow.sources.readers import labels
 from qxflow.sources.readers.header import by_cohort, multi_year

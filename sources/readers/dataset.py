@@ -9,11 +9,11 @@ import pyarrow as pa
 
 from qxflow._errors import DataError, listing, suggest
 from qxflow.data_contracts import limits
-from qxflow.data_contracts.findings import Finding, info, warning
 from qxflow.data_contracts.inputs.cells import AGE_SLOTS, SEXES, Dataset, Input, name_cells
+from qxflow.data_contracts.inputs.findings import Finding, info, warning
+from qxflow.data_contracts.outputs.tables import build, join
 from qxflow.data_contracts.populations import population_key
-from qxflow.data_contracts.study import Source
-from qxflow.data_contracts.tables import build, join
+from qxflow.data_contracts.study.sections import Source
 from qxflow.sources.readers.blocks import Block, SheetReader
 from qxflow.sources.readers.files import InputFile, entries
 from qxflow.sources.readers.header import NotUsableError

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from qxflow._errors import DataError, listing, suggest
-from qxflow.data_contracts.study import Source
+from qxflow.data_contracts.study.sections import Source
 from qxflow.sources.readers import labels
 
 SEARCHED_ROWS = 100

@@ -3,9 +3,9 @@
 import re
 from dataclasses import dataclass
 
-from qxflow.data_contracts.findings import Finding, warning
+from qxflow.data_contracts.inputs.findings import Finding, warning
 from qxflow.data_contracts.populations import hmd_code
-from qxflow.data_contracts.study import Source
+from qxflow.data_contracts.study.sections import Source
 from qxflow.sources.readers import labels
 from qxflow.sources.readers.files import Entry
 from qxflow.sources.readers.header import NotUsableError, by_cohort, multi_year

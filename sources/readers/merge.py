@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from qxflow._errors import DataError, spans
-from qxflow.data_contracts.findings import Finding, info
 from qxflow.data_contracts.inputs.cells import AGE_SLOTS, Cells, find, name_cells
+from qxflow.data_contracts.inputs.findings import Finding, info
 from qxflow.models.arrays import Flags, Floats, Ints
 from qxflow.sources.readers.blocks import Block
 

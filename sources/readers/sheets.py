@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from qxflow._errors import DataError, listing, suggest
 from qxflow.data_contracts import limits
-from qxflow.data_contracts.study import Source
+from qxflow.data_contracts.study.sections import Source
 from qxflow.data_contracts.text import decode
 from qxflow.models.arrays import Ints
 from qxflow.sources.readers import header as headers

@@ -28,7 +28,7 @@ def project(study: Study | str | Path, *, lookback: int | None = None) -> Result
         study: A study, or the path of its file.
         lookback: Fit the last so many years only.
     """
-    from qxflow.data_contracts.suites import check_outputs
+    from qxflow.data_contracts.outputs.suite import check_outputs
     from qxflow.stages import pipeline
     from qxflow.stages.ingest import ingest
     from qxflow.stages.manifest import describe

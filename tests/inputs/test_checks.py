@@ -6,7 +6,7 @@ import pyarrow as pa
 import pytest
 
 import qxflow
-from qxflow.data_contracts.suites import check_outputs
+from qxflow.data_contracts.outputs.suite import check_outputs
 from tests.helpers import close, lee_carter_world, project, rows, said, saved
 
 CLEAN = lee_carter_world(sexes=["male", "female"], seed=4)

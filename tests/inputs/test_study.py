@@ -2,7 +2,7 @@ import pytest
 
 import qxflow
 from qxflow.data_contracts.study import changed
-from qxflow.data_contracts.study_file import parse_overrides
+from qxflow.data_contracts.study.file import parse_overrides
 from tests.helpers import lee_carter_world, project, saved, study
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import qxflow
-from qxflow.data_contracts.study import BacktestSection
+from qxflow.data_contracts.study.sections import BacktestSection
 from qxflow.stages.backtest import windows
 from tests.helpers import backtest, close, lee_carter_world, one, project, real, rows, saved
 

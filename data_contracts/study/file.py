@@ -10,7 +10,7 @@ from typing import Any
 
 from qxflow._errors import StudyError, suggest
 from qxflow.data_contracts import limits
-from qxflow.data_contracts.study_rules import JUMP_OFFS
+from qxflow.data_contracts.study.sections import JUMP_OFFS
 from qxflow.data_contracts.text import decode
 
 log = logging.getLogger("qxflow")

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from qxflow._errors import DataError, listing, spans, suggest
-from qxflow.data_contracts.findings import Finding, info, warning
 from qxflow.data_contracts.inputs.cells import SEXES, Cells, Dataset
+from qxflow.data_contracts.inputs.findings import Finding, info, warning
+from qxflow.data_contracts.inputs.window import REQUIRED, Basis
 from qxflow.data_contracts.populations import is_aggregate
-from qxflow.data_contracts.study import DataSection
-from qxflow.data_contracts.window import REQUIRED, Basis
+from qxflow.data_contracts.study.sections import DataSection
 from qxflow.models.arrays import Flags
 
 OLDEST_DEFAULT_AGE = 90

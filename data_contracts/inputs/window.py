@@ -10,11 +10,12 @@ import pyarrow as pa
 
 from qxflow._errors import DataError, StudyError, spans, suggest
 from qxflow.data_contracts import limits
-from qxflow.data_contracts.findings import Finding, info
 from qxflow.data_contracts.inputs.cells import AGE_SLOTS, Dataset, find, name_cells
+from qxflow.data_contracts.inputs.findings import Finding, info
+from qxflow.data_contracts.outputs.tables import build, join
 from qxflow.data_contracts.populations import population_key
-from qxflow.data_contracts.study import Exclusion, Study
-from qxflow.data_contracts.tables import build, join
+from qxflow.data_contracts.study import Study
+from qxflow.data_contracts.study.sections import Exclusion
 from qxflow.models.arrays import Flags, Floats, Ints
 
 Basis = Literal["counts", "mx", "qx"]

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from qxflow.data_contracts.findings import Finding
 from qxflow.data_contracts.inputs.cells import Cells, Dataset, name_cells
-from qxflow.data_contracts.window import Window
+from qxflow.data_contracts.inputs.findings import Finding
+from qxflow.data_contracts.inputs.window import Window
 from qxflow.models.arrays import Flags, Floats
 
 PANDEMIC_YEARS = (2020, 2021, 2022)

@@ -1,26 +1,19 @@
-"""Which study keys go together, and validation errors in plain words."""
-
-from __future__ import annotations
+"""Which study keys go together."""
 
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, get_args
+from typing import Any
 
-from pydantic import BaseModel, ValidationError
-
-from qxflow._errors import StudyError, nearest, suggest
+from qxflow._errors import StudyError, suggest
 from qxflow.data_contracts import limits
+from qxflow.data_contracts.study.sections import JUMP_OFFS, Sections
 from qxflow.models.catalogue import find_model
 from qxflow.models.declaration import ImprovementModel, Model, TwoStageModel, has_cohort
 from qxflow.models.process import parse_process
 
-if TYPE_CHECKING:
-    from qxflow.data_contracts.study import Study
-
-JUMP_OFFS = ("fitted", "observed", "adjusted")
 # No cohort needs more than this many years beyond the horizon.
 _LIFETIME = 120
 
-Applies = Callable[[Model, "Study"], bool]
+Applies = Callable[[Model, Sections], bool]
 _LI_LEE: tuple[Applies, str] = (lambda model, _: model.name == "li_lee", 'model.name = "li_lee"')
 _TWO_STAGE: tuple[Applies, str] = (
     lambda model, _: isinstance(model, TwoStageModel),
@@ -46,7 +39,7 @@ _APPLIES_TO = {
 _NOT_BAYESIAN = ("dynamics.lookback", "dynamics.clean_outliers", "dynamics.pinned", "outputs.capital_refits")
 
 
-def value_at(study: Study, key: str) -> Any:
+def value_at(study: Sections, key: str) -> Any:
     section, name = key.split(".")
     return getattr(getattr(study, section), name)
 
@@ -60,18 +53,18 @@ def estimators_of(model: Model) -> tuple[str, ...]:
     return ("ml", "least_squares", "bayesian") if model.name == "lee_carter" else ("ml", "least_squares")
 
 
-def inapplicable_keys(study: Study, model: Model) -> list[str]:
+def inapplicable_keys(study: Sections, model: Model) -> list[str]:
     return [
         key for key, (applies, _) in _APPLIES_TO.items() if value_at(study, key) and not applies(model, study)
     ]
 
 
-def check_consistency(study: Study) -> None:
+def check_consistency(study: Sections) -> None:
     if problems := list(_problems(study)):
         raise StudyError("\n".join(problems))
 
 
-def _problems(study: Study) -> Iterator[str]:
+def _problems(study: Sections) -> Iterator[str]:
     if study.model.name:
         yield from _model_problems(study, find_model(study.model.name))
     projection = study.projection
@@ -100,7 +93,7 @@ def _problems(study: Study) -> Iterator[str]:
             yield f"data.exclude ({exclusion.reason}): give the years or the ages to leave out."
 
 
-def _model_problems(study: Study, model: Model) -> Iterator[str]:
+def _model_problems(study: Sections, model: Model) -> Iterator[str]:
     for key in inapplicable_keys(study, model):
         yield f"{key} does not apply to {model.name}. It is for {_APPLIES_TO[key][1]}."
     estimator, link = study.model.estimator, study.model.link
@@ -129,68 +122,3 @@ def _model_problems(study: Study, model: Model) -> Iterator[str]:
                 f"dynamics.stationary cannot make {name} revert. Use ARp.j, ARIMA(p,0,q) or auto for the "
                 "deviation."
             )
-
-
-def _tables(schema: type[BaseModel], prefix: str = "") -> dict[str, list[str]]:
-    """Each table of the study, by its dotted name, with its keys."""
-    found = {prefix: list(schema.model_fields)}
-    for name, field in schema.model_fields.items():
-        pending = [field.annotation]
-        while pending:
-            annotation = pending.pop()
-            pending += get_args(annotation)
-            if isinstance(annotation, type) and issubclass(annotation, BaseModel):
-                found |= _tables(annotation, f"{prefix}.{name}".lstrip("."))
-    return found
-
-
-def study_keys(schema: type[BaseModel]) -> list[str]:
-    return [f"{table}.{key}".lstrip(".") for table, keys in _tables(schema).items() for key in keys]
-
-
-def explain(error: ValidationError, schema: type[BaseModel]) -> str:
-    lines: dict[str, str] = {}
-    for problem in sorted(
-        error.errors(), key=lambda problem: problem["type"] in ("dict_type", "string_type")
-    ):
-        # Pydantic puts the member of a union into the location; the user did not write that.
-        parts = [str(part) for part in problem["loc"] if not isinstance(part, int) and "[" not in part]
-        key = ".".join(parts)
-        if any(known.startswith(key) for known in lines) and problem["type"] not in (
-            "extra_forbidden",
-            "missing",
-        ):
-            continue
-        if problem["type"] == "extra_forbidden":
-            lines[key] = f"{key} is not a study key. {_nearest_key(parts, schema)}"
-        elif problem["type"] == "missing":
-            example = ' Add, under [data]: sources = ["hmd/"]' if key in ("data", "data.sources") else ""
-            lines[key] = f"{key} is required.{example}"
-        elif problem["type"] in ("too_short", "string_too_short"):
-            lines[key] = f"{key} must not be empty."
-        elif problem["type"] == "value_error":
-            lines[key] = f"{key}: {problem['msg'].removeprefix('Value error, ').removesuffix('.')}."
-        else:
-            message = problem["msg"].replace("Input should", "must").replace("a valid ", "a ")
-            message = (
-                "must be a table"
-                if problem["type"] == "model_type"
-                else message.replace("a integer", "an integer")
-            )
-            lines[key] = f"{key or 'The study'}: {message} (got {problem['input']!r})."
-    return "\n".join(lines.values())
-
-
-def _nearest_key(parts: list[str], schema: type[BaseModel]) -> str:
-    *path, name = parts
-    tables = _tables(schema)
-    if homes := [table for table, keys in tables.items() if name in keys and "." not in table]:
-        places = " or ".join(f"[{home}]" if home else "the top of the file" for home in homes)
-        return f"It belongs under {places}."
-    own = tables.get(".".join(path), [])
-    elsewhere = {
-        key: table for table, keys in reversed(tables.items()) for key in keys if table and "." not in table
-    }
-    if not nearest(name, own) and (far := nearest(name, elsewhere)):
-        return f"Did you mean {far!r}, under [{elsewhere[far]}]?"
-    return suggest(name, own)

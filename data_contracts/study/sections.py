@@ -1,8 +1,8 @@
-"""The study: everything that decides a run's numbers. docs/study.md describes each key."""
+"""The keys of a study, and the values that each takes. docs/study.md describes them."""
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import (
     AfterValidator,
@@ -10,19 +10,16 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
-    ValidationError,
-    ValidatorFunctionWrapHandler,
     model_validator,
 )
 
-from qxflow._errors import StudyError, suggest
+from qxflow._errors import StudyError
 from qxflow.data_contracts import limits
-from qxflow.data_contracts.study_file import load_study_file
-from qxflow.data_contracts.study_rules import check_consistency, explain
 from qxflow.models.catalogue import find_model
 from qxflow.models.process import parse_process
 
 T = TypeVar("T")
+JUMP_OFFS = ("fitted", "observed", "adjusted")
 
 
 def _no_flag(value: Any) -> Any:
@@ -244,12 +241,8 @@ class BacktestSection(Section):
     paths: Annotated[Whole, Field(ge=0, le=100_000)] = 2000
 
 
-class Study(Section):
-    """A checked, immutable study. Make one with `Study.from_toml` or `Study.model_validate`.
-
-    Raises:
-        StudyError: If a key is unknown, does not apply, or has a wrong value.
-    """
+class Sections(Section):
+    """Each key checked on its own. A `Study` also checks that they go together."""
 
     name: Annotated[Text, Field(max_length=200)]
     data: DataSection
@@ -259,52 +252,3 @@ class Study(Section):
     outputs: OutputsSection = OutputsSection()
     review: ReviewSection = ReviewSection()
     backtest: BacktestSection = BacktestSection()
-
-    @model_validator(mode="wrap")
-    @classmethod
-    def _in_plain_words(cls, value: Any, handler: ValidatorFunctionWrapHandler) -> Self:
-        try:
-            study: Self = handler(value)
-        except ValidationError as error:
-            raise StudyError(explain(error, cls)) from None
-        check_consistency(study)
-        return study
-
-    @classmethod
-    def from_toml(cls, path: str | Path) -> Self:
-        """Read a study file. Paths in it are relative to the file."""
-        settings = load_study_file(Path(path))
-        try:
-            return cls.model_validate(settings)
-        except StudyError as error:
-            raise StudyError(f"{path}: {error}") from None
-
-
-def settings_of(study: Study) -> dict[str, Any]:
-    """The study as plain JSON values, without the keys that are not set."""
-    return study.model_dump(mode="json", exclude_none=True)
-
-
-def changed(study: Study, changes: Mapping[str, Any]) -> Study:
-    """The study with dotted keys set to new values, or unset by None."""
-    settings = settings_of(study)
-    for key, value in changes.items():
-        *sections, name = key.split(".")
-        table = settings
-        for section in sections:
-            if table is settings and section not in settings:
-                raise StudyError(f"{key}: there is no section {section!r}. {suggest(section, settings)}")
-            if not isinstance(table.get(section), dict):
-                table[section] = {}
-            table = table[section]
-        if value is None and (name in table or len(sections) != 1):
-            table.pop(name, None)
-        else:
-            table[name] = value  # an unknown key is refused even when it is being unset
-    return Study.model_validate(settings)
-
-
-def with_lookback(study: Study, lookback: int | None, over: str = "data") -> Study:
-    if over not in ("data", "dynamics"):
-        raise StudyError(f"A lookback is over data or dynamics, not {over!r}.")
-    return study if lookback is None else changed(study, {f"{over}.lookback": lookback})

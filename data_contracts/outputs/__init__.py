@@ -1,0 +1,1 @@
+"""What results must look like: table schemas, their expectations, and the verdict."""

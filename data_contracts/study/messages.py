@@ -1,0 +1,72 @@
+"""Validation errors in plain words."""
+
+from typing import get_args
+
+from pydantic import BaseModel, ValidationError
+
+from qxflow._errors import nearest, suggest
+
+
+def _tables(schema: type[BaseModel], prefix: str = "") -> dict[str, list[str]]:
+    """Each table of the study, by its dotted name, with its keys."""
+    found = {prefix: list(schema.model_fields)}
+    for name, field in schema.model_fields.items():
+        pending = [field.annotation]
+        while pending:
+            annotation = pending.pop()
+            pending += get_args(annotation)
+            if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+                found |= _tables(annotation, f"{prefix}.{name}".lstrip("."))
+    return found
+
+
+def study_keys(schema: type[BaseModel]) -> list[str]:
+    return [f"{table}.{key}".lstrip(".") for table, keys in _tables(schema).items() for key in keys]
+
+
+def explain(error: ValidationError, schema: type[BaseModel]) -> str:
+    lines: dict[str, str] = {}
+    for problem in sorted(
+        error.errors(), key=lambda problem: problem["type"] in ("dict_type", "string_type")
+    ):
+        # Pydantic puts the member of a union into the location; the user did not write that.
+        parts = [str(part) for part in problem["loc"] if not isinstance(part, int) and "[" not in part]
+        key = ".".join(parts)
+        if any(known.startswith(key) for known in lines) and problem["type"] not in (
+            "extra_forbidden",
+            "missing",
+        ):
+            continue
+        if problem["type"] == "extra_forbidden":
+            lines[key] = f"{key} is not a study key. {_nearest_key(parts, schema)}"
+        elif problem["type"] == "missing":
+            example = ' Add, under [data]: sources = ["hmd/"]' if key in ("data", "data.sources") else ""
+            lines[key] = f"{key} is required.{example}"
+        elif problem["type"] in ("too_short", "string_too_short"):
+            lines[key] = f"{key} must not be empty."
+        elif problem["type"] == "value_error":
+            lines[key] = f"{key}: {problem['msg'].removeprefix('Value error, ').removesuffix('.')}."
+        else:
+            message = problem["msg"].replace("Input should", "must").replace("a valid ", "a ")
+            message = (
+                "must be a table"
+                if problem["type"] == "model_type"
+                else message.replace("a integer", "an integer")
+            )
+            lines[key] = f"{key or 'The study'}: {message} (got {problem['input']!r})."
+    return "\n".join(lines.values())
+
+
+def _nearest_key(parts: list[str], schema: type[BaseModel]) -> str:
+    *path, name = parts
+    tables = _tables(schema)
+    if homes := [table for table, keys in tables.items() if name in keys and "." not in table]:
+        places = " or ".join(f"[{home}]" if home else "the top of the file" for home in homes)
+        return f"It belongs under {places}."
+    own = tables.get(".".join(path), [])
+    elsewhere = {
+        key: table for table, keys in reversed(tables.items()) for key in keys if table and "." not in table
+    }
+    if not nearest(name, own) and (far := nearest(name, elsewhere)):
+        return f"Did you mean {far!r}, under [{elsewhere[far]}]?"
+    return suggest(name, own)
