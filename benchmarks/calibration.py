@@ -8,11 +8,11 @@ import pandas as pd
 
 from qxflow import Study
 from qxflow.data_contracts.study import changed
-from qxflow.stages.backtest import assemble_backtest, make_folds, run_fold
+from qxflow.stages.analyses.backtest import assemble_backtest, make_folds, run_fold
+from qxflow.stages.analyses.scores import score
 from qxflow.stages.ingest import ingest
 from qxflow.stages.pipeline import on_threads, single_blas_thread
 from qxflow.stages.plan import make_plan
-from qxflow.stages.scores import score
 from tests.helpers import lee_carter_world, saved
 
 SETTINGS = {"standard": {}, "full": {"projection.jump_off": "adjusted", "projection.uncertainty": "full"}}

@@ -27,7 +27,7 @@ def init(
     Example: qxflow init hmd/
     """
     from qxflow.models.remarks import sentences
-    from qxflow.stages.starter import starter_study
+    from qxflow.starter.choose import starter_study
     from qxflow.store.files import writing
 
     if target.exists() and not force:

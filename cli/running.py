@@ -38,7 +38,7 @@ def demo(
 
     Example: qxflow demo
     """
-    from qxflow.stages.starter import write_demo
+    from qxflow.starter.demo import write_demo
 
     study = write_demo(folder, last_year)
     output.say(

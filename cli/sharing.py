@@ -60,7 +60,7 @@ def diff(
     """
     from qxflow.reports.change import bridge_tables
     from qxflow.reports.page import render
-    from qxflow.stages.bridge import diff_runs
+    from qxflow.stages.analyses.bridge import diff_runs
     from qxflow.store.runs import Store
 
     place = Store(store)
@@ -128,7 +128,7 @@ def export(
         )
     files = []
     if paths:
-        from qxflow.stages.rate_paths import rate_paths
+        from qxflow.stages.analyses.rate_paths import rate_paths
 
         files.append(export_paths(stored, folder, rate_paths(stored, whole_numbers(paths, "--paths"))))
     files += export_tables(stored, folder, chosen or FORMATS * (not paths))

@@ -8,7 +8,8 @@ from qxflow.data_contracts.inputs.cells import Dataset
 from qxflow.data_contracts.study import Study, with_lookback
 from qxflow.flows.recording import result_of
 from qxflow.flows.wiring import call, finish, mapper, study_run, threads
-from qxflow.stages import bridge, pipeline
+from qxflow.stages import pipeline
+from qxflow.stages.analyses import bridge
 from qxflow.stages.manifest import describe, fingerprint
 from qxflow.stages.outcome import Outcome
 from qxflow.stages.plan import Plan, make_plan

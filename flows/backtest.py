@@ -9,7 +9,7 @@ from qxflow.data_contracts.outputs.tables import Tables
 from qxflow.data_contracts.study import Study
 from qxflow.flows.recording import result_of
 from qxflow.flows.wiring import call, finish, spread, study_run, threads
-from qxflow.stages.backtest import make_folds, whole_window
+from qxflow.stages.analyses.backtest import make_folds, whole_window
 from qxflow.stages.manifest import describe
 from qxflow.stages.plan import make_plan
 from qxflow.store.record import Manifest

@@ -9,7 +9,7 @@ from qxflow.data_contracts.outputs.tables import Tables
 from qxflow.data_contracts.study import Study, with_lookback
 from qxflow.flows.recording import result_of
 from qxflow.flows.wiring import call, finish, spread, study_run, threads
-from qxflow.stages import sweep
+from qxflow.stages.analyses import sweep
 from qxflow.stages.manifest import describe
 from qxflow.stages.validate import inherit_checks
 from qxflow.store.attempt import Attempt, attempt

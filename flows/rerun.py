@@ -10,8 +10,8 @@ from qxflow.flows.lookback_sweep import run_sweep
 from qxflow.flows.recording import result_of
 from qxflow.flows.wiring import call, finish, mapper, study_run, threads
 from qxflow.stages import pipeline
+from qxflow.stages.analyses.reproduction import reproduction
 from qxflow.stages.plan import make_plan
-from qxflow.stages.reproduction import reproduction
 from qxflow.store.runs import Store
 from qxflow.tasks import compute, data
 

@@ -5,7 +5,8 @@ from typing import Any
 
 from prefect import Task
 
-from qxflow.stages import backtest, bridge, cached, capital, dynamics, fit, pipeline, simulate
+from qxflow.stages import cached, capital, dynamics, fit, pipeline, simulate
+from qxflow.stages.analyses import backtest, bridge
 from qxflow.stages.outcome import Outcome
 from qxflow.stages.plan import Plan
 from qxflow.tasks.base import stage

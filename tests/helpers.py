@@ -7,7 +7,7 @@ import pytest
 
 import qxflow
 from qxflow.data_contracts.study import changed
-from qxflow.stages.backtest import assemble_backtest, make_folds, run_fold, whole_window
+from qxflow.stages.analyses.backtest import assemble_backtest, make_folds, run_fold, whole_window
 from qxflow.stages.ingest import ingest
 from qxflow.stages.manifest import describe
 from qxflow.stages.plan import make_plan

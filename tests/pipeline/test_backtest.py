@@ -3,7 +3,7 @@ import pytest
 
 import qxflow
 from qxflow.data_contracts.study.sections import BacktestSection
-from qxflow.stages.backtest import windows
+from qxflow.stages.analyses.backtest import windows
 from tests.helpers import backtest, close, lee_carter_world, one, project, real, rows, saved
 
 BETTER = {"projection__jump_off": "adjusted", "projection__uncertainty": "full"}

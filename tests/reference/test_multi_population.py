@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from qxflow.stages.scores import score
+from qxflow.stages.analyses.scores import score
 from tests.helpers import backtest, close, grid, project, real, reference, rows, said, saved, term
 
 MODELS = {"single_population": "lee_carter", "cfm": "common_factor", "acfm": "augmented_common_factor"}

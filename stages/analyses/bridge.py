@@ -16,8 +16,8 @@ from qxflow.data_contracts.populations import population_key
 from qxflow.data_contracts.study import Study, changed, settings_of
 from qxflow.models.projection import life_table
 from qxflow.models.remarks import Remark, note, sentences
+from qxflow.stages.analyses.experience import new_experience, revisions
 from qxflow.stages.dynamics import projectable
-from qxflow.stages.experience import new_experience, revisions
 from qxflow.stages.ingest import ingest_snapshots
 from qxflow.stages.outcome import Outcome
 from qxflow.stages.pipeline import fit_all, single_blas_thread

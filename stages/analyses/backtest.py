@@ -18,13 +18,13 @@ from qxflow.models.projection import life_table, outcomes
 from qxflow.models.projection.closing import FITTED_AGES
 from qxflow.models.projection.quantiles import quantiles
 from qxflow.models.remarks import Remark, note
+from qxflow.stages.analyses.scores import BAND, score
 from qxflow.stages.assemble import input_tables
 from qxflow.stages.dynamics import projectable
 from qxflow.stages.outcome import Outcome
 from qxflow.stages.pipeline import fit_all
 from qxflow.stages.plan import Plan, make_plan
 from qxflow.stages.resolve import with_model
-from qxflow.stages.scores import BAND, score
 from qxflow.stages.simulate import closed_forces, project_best, project_paths, sampling_of
 
 

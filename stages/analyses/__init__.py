@@ -1,0 +1,1 @@
+"""Analyses that use whole runs: bridge, sweep, backtest and reproduction."""

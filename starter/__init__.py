@@ -1,0 +1,1 @@
+"""First studies: the one that `init` writes for some data, and the demo's."""

@@ -1,0 +1,35 @@
+"""The demo's synthetic data and its study."""
+
+from pathlib import Path
+
+from qxflow._errors import StudyError
+from qxflow.data_contracts.study import Study
+from qxflow.sources.synthetic import LATEST_YEAR, write_synthetic_hmd
+from qxflow.stages.ingest import ingest
+from qxflow.stages.plan import make_plan
+from qxflow.starter.template import study_text
+from qxflow.store.files import writing
+
+
+def write_demo(folder: Path, last_year: int) -> Path:
+    """Synthetic HMD files and their study. A study that is already there is kept, with the user's changes."""
+    if not 2022 <= last_year <= LATEST_YEAR:
+        raise StudyError(f"The demo's last year must be from 2022 to {LATEST_YEAR}.")
+    path = folder / "study.toml"
+    if path.exists() and not any((folder / "hmd").glob("SYN_*")):
+        raise StudyError(f"{folder} holds a study that is not the demo's. Choose another folder.")
+    with writing(folder):
+        write_synthetic_hmd(folder / "hmd", last_year)
+        if not path.exists():
+            study = Study.model_validate(
+                {"name": "synthetic-demo", "data": {"sources": [str(folder / "hmd")]}}
+            )
+            heading = "The qxflow demo. Its countries and their data are synthetic."
+            text = study_text(
+                make_plan(study, ingest(study)).study,
+                "hmd",
+                {"data.year_weights": True, "projection.paths": 2000},
+                heading,
+            )
+            path.write_text(text, encoding="utf-8")
+    return path
