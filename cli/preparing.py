@@ -129,7 +129,7 @@ def fetch(
     Example: qxflow fetch BEL NLD --to hmd
     """
     from qxflow.data_contracts.study import Study
-    from qxflow.flows.server import prefect_server
+    from qxflow.flows.runtime.server import prefect_server
     from qxflow.sources.hmd_download import NO_LOGIN, LoginError
     from qxflow.stages.ingest import download
 

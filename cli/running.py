@@ -115,7 +115,7 @@ def rerun(run: RunName, dask: Dask = None, store: StorePath = None, as_json: AsJ
 
     Example: qxflow rerun latest
     """
-    from qxflow.flows.launch import launch
+    from qxflow.flows.runtime.launch import launch
     from qxflow.store.runs import Store
 
     place = Store(store)
@@ -146,7 +146,7 @@ def serve(
 
     Example: qxflow serve study.toml --cron "0 6 15 1 *"
     """
-    from qxflow.flows import serve as serving
+    from qxflow.flows.runtime import serve as serving
     from qxflow.store.runs import Store
 
     name = load_study(study, settings, lookback).name
@@ -159,7 +159,7 @@ def _launch(
     flow: str, kind: str, study: Study, store: Path | None, dask: str | None, as_json: bool, **parameters: Any
 ) -> None:
     from qxflow.data_contracts.study import settings_of
-    from qxflow.flows.launch import launch
+    from qxflow.flows.runtime.launch import launch
     from qxflow.store.runs import Store
 
     place = Store(store)

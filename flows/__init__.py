@@ -1,3 +1,3 @@
-"""Prefect flows and the server they report to. Wiring only."""
+"""Prefect flows. Wiring only."""
 
 import qxflow.tasks  # noqa: F401 (turns Prefect's telemetry off before anything here imports it)

@@ -48,7 +48,7 @@ def prefect_environment():
     """One real server for the tests that are not about starting one. Gives the variables that point at it."""
     from prefect.settings import get_current_settings
 
-    from qxflow.flows.server import prefect_server
+    from qxflow.flows.runtime.server import prefect_server
 
     with prefect_server():
         api = get_current_settings().api

@@ -60,7 +60,7 @@ def run(
         lookback: Fit the last so many years only.
         dask: "local", or a Dask scheduler's address. Default: threads.
     """
-    from qxflow.flows.launch import launch
+    from qxflow.flows.runtime.launch import launch
 
     study, place = _as_study(study, lookback), Store(store)
     result = launch(

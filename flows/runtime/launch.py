@@ -8,9 +8,9 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from qxflow._errors import QxflowError
-from qxflow.flows.cluster import require_dask, task_runner
 from qxflow.flows.recording import recorded, result_of
-from qxflow.flows.server import answers, configured_url, prefect_server
+from qxflow.flows.runtime.cluster import require_dask, task_runner
+from qxflow.flows.runtime.server import answers, configured_url, prefect_server
 from qxflow.store.runs import STORED, Store
 
 log = logging.getLogger("qxflow")
@@ -20,7 +20,7 @@ _RECORDING_SECONDS = 30
 def launch(
     flow_name: str, store: Store, name: str, kind: str, dask: str | None, **parameters: Any
 ) -> dict[str, Any]:
-    """`flow_name` is a module of this package and the flow in it."""
+    """`flow_name` is a module of `qxflow.flows` and the flow in it."""
     if dask:
         require_dask(dask, private_server=not configured_url())
     module = f"qxflow.flows.{flow_name}"

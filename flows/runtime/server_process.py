@@ -1,4 +1,4 @@
-"""The private Prefect server: python -m qxflow.flows.server_process [PORT].
+"""The private Prefect server: python -m qxflow.flows.runtime.server_process [PORT].
 
 It prints its port, and lives as long as its standard input is open. So it ends with the command that
 started it, even one that was killed. With a port it also runs the scheduler and the UI.

@@ -106,7 +106,7 @@ def _private_process(
         sys.executable,
         "-P",
         "-m",
-        "qxflow.flows.server_process",
+        "qxflow.flows.runtime.server_process",
         *([] if port is None else [str(port)]),
     ]
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}

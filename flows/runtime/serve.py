@@ -6,7 +6,7 @@ import socket
 from pathlib import Path
 
 from qxflow._errors import StudyError
-from qxflow.flows.server import prefect_server
+from qxflow.flows.runtime.server import prefect_server
 from qxflow.store.runs import Store
 
 log = logging.getLogger("qxflow")

@@ -1,0 +1,1 @@
+"""What flows run on: the Prefect server, a Dask cluster, and the launch that joins them."""
