@@ -10,7 +10,7 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
-from qxflow.stages.pipeline import cores
+from qxflow.stages.jobs import cores
 
 PARTS = ("fits", "simulation", "refits", "commands", "reading", "sampling", "cluster")
 

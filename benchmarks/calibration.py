@@ -11,8 +11,8 @@ from qxflow.data_contracts.study import changed
 from qxflow.stages.analyses.backtest import assemble_backtest, make_folds, run_fold
 from qxflow.stages.analyses.scores import score
 from qxflow.stages.ingest import ingest
-from qxflow.stages.pipeline import on_threads, single_blas_thread
-from qxflow.stages.plan import make_plan
+from qxflow.stages.jobs import job, on_threads, single_blas_thread
+from qxflow.stages.planning import make_plan
 from tests.helpers import lee_carter_world, saved
 
 SETTINGS = {"standard": {}, "full": {"projection.jump_off": "adjusted", "projection.uncertainty": "full"}}
@@ -27,7 +27,7 @@ def forecasts(sources: list, settings: dict) -> pd.DataFrame:
     study = changed(study, {"backtest.paths": 10_000, **settings})
     dataset = ingest(study)
     whole = make_plan(study, dataset)
-    folds = on_threads(run_fold, [("", (fold, whole.targets)) for fold in make_folds(study, whole, dataset)])
+    folds = on_threads([job("", run_fold, fold, whole.targets) for fold in make_folds(study, whole, dataset)])
     return assemble_backtest(whole, folds).tables["forecasts"].to_pandas()
 
 

@@ -60,7 +60,7 @@ def validate(
     from qxflow.data_contracts.inputs.findings import raise_errors
     from qxflow.models.remarks import sentences
     from qxflow.stages.ingest import ingest
-    from qxflow.stages.plan import make_plan
+    from qxflow.stages.planning import make_plan
     from qxflow.stages.validate import inspect
 
     given = load_study(study, settings, lookback)
@@ -100,9 +100,7 @@ def validate(
         for error in sentences((finding.remark() for finding in errors), warning=True):
             output.say(f"Error: {error}", error=True)
         raise Exit(2 if errors else 0)
-    output.say(
-        "The study uses ages {}-{} and years {}-{}.".format(*data.ages or (), *data.years or ()), "bold"
-    )
+    output.say("The study uses ages {}-{} and years {}-{}.".format(*data.ages, *data.years), "bold")
     for note in notes:
         output.bullet(note)
     output.say()

@@ -12,8 +12,10 @@ from qxflow.stages import pipeline
 from qxflow.stages.analyses import bridge
 from qxflow.stages.manifest import describe, fingerprint
 from qxflow.stages.outcome import Outcome
-from qxflow.stages.plan import Plan, make_plan
-from qxflow.store.record import Manifest, Record, StoredRun
+from qxflow.stages.plan import Plan
+from qxflow.stages.planning import make_plan
+from qxflow.store.manifest import Manifest
+from qxflow.store.record import Record, StoredRun
 from qxflow.tasks import compute, data, record
 
 

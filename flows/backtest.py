@@ -9,10 +9,11 @@ from qxflow.data_contracts.outputs.tables import Tables
 from qxflow.data_contracts.study import Study
 from qxflow.flows.recording import result_of
 from qxflow.flows.wiring import call, finish, spread, study_run, threads
-from qxflow.stages.analyses.backtest import make_folds, whole_window
+from qxflow.stages.analyses.backtest import make_folds, run_fold, whole_window
+from qxflow.stages.jobs import job
 from qxflow.stages.manifest import describe
-from qxflow.stages.plan import make_plan
-from qxflow.store.record import Manifest
+from qxflow.stages.planning import make_plan
+from qxflow.store.manifest import Manifest
 from qxflow.tasks import compute, data
 
 
@@ -32,6 +33,6 @@ def backtest(study: str | dict[str, Any], store: str, settings: list[str] | None
 def run_backtest(given: Study, dataset: Dataset) -> tuple[Manifest, Tables]:
     study = whole_window(given)
     whole = call(data.validate, make_plan(study, dataset), dataset)
-    jobs = [(str(fold), (fold, whole.targets)) for fold in make_folds(study, whole, dataset)]
-    outcome = call(compute.score_backtest, whole, list(spread(compute.run_fold, jobs)))
+    jobs = [job(str(fold), run_fold, fold, whole.targets) for fold in make_folds(study, whole, dataset)]
+    outcome = call(compute.score_backtest, whole, list(spread(jobs)))
     return describe("backtest", given, whole, dataset.inputs, outcome), outcome.tables

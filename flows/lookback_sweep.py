@@ -10,10 +10,11 @@ from qxflow.data_contracts.study import Study, with_lookback
 from qxflow.flows.recording import result_of
 from qxflow.flows.wiring import call, finish, spread, study_run, threads
 from qxflow.stages.analyses import sweep
+from qxflow.stages.jobs import job
 from qxflow.stages.manifest import describe
 from qxflow.stages.validate import inherit_checks
 from qxflow.store.attempt import Attempt, attempt
-from qxflow.store.record import Manifest
+from qxflow.store.manifest import Manifest
 from qxflow.tasks import compute, data
 
 
@@ -46,7 +47,7 @@ def run_sweep(
     widest = call(data.validate, plans[max(plans)], dataset)
     plans = {lookback: inherit_checks(plan, widest, dataset) for lookback, plan in plans.items()}
     outcomes = spread(
-        compute.sweep_member, [(f"lookback {lookback}", (plan, fresh)) for lookback, plan in plans.items()]
+        [job(f"lookback {lookback}", compute.sweep_member, plan, fresh) for lookback, plan in plans.items()]
     )
     members = {}
     for (lookback, plan), outcome in zip(plans.items(), outcomes, strict=True):
@@ -56,5 +57,6 @@ def run_sweep(
             )
             members[lookback] = finish(member, manifest | {"parent": parent.id, "review": []}, outcome.tables)
     outcome = sweep.summarise(members)
-    linked = {"over": over, "members": {str(lookback): run.id for lookback, run in members.items()}}
-    return describe("sweep", given, widest, dataset.inputs, outcome) | linked, outcome.tables
+    manifest = describe("sweep", given, widest, dataset.inputs, outcome)
+    ids = {str(lookback): run.id for lookback, run in members.items()}
+    return manifest | {"over": over, "members": ids}, outcome.tables

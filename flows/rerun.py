@@ -11,7 +11,7 @@ from qxflow.flows.recording import result_of
 from qxflow.flows.wiring import call, finish, mapper, study_run, threads
 from qxflow.stages import pipeline
 from qxflow.stages.analyses.reproduction import reproduction
-from qxflow.stages.plan import make_plan
+from qxflow.stages.planning import make_plan
 from qxflow.store.runs import Store
 from qxflow.tasks import compute, data
 

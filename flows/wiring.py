@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -17,11 +17,13 @@ from qxflow.data_contracts.outputs.tables import Tables
 from qxflow.data_contracts.study import Study, changed
 from qxflow.data_contracts.study.file import parse_overrides
 from qxflow.flows.recording import recorded
-from qxflow.stages.pipeline import Jobs, Mapper, cores, single_blas_thread
+from qxflow.stages.jobs import Job, Mapper, Result, cores, single_blas_thread
 from qxflow.store.attempt import Attempt
-from qxflow.store.record import Manifest, StoredRun
+from qxflow.store.manifest import Manifest
+from qxflow.store.record import StoredRun
 from qxflow.store.runs import Store
 from qxflow.tasks import record
+from qxflow.tasks.compute import FRESH, Tasks
 
 log = logging.getLogger("qxflow")
 # Task runs that ended, by the name of their flow run. A private server is kept up until it holds them all.
@@ -61,18 +63,21 @@ def call(task: Task, *arguments: Any) -> Any:
         ENDED[flow_run.name] += 1
 
 
-def spread(task: Task, jobs: Jobs) -> Iterator[Any]:
-    """Run a task per job on the flow's task runner, and yield the results in order."""
+def spread(jobs: Sequence[Job[Result]], tasks: Tasks = FRESH) -> Iterator[Result]:
+    """Run each job's task on the flow's task runner, and yield the results in order."""
+    named = [(tasks[one.stage], one) for one in jobs]
     futures = [
-        task.with_options(task_run_name=_literal(f"{task.name}: {label}")).submit(*map(_Quoted, arguments))
-        for label, arguments in jobs
+        task.with_options(task_run_name=_literal(f"{task.name}: {one.label}")).submit(
+            *map(_Quoted, one.arguments)
+        )
+        for task, one in named
     ]
-    for number, (future, (label, _)) in enumerate(zip(futures, jobs, strict=True), start=1):
+    for number, (future, (task, one)) in enumerate(zip(futures, named, strict=True), start=1):
         try:
             result = future.result()
         finally:
             ENDED[flow_run.name] += 1
-        log.info("%s: %d of %d (%s)", task.name.capitalize(), number, len(jobs), label)
+        log.info("%s: %d of %d (%s)", task.name.capitalize(), number, len(jobs), one.label)
         yield result
 
 
@@ -81,8 +86,8 @@ def _literal(name: str) -> Callable[[], str]:
     return lambda: name
 
 
-def mapper(tasks: Mapping[Callable[..., Any], Task]) -> Mapper:
-    return lambda stage, jobs: list(spread(tasks[stage], jobs))
+def mapper(tasks: Tasks) -> Mapper:
+    return lambda jobs: list(spread(jobs, tasks))
 
 
 def finish(attempt: Attempt, manifest: Manifest, tables: Tables) -> StoredRun:

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from qxflow.reports.document import Block, Bullets, Section, Table, Text, model_title
-from qxflow.store.record import Manifest, Record
+from qxflow.store.manifest import Manifest
+from qxflow.store.record import Record
 
 
 def subtitle(manifest: Manifest) -> str:

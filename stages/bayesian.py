@@ -35,7 +35,7 @@ def sample_posterior(plan: Plan, surface: Surface) -> Posterior:
         raise StudyError(
             f"model.draws counts the draws of all chains. Use at least {8 * model.chains}; 4000 is usual."
         )
-    weights = surface.clipped_weights(model.clip or 0)[0]
+    weights = surface.clipped_weights(model.clip)[0]
     if len(empty := surface.ages[~weights.any(axis=1)]):
         raise DataError(f"{subject} has no usable cell at age {spans(empty)}. Narrow data.ages.")
     # Years after the last one that counts are forecast, not sampled.
@@ -58,7 +58,7 @@ def sample_posterior(plan: Plan, surface: Surface) -> Posterior:
 
 def fit_bayesian(plan: Plan, surface: Surface) -> Fit:
     return posterior_fit(
-        sample_posterior(plan, surface), surface, surface.clipped_weights(plan.study.model.clip or 0)[0]
+        sample_posterior(plan, surface), surface, surface.clipped_weights(plan.study.model.clip)[0]
     )
 
 

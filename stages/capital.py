@@ -85,7 +85,7 @@ def _refits(plan: Plan, fit: Fit, dynamics: Dynamics) -> Iterator[Fit | None]:
         )
         # The group holds the target, so only the other populations' deaths are drawn anew.
         group = (pooled, deaths + random.poisson(np.maximum(in_all - expected, 0)))
-    return refits(plan.model, fit, plan.study.model.clip or 0, deaths, group)
+    return refits(plan.model, fit, plan.study.model.clip, deaths, group)
 
 
 def _annuities(plan: Plan, fit: Fit, dynamics: Dynamics) -> list[float]:

@@ -84,12 +84,12 @@ def surface_of(plan: Plan, sex: str, population: str | None = None) -> Surface:
 def fit_options(plan: Plan) -> FitOptions:
     model, projection = plan.study.model, plan.study.projection
     refits = BOOTSTRAP_REFITS if projection.uncertainty == "full" and projection.paths else 0
-    return FitOptions(model.clip or 0, model.estimator == "direct", refits, projection.seed)
+    return FitOptions(model.clip, model.estimator == "direct", refits, projection.seed)
 
 
 def group_of(plan: Plan, sex: str) -> tuple[Surface, bool]:
     """What the common stage is fitted to, and whether it had to allow for members' missing cells."""
-    assert isinstance(plan.model, TwoStageModel) and plan.study.data.years
+    assert isinstance(plan.model, TwoStageModel)
     window, members = plan.window, surface_of(plan, sex).between(*plan.study.data.years)
     if plan.model.common != "sum":
         return members.select(members.populations[0]), False

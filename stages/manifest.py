@@ -8,7 +8,6 @@ from contextlib import suppress
 from functools import cache
 from importlib import metadata
 from pathlib import Path
-from typing import Any
 
 from qxflow import data_contracts, models, sources, stages
 from qxflow.data_contracts.inputs.cells import Input
@@ -19,13 +18,13 @@ from qxflow.models.remarks import sentences
 from qxflow.stages.outcome import Outcome
 from qxflow.stages.plan import Plan
 from qxflow.store.files import FORMAT_VERSION, user
-from qxflow.store.record import Manifest
+from qxflow.store.manifest import Environment, Manifest
 
 _PACKAGES = "qxflow numpy scipy pandas pyarrow statsmodels pmdarima great-expectations prefect numpyro jax"
 
 
 @cache
-def environment() -> dict[str, Any]:
+def environment() -> Environment:
     packages = {}
     for name in _PACKAGES.split():
         with suppress(metadata.PackageNotFoundError):

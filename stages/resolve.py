@@ -8,6 +8,7 @@ from qxflow.data_contracts.inputs.cells import Dataset
 from qxflow.data_contracts.inputs.findings import Finding
 from qxflow.data_contracts.inputs.window import Basis
 from qxflow.data_contracts.study import Study, changed
+from qxflow.data_contracts.study.resolved import ScopedStudy, narrowed
 from qxflow.data_contracts.study.rules import estimators_of, inapplicable_keys, value_at
 from qxflow.models.catalogue import find_model
 from qxflow.models.declaration import ImprovementModel, Model, TwoStageModel, has_cohort, is_pooled
@@ -15,7 +16,7 @@ from qxflow.models.declaration import ImprovementModel, Model, TwoStageModel, ha
 SAMPLER_DEFAULTS = {"model.chains": 4, "model.warmup": 200, "model.draws": 4000, "model.validation_years": 0}
 
 
-def resolve(study: Study, dataset: Dataset, findings: list[Finding]) -> tuple[Study, Basis]:
+def resolve(study: Study, dataset: Dataset, findings: list[Finding]) -> tuple[ScopedStudy, Basis]:
     """Resolving a resolved study changes nothing."""
     members = coverage.choose_members(dataset, study.data, findings)
     populations, sexes = (list(dict.fromkeys(member[place] for member in members)) for place in (0, 1))
@@ -45,9 +46,8 @@ def resolve(study: Study, dataset: Dataset, findings: list[Finding]) -> tuple[St
         )
         fixed |= {"model.targets": targets, "model.target_years": _target_years(study, years, held, targets)}
     defaults = _model_defaults(model, study, basis)
-    return changed(
-        study, {key: value for key, value in defaults.items() if value_at(study, key) is None} | fixed
-    ), basis
+    unset = {key: value for key, value in defaults.items() if value_at(study, key) is None}
+    return narrowed(changed(study, unset | fixed), ScopedStudy), basis
 
 
 def _require_suitable(model: Model, study: Study, basis: Basis, populations: int) -> None:

@@ -27,7 +27,7 @@ _STANDARD_SHOCK = 0.8
 
 def lifetime_end(plan: Plan, year: int) -> int:
     """The last year that the life tables of `year` reach."""
-    return year + LAST_AGE - min(plan.study.outputs.ages or (LAST_AGE,)) if plan.closing else year
+    return year + LAST_AGE - min(plan.study.outputs.ages) if plan.closing else year
 
 
 def project_best(plan: Plan, fit: Fit, dynamics: Dynamics, year: int | None = None) -> BestEstimate:
@@ -47,7 +47,7 @@ def project_paths(
     last = max(
         [
             plan.projected_years[-1],
-            *(lifetime_end(plan, year) for year in plan.study.outputs.cohort_years or ()),
+            *(lifetime_end(plan, year) for year in plan.study.outputs.cohort_years),
         ]
     )
     return simulate(fit, dynamics, best, plan.jump_off, sampling, last)
@@ -153,7 +153,7 @@ def _index_table(plan: Plan, fit: Fit, dynamics: Dynamics, best: BestEstimate) -
 
 def _quantile_table(name: str, plan: Plan, fit: Fit, rates: RatePaths) -> pa.Table:
     outputs, closing = plan.study.outputs, plan.closing
-    ages, rate_ages = list(outputs.ages or ()), list(outputs.rate_ages or ())
+    ages, rate_ages = list(outputs.ages), list(outputs.rate_ages)
     found: dict[str, dict[int, Floats]] = {}
 
     def keep(measure: str, year: int, values: Floats) -> None:
@@ -166,7 +166,7 @@ def _quantile_table(name: str, plan: Plan, fit: Fit, rates: RatePaths) -> pa.Tab
             keep(
                 "period_life_expectancy", year, outcomes.period_life_expectancies(rates, closing, year, ages)
             )
-    for year in (outputs.cohort_years or ()) if closing else ():
+    for year in (outputs.cohort_years) if closing else ():
         assert closing
         lived, paid = outcomes.cohort_values(rates, closing, year, ages, outputs.interest)
         keep("cohort_life_expectancy", year, lived)

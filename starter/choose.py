@@ -10,7 +10,8 @@ from qxflow.data_contracts.study import Study, changed
 from qxflow.stages.dynamics import projectable
 from qxflow.stages.ingest import ingest
 from qxflow.stages.pipeline import fit_all
-from qxflow.stages.plan import Plan, make_plan
+from qxflow.stages.plan import Plan
+from qxflow.stages.planning import make_plan
 from qxflow.stages.validate import validate
 from qxflow.starter.template import study_text
 
@@ -20,7 +21,7 @@ def starter_study(data: Path, target: Path, name: str) -> tuple[str, Plan]:
     study = Study.model_validate({"name": name, "data": {"sources": [str(data.absolute())]}})
     dataset = ingest(study)
     default = make_plan(study, dataset)
-    first, last = default.study.data.ages or (0, 0)
+    first, last = default.study.data.ages
     older: list[dict[str, Any]] = [{"data.ages": [age, last]} for age in (40, 60) if first < age < last - 10]
     simpler: dict[str, Any] = {"model.name": "lee_carter"}
     fixed: dict[str, Any] = {}

@@ -6,7 +6,7 @@ from qxflow._errors import StudyError
 from qxflow.data_contracts.study import Study
 from qxflow.sources.synthetic import LATEST_YEAR, write_synthetic_hmd
 from qxflow.stages.ingest import ingest
-from qxflow.stages.plan import make_plan
+from qxflow.stages.planning import make_plan
 from qxflow.starter.template import study_text
 from qxflow.store.files import writing
 

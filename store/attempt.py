@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from filelock import FileLock
 
@@ -23,7 +23,8 @@ from qxflow.store.files import (
     write_durably,
     writing,
 )
-from qxflow.store.record import Manifest, StoredRun, parquet_bytes
+from qxflow.store.manifest import Manifest, TableEntry
+from qxflow.store.record import StoredRun, parquet_bytes
 from qxflow.store.runs import Store
 
 if TYPE_CHECKING:
@@ -50,8 +51,8 @@ class Attempt:
                 raise DataError(f"{path} changed while it was being read. Run again once it is complete.")
             move_durably(scratch, target)
 
-    def write_tables(self, tables: Mapping[str, pa.Table]) -> dict[str, dict[str, Any]]:
-        written = {}
+    def write_tables(self, tables: Mapping[str, pa.Table]) -> dict[str, TableEntry]:
+        written: dict[str, TableEntry] = {}
         for name, table in tables.items():
             content = parquet_bytes(
                 table, {"qxflow.format_version": str(FORMAT_VERSION), "qxflow.table": name}

@@ -6,16 +6,15 @@ import hashlib
 import json
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from qxflow._errors import StudyError, suggest
 from qxflow.store.files import StoreError, require_readable_format, sha256_of
+from qxflow.store.manifest import InputEntry, Manifest
 
 if TYPE_CHECKING:
     import pandas as pd
     import pyarrow as pa
-
-Manifest = dict[str, Any]
 
 
 class Record:
@@ -68,7 +67,7 @@ class StoredRun(Record):
         content = self.checked(f"{name}.parquet", self.manifest["tables"][name]["sha256"])
         return pq.ParquetFile(pa.BufferReader(content)).read().replace_schema_metadata(None)
 
-    def snapshots(self) -> list[tuple[dict[str, Any], Path]]:
+    def snapshots(self) -> list[tuple[InputEntry, Path]]:
         """Each input's entry in the manifest, and the store's copy of it."""
         found = [
             (entry, self.path.parent.parent / "inputs" / entry["sha256"]) for entry in self.manifest["inputs"]

@@ -1,6 +1,6 @@
 """Tasks that compute. They write nothing to the store, so a cluster may run any of them twice."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from prefect import Task
@@ -11,12 +11,22 @@ from qxflow.stages.outcome import Outcome
 from qxflow.stages.plan import Plan
 from qxflow.tasks.base import stage
 
+Tasks = Mapping[Callable[..., Any], Task]
+
+
+def sweep_member(plan: Plan, fresh: bool) -> Outcome:
+    tasks = FRESH if fresh else CACHED
+    return pipeline.compute(plan, lambda jobs: [tasks[one.stage].fn(*one.arguments) for one in jobs])
+
+
 FRESH: dict[Callable[..., Any], Task] = {
     fit.fit_common: stage("fit common trend")(fit.fit_common),
     fit.fit: stage("fit")(fit.fit),
     dynamics.estimate: stage("estimate dynamics")(dynamics.estimate),
     simulate.project_member: stage("simulate")(simulate.project_member),
     capital.value_at_risk: stage("value-at-risk")(capital.value_at_risk),
+    backtest.run_fold: stage("backtest fold")(backtest.run_fold),
+    sweep_member: stage("sweep member")(sweep_member),
 }
 _FROM_CACHE: dict[Callable[..., Any], Callable[..., Any]] = {
     fit.fit: cached.fit,
@@ -24,12 +34,5 @@ _FROM_CACHE: dict[Callable[..., Any], Callable[..., Any]] = {
 }
 CACHED = FRESH | {plain: stage(FRESH[plain].name)(function) for plain, function in _FROM_CACHE.items()}
 
-run_fold = stage("backtest fold")(backtest.run_fold)
 score_backtest = stage("score")(backtest.assemble_backtest)
 compare = stage("analyse change")(bridge.compare)
-
-
-@stage("sweep member")
-def sweep_member(plan: Plan, fresh: bool) -> Outcome:
-    tasks = FRESH if fresh else CACHED
-    return pipeline.compute(plan, lambda plain, jobs: pipeline.one_by_one(tasks[plain].fn, jobs))

@@ -10,7 +10,8 @@ from qxflow.data_contracts.outputs.tables import Tables
 from qxflow.reports.page import render
 from qxflow.reports.summary import as_markdown
 from qxflow.store.attempt import Attempt
-from qxflow.store.record import Manifest, Record, StoredRun
+from qxflow.store.manifest import Manifest
+from qxflow.store.record import Record, StoredRun
 from qxflow.tasks.base import stage
 
 log = logging.getLogger("qxflow")

@@ -10,7 +10,7 @@ from qxflow.data_contracts.study import changed
 from qxflow.stages.analyses.backtest import assemble_backtest, make_folds, run_fold, whole_window
 from qxflow.stages.ingest import ingest
 from qxflow.stages.manifest import describe
-from qxflow.stages.plan import make_plan
+from qxflow.stages.planning import make_plan
 from qxflow.store.record import Record
 
 ROOT = Path(__file__).resolve().parent.parent

@@ -14,7 +14,7 @@ from qxflow.data_contracts.inputs.cells import AGE_SLOTS, Dataset, find, name_ce
 from qxflow.data_contracts.inputs.findings import Finding, info
 from qxflow.data_contracts.outputs.tables import build, join
 from qxflow.data_contracts.populations import population_key
-from qxflow.data_contracts.study import Study
+from qxflow.data_contracts.study.resolved import ScopedStudy
 from qxflow.data_contracts.study.sections import Exclusion
 from qxflow.models.arrays import Flags, Floats, Ints
 
@@ -91,11 +91,9 @@ class Window:
         return digest.hexdigest()
 
 
-def cut_window(dataset: Dataset, study: Study, basis: Basis) -> Window:
-    """`study` is resolved: it names its populations, sexes, ages and years."""
+def cut_window(dataset: Dataset, study: ScopedStudy, basis: Basis) -> Window:
     data, model = study.data, study.model
-    assert data.populations and data.sexes and data.ages and data.years
-    years = np.arange(data.years[0], max(data.years[1], (model.target_years or data.years)[1]) + 1)
+    years = np.arange(data.years[0], max(data.years[1], study.target_years[1]) + 1)
     members = [dataset.cells[population, sex] for sex in data.sexes for population in data.populations]
     ages, widths = _age_grid(members, data.ages, years)
     shape = (len(data.sexes), len(data.populations), len(ages), len(years))
@@ -158,8 +156,8 @@ def _age_grid(members: Sequence, bounds: tuple[int, int], years: Ints) -> tuple[
     return ages, widths
 
 
-def _excluded(exclusion: Exclusion, study: Study, ages: Ints, years: Ints) -> Flags:
-    names, aliases = study.data.populations or (), study.data.aliases
+def _excluded(exclusion: Exclusion, study: ScopedStudy, ages: Ints, years: Ints) -> Flags:
+    names, aliases = study.data.populations, study.data.aliases
     key = exclusion.population and population_key(exclusion.population, aliases)
     populations = np.array([key in (None, population_key(name, aliases)) for name in names])
     if not populations.any():
@@ -167,7 +165,7 @@ def _excluded(exclusion: Exclusion, study: Study, ages: Ints, years: Ints) -> Fl
             f"data.exclude: the study has no population {exclusion.population!r}. "
             f"{suggest(str(exclusion.population), names)}"
         )
-    sexes = np.array([exclusion.sex in (None, sex) for sex in study.data.sexes or ()])
+    sexes = np.array([exclusion.sex in (None, sex) for sex in study.data.sexes])
 
     def within(labels: Ints, bounds: tuple[int, int] | None) -> Flags:
         return (labels >= bounds[0]) & (labels <= bounds[1]) if bounds else np.ones(len(labels), dtype=bool)

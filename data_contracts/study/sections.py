@@ -86,6 +86,7 @@ Years = Annotated[tuple[Year, Year], BeforeValidator(_as_range), AfterValidator(
 Many = Annotated[tuple[T, ...], BeforeValidator(_as_list), AfterValidator(_distinct)]
 Some = Annotated[Many[T], Field(min_length=1)]
 Sex = Annotated[Literal["male", "female", "total"], BeforeValidator(_folded)]
+Estimator = Literal["ml", "least_squares", "bayesian", "direct", "indirect"]
 ProcessName = Annotated[str, _checked_by(lambda text: str(parse_process(text)))]
 ModelName = Annotated[str, _checked_by(lambda text: find_model(text).name)]
 Column = Literal[
@@ -161,7 +162,7 @@ class ModelSection(Section):
     link: Literal["log", "logit"] | None = None
     clip: Annotated[Whole, Field(ge=0, le=100)] | None = None
     family: Literal["poisson", "negative_binomial"] | None = None
-    estimator: Literal["ml", "least_squares", "bayesian", "direct", "indirect"] | None = None
+    estimator: Estimator | None = None
     trend_end: Year | None = None
     chains: Annotated[Whole, Field(ge=2, le=64)] | None = None
     warmup: Annotated[Whole, Field(ge=1, le=100_000)] | None = None

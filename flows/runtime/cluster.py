@@ -55,7 +55,7 @@ def _is_loopback(host: str) -> bool:
 def task_runner(choice: str) -> Any:
     from prefect_dask import DaskTaskRunner
 
-    from qxflow.stages.pipeline import cores
+    from qxflow.stages.jobs import cores
 
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     if choice != "local":

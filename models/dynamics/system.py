@@ -29,7 +29,7 @@ class DynamicsOptions:
     """`processes` is keyed by (role, sex). `pinned` overrides it by series name."""
 
     processes: Mapping[tuple[str, str], Process]
-    method: str = "port"
+    separate: bool = False
     unbiased: bool = True
     lookback: int | None = None
     cohort_lookback: int | None = None
@@ -83,7 +83,7 @@ def estimate_dynamics(fits: Sequence[Fit], options: DynamicsOptions) -> Dynamics
     if len(estimates) > 1:
         covariance = block_diag(*(estimate.covariance for estimate in estimates))
         errors = block_diag(*(estimate.coefficient_covariance for estimate in estimates))
-        if options.method != "separate":
+        if not options.separate:
             covariance = _correlate(estimates, covariance)
     failed = [
         c.series[0].name for estimate in estimates if not estimate.converged for c in estimate.components
@@ -127,7 +127,7 @@ def _groups(members: list[Member], options: DynamicsOptions) -> list[list[Member
     for series, process in members:
         if process.family == "VARI" and series.role != "cohort":
             key: tuple[str, ...] = ("vector", series.sex, series.role)
-        elif process.family == "regression" and series.role != "cohort" and options.method != "separate":
+        elif process.family == "regression" and series.role != "cohort" and not options.separate:
             key = ("joint",)
         else:
             key = ("alone", series.name)

@@ -31,16 +31,17 @@ def project(study: Study | str | Path, *, lookback: int | None = None) -> Result
     from qxflow.data_contracts.outputs.suite import check_outputs
     from qxflow.stages import pipeline
     from qxflow.stages.ingest import ingest
+    from qxflow.stages.jobs import single_blas_thread
     from qxflow.stages.manifest import describe
-    from qxflow.stages.plan import make_plan
+    from qxflow.stages.planning import make_plan
     from qxflow.stages.validate import validate
     from qxflow.store.record import Record
 
     study = _as_study(study, lookback)
     dataset = ingest(study)
     plan = validate(make_plan(study, dataset), dataset)
-    with pipeline.single_blas_thread():
-        outcome = pipeline.compute(plan, pipeline.on_threads)
+    with single_blas_thread():
+        outcome = pipeline.compute(plan, pipeline.in_memory)
     check_outputs(outcome.tables)
     return Result(Record(describe("projection", study, plan, dataset.inputs, outcome), outcome.tables))
 

@@ -27,7 +27,7 @@ class Result:
     @property
     def manifest(self) -> dict[str, Any]:
         """The resolved study, the inputs' checksums, package versions and more."""
-        return deepcopy(self._record.manifest)
+        return deepcopy(dict(self._record.manifest))
 
     @property
     def status(self) -> str:

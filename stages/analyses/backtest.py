@@ -23,7 +23,8 @@ from qxflow.stages.assemble import input_tables
 from qxflow.stages.dynamics import projectable
 from qxflow.stages.outcome import Outcome
 from qxflow.stages.pipeline import fit_all
-from qxflow.stages.plan import Plan, make_plan
+from qxflow.stages.plan import Plan
+from qxflow.stages.planning import make_plan
 from qxflow.stages.resolve import with_model
 from qxflow.stages.simulate import closed_forces, project_best, project_paths, sampling_of
 
@@ -81,7 +82,6 @@ def windows(settings: BacktestSection, first: int, last: int) -> list[tuple[int,
 
 def make_folds(study: Study, whole: Plan, dataset: Dataset) -> list[Fold]:
     settings, data = study.backtest, whole.study.data
-    assert data.years
     if whole.study.projection.jump_off not in JUMP_OFFS:
         raise StudyError(
             "A backtest cannot use a jump-off file, which belongs to one year. Choose another "
@@ -133,7 +133,7 @@ def _forecasts(fold: Fold, fit: Fit, dynamics: Dynamics) -> list[pa.Table]:
     best = project_best(plan, fit, dynamics)
     forces, ages = (
         closed_forces(plan, fit, best.predictor[:, years - best.years[0]]),
-        list(plan.study.outputs.ages or ()),
+        list(plan.study.outputs.ages),
     )
     found = {"qx": (fit.ages, life_table.death_probability(forces[: len(widths)], widths))}
     if plan.closing:
@@ -182,7 +182,7 @@ def _observed(whole: Plan, forecasts: pa.Table) -> Floats:
     by_age[0][:, :, window.ages] = np.where(
         window.kept, window.values.get("qx", -np.expm1(-widths * forces)), np.nan
     )
-    ages = list(whole.study.outputs.ages or ())
+    ages = list(whole.study.outputs.ages)
     for member in np.ndindex(forces.shape[:2]) if whole.closing else ():
         assert whole.closing
         # A zero at the top ages has no logit, so that year has no observed life expectancy.

@@ -14,14 +14,16 @@ from qxflow.data_contracts.inputs.cells import Cells, Dataset, find
 from qxflow.data_contracts.outputs.tables import from_rows
 from qxflow.data_contracts.populations import population_key
 from qxflow.data_contracts.study import Study, changed, settings_of
+from qxflow.data_contracts.study.resolved import ScopedStudy
 from qxflow.models.projection import life_table
 from qxflow.models.remarks import Remark, note, sentences
 from qxflow.stages.analyses.experience import new_experience, revisions
 from qxflow.stages.dynamics import projectable
 from qxflow.stages.ingest import ingest_snapshots
+from qxflow.stages.jobs import single_blas_thread
 from qxflow.stages.outcome import Outcome
-from qxflow.stages.pipeline import fit_all, single_blas_thread
-from qxflow.stages.plan import make_plan
+from qxflow.stages.pipeline import fit_all
+from qxflow.stages.planning import make_plan
 from qxflow.stages.resolve import with_model
 from qxflow.stages.simulate import closed_forces, project_best
 from qxflow.store.record import Record, StoredRun
@@ -38,8 +40,8 @@ class Side:
     dataset: Dataset
 
     @property
-    def study(self) -> Study:
-        return Study.model_validate(self.record.manifest["study"])
+    def study(self) -> ScopedStudy:
+        return ScopedStudy.model_validate(self.record.manifest["study"])
 
 
 @dataclass(frozen=True)
@@ -57,17 +59,17 @@ def _stored_side(run: StoredRun) -> Side:
 def diff_runs(before: StoredRun, after: StoredRun) -> Record:
     with single_blas_thread():
         outcome = compare(before, _stored_side(after))
-    own = {"kind": "diff", "compared_with": before.id, "notes": sentences(outcome.remarks, warning=False)}
-    return Record(after.manifest | own, outcome.tables)
+    notes = sentences(outcome.remarks, warning=False)
+    return Record(
+        after.manifest | {"kind": "diff", "compared_with": before.id, "notes": notes}, outcome.tables
+    )
 
 
 def compare(earlier: StoredRun, after: Side) -> Outcome:
     """The bridge and its companion tables, valued in the later run's first projected year."""
     before = _stored_side(earlier)
     year = after.record.manifest["first_projected_year"]
-    names = {
-        population_key(name, after.study.data.aliases): name for name in after.study.data.populations or ()
-    }
+    names = {population_key(name, after.study.data.aliases): name for name in after.study.data.populations}
     ends = _stored_values(after, year)
     ages = sorted({age for *_, age in ends})
     states = list(_walk(before, after, partial(_state, year=year, ages=ages))) if ends else []

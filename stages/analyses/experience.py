@@ -7,28 +7,22 @@ import pyarrow as pa
 
 from qxflow.data_contracts.inputs.cells import AGE_SLOTS, Cells, Dataset, find
 from qxflow.data_contracts.outputs.tables import build, from_rows, join
-from qxflow.data_contracts.study import Study
+from qxflow.data_contracts.study.resolved import ScopedStudy
 from qxflow.store.record import Record
 
 
-def _pairs(study: Study, later: Dataset) -> Iterator[tuple[str, str, str, Cells]]:
+def _pairs(study: ScopedStudy, later: Dataset) -> Iterator[tuple[str, str, str, Cells]]:
     """Each earlier population's name, its later name, a sex, and the later cells."""
-    for population in study.data.populations or ():
+    for population in study.data.populations:
         name = str(later.find(population, study.data.aliases))
-        for sex in study.data.sexes or ():
+        for sex in study.data.sexes:
             if (name, sex) in later.cells:
                 yield population, name, sex, later.cells[name, sex]
 
 
-def _last_year(study: Study) -> int:
-    assert study.data.years
-    return (study.model.target_years or study.data.years)[1]
-
-
-def revisions(study: Study, earlier: Dataset, later: Dataset) -> pa.Table:
+def revisions(study: ScopedStudy, earlier: Dataset, later: Dataset) -> pa.Table:
     """Cells of the earlier window whose values differ in the later data."""
-    assert study.data.ages and study.data.years
-    parts, last = [], max(study.data.years[1], _last_year(study))
+    parts, last = [], max(study.data.years[1], study.target_years[1])
     for population, name, sex, new in _pairs(study, later):
         old = earlier.cells[population, sex]
         places, found = find(new.keys, old.keys)
@@ -48,12 +42,12 @@ def revisions(study: Study, earlier: Dataset, later: Dataset) -> pa.Table:
     return join("revisions", parts)
 
 
-def new_experience(study: Study, record: Record, later_study: Study, later: Dataset) -> pa.Table:
+def new_experience(study: ScopedStudy, record: Record, later_study: ScopedStudy, later: Dataset) -> pa.Table:
     """Deaths in the years that the later run adds, against the earlier run's best estimate."""
-    assert study.data.ages
     rates, rows = record.frame("rates"), []
     rates = rates[
-        rates.year.between(_last_year(study) + 1, _last_year(later_study)) & (rates.age <= study.data.ages[1])
+        rates.year.between(study.target_years[1] + 1, later_study.target_years[1])
+        & (rates.age <= study.data.ages[1])
     ]
     for population, name, sex, cells in _pairs(study, later):
         if not {"deaths", "exposure"} <= cells.values.keys():

@@ -13,7 +13,7 @@ from qxflow.models.projection.life_table import death_probability
 from qxflow.stages.dynamics import projectable
 from qxflow.stages.ingest import ingest_snapshots
 from qxflow.stages.pipeline import fit_all
-from qxflow.stages.plan import make_plan
+from qxflow.stages.planning import make_plan
 from qxflow.stages.simulate import closed_forces, project_best, project_paths, sampling_of
 from qxflow.store.record import StoredRun
 

@@ -1,17 +1,17 @@
 """Whether a rerun gave the same tables, in the same environment."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import pyarrow as pa
 
-from qxflow.store.record import Manifest, Record, StoredRun
+from qxflow.store.manifest import Manifest, Reproduction
+from qxflow.store.record import Record, StoredRun
 from qxflow.store.runs import Store
 
 
 def reproduction(
     store: Store, original: StoredRun, manifest: Manifest, tables: Mapping[str, pa.Table]
-) -> dict[str, Any]:
+) -> Reproduction:
     different = _different_tables(original, Record(manifest, tables))
     for lookback, member in manifest.get("members", {}).items():
         pair = store.open(original.manifest["members"][lookback]), store.open(member)

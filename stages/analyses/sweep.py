@@ -9,7 +9,8 @@ from qxflow.data_contracts.outputs.tables import from_rows
 from qxflow.data_contracts.study import Study, with_lookback
 from qxflow.models.remarks import Remark
 from qxflow.stages.outcome import Outcome
-from qxflow.stages.plan import Plan, make_plan
+from qxflow.stages.plan import Plan
+from qxflow.stages.planning import make_plan
 from qxflow.store.record import StoredRun
 
 

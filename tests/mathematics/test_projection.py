@@ -105,7 +105,7 @@ def test_stored_paths_rebuild_the_simulated_rates(name, world):
 def test_draws_do_not_depend_on_threads_other_targets_or_the_number_of_paths(uncertainty, world):
     keys = {"projection__horizon": 5, "projection__uncertainty": uncertainty, "projection__paths": 1500}
     everyone = project(world, **keys)
-    alone = pipeline.compute(plan_of(world, **keys, model__targets=["C"]), pipeline.one_by_one).tables
+    alone = pipeline.compute(plan_of(world, **keys, model__targets=["C"])).tables
     for name in ("paths", "quantiles"):
         assert rows(everyone, name, population="C").reset_index(drop=True).equals(alone[name].to_pandas())
     fewer = project(world, **keys | {"projection__paths": 20, "projection__horizon": 3}).table("paths")

@@ -1,0 +1,94 @@
+"""Refuse settings that are right alone, and wrong for these data or this model."""
+
+from qxflow._errors import DataError, StudyError, spans, suggest
+from qxflow.data_contracts.study.sections import JUMP_OFFS
+from qxflow.models.declaration import (
+    ImprovementModel,
+    TwoStageModel,
+    has_cohort,
+    is_pooled,
+    parameter_axes,
+)
+from qxflow.stages.plan import Plan
+
+
+def check_plan(plan: Plan) -> None:
+    for check in (_check_years, _check_model, _check_dynamics, _check_capital):
+        check(plan)
+
+
+def _check_years(plan: Plan) -> None:
+    window, study, (first, last) = plan.window, plan.study, plan.fitted_years
+    weighted = window.years[(window.year_weights > 0) & (window.years >= first) & (window.years <= last)]
+    if len(weighted) < 4:
+        raise StudyError(
+            f"Only {len(weighted)} years are left to fit; the minimum is 4. Check model.trend_end, "
+            "data.year_weights and model.validation_years against the window."
+        )
+    if (study.model.validation_years or 0) > study.projection.horizon:
+        raise StudyError(
+            "projection.horizon must be at least model.validation_years: the forecast starts at the first "
+            "of them."
+        )
+    excess = plan.assumptions("", "").excess
+    if excess and excess.size is None and not (weighted[-1] < excess.years[0] and excess.years[-1] <= last):
+        raise StudyError(
+            f"projection.excess is measured in {spans(excess.years)}, against a trend that must end before "
+            f"that, in data that end in {last}. Set model.trend_end = {min(excess.years[0], last) - 1}, or "
+            "give excess.size."
+        )
+
+
+def _check_model(plan: Plan) -> None:
+    grouped, model = (plan.window.widths > 1).any(), plan.model
+    if grouped and (has_cohort(model) or plan.study.model.clip):
+        raise DataError(
+            "Cohorts need single years of age, and the data are in age groups. Use 1x1 data, or a model "
+            "without a cohort term and model.clip = 0."
+        )
+    fewest = sum(bool(term.period) for term in model.terms) + 1
+    if len(plan.window.ages) < fewest:
+        raise StudyError(f"{model.name} needs at least {fewest} ages. Widen data.ages.")
+
+
+def _check_dynamics(plan: Plan) -> None:
+    settings = plan.study.dynamics
+    for role in ("period", "deviation", "cohort"):
+        written = getattr(settings, role)
+        if isinstance(written, dict) and (
+            lacking := [sex for sex in plan.window.sexes if sex not in written]
+        ):
+            raise StudyError(
+                f"dynamics.{role} has no process for {lacking[0]}. Give one for each sex, or one for all."
+            )
+    parts = [plan.model, *([plan.model.deviation] if isinstance(plan.model, TwoStageModel) else [])]
+    indexes = [
+        name for part in parts for name, axis in parameter_axes(part).items() if axis in ("year", "cohort")
+    ]
+    series = [f"{name}_{sex}" for sex in plan.window.sexes for name in indexes]
+    for population, pinned in (settings.pinned or {}).items():
+        for name, known in ((population, plan.targets), *((name, series) for name in pinned)):
+            if name not in known:
+                raise StudyError(f"dynamics.pinned: the study projects no {name!r}. {suggest(name, known)}")
+    processes = [p for (role, _), p in plan.dynamics_options("").processes.items() if role != "cohort"]
+    if settings.method == "sur" and len({p.p + p.d for p in processes if p.family == "regression"}) > 1:
+        raise StudyError('dynamics.method = "sur" needs the same number of lags in every series. Use "port".')
+
+
+def _check_capital(plan: Plan) -> None:
+    study, model = plan.study, plan.model
+    obstacles = {
+        "a model of one population at a time, or li_lee": model.name != "li_lee"
+        and (is_pooled(model) or isinstance(model, TwoStageModel | ImprovementModel)),
+        "deaths and exposures, fitted by maximum likelihood": plan.window.basis != "counts"
+        or study.model.estimator != "ml",
+        "rates that are closed to age 120": plan.closing is None,
+        "a last year with full weight, the same for target and group": plan.window.year_weights[-1] < 1
+        or plan.fitted_years[1] != study.data.years[1],
+        "a projection without smoothing, an excess or a jump-off file": bool(
+            study.projection.smoothing or study.projection.excess
+        )
+        or study.projection.jump_off not in JUMP_OFFS,
+    }
+    if study.outputs.capital_refits and (needed := [need for need, blocked in obstacles.items() if blocked]):
+        raise StudyError(f"outputs.capital_refits: the value-at-risk needs {needed[0]}.")

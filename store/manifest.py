@@ -1,0 +1,65 @@
+"""What a run's manifest.json holds. docs/tables.md says what each key means."""
+
+from typing import Any, NotRequired, TypedDict
+
+
+class InputEntry(TypedDict):
+    source: int | None
+    name: str
+    sha256: str
+    bytes: int
+
+
+class TableEntry(TypedDict):
+    sha256: str
+    rows: int
+
+
+class ModelEntry(TypedDict):
+    formula: str
+    description: str
+
+
+class Environment(TypedDict):
+    packages: dict[str, str]
+    python: str
+    platform: str
+    code_sha256: str
+
+
+class Reproduction(TypedDict, total=False):
+    rerun_of: str
+    identical: bool
+    different_tables: list[str]
+    environment_changes: list[str]
+
+
+class Manifest(Environment, Reproduction):
+    format_version: int
+    kind: str
+    name: str
+    status: str
+    synthetic: bool
+    warnings: list[str]
+    notes: list[str]
+    first_projected_year: int
+    model: ModelEntry
+    study: dict[str, Any]
+    study_as_given: dict[str, Any]
+    seed: int
+    inputs: list[InputEntry]
+    fingerprint: str | None
+    user: str
+    # Of a stored run.
+    run_id: NotRequired[str]
+    started: NotRequired[str]
+    finished: NotRequired[str]
+    prefect_flow_run_id: NotRequired[str | None]
+    tables: NotRequired[dict[str, TableEntry]]
+    report_sha256: NotRequired[str]
+    # Links to other runs.
+    review: NotRequired[list[str]]
+    compared_with: NotRequired[str]
+    parent: NotRequired[str]
+    members: NotRequired[dict[str, str]]
+    over: NotRequired[str]
