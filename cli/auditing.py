@@ -33,14 +33,14 @@ def runs(
         output.print_json(found[-(limit or 0) :])
     elif not found:
         output.say(
-            f"There are no runs{f' of {name}' * bool(name)} in {place.path}. Make one with: qxflow demo"
+            f"There are no runs{f' of {name}' if name else ''} in {place.path}. Make one with: qxflow demo"
         )
     else:
         rows = [
             [run["run_id"], run.get("name", ""), run.get("kind", ""), run["status"], _remark(run)]
             for run in found[-(limit or 30) :]
         ]
-        caption = f"The last {len(rows)} of {len(found)} runs" * (len(rows) < len(found))
+        caption = f"The last {len(rows)} of {len(found)} runs" if len(rows) < len(found) else ""
         output.print_table(Table(caption, ["Run", "Study", "Kind", "Status", ""], rows, labels=5))
 
 
@@ -60,6 +60,7 @@ def show(run: RunName = "latest", store: StorePath = None, as_json: AsJson = Fal
 
     Example: qxflow show latest
     """
+    from qxflow.store.manifest import synthetic_label
     from qxflow.store.runs import STORED, Store
 
     place = Store(store)
@@ -68,7 +69,7 @@ def show(run: RunName = "latest", store: StorePath = None, as_json: AsJson = Fal
     if as_json:
         output.print_json(summary | (stored.manifest | {"path": str(stored.path)} if stored else {}))
         return
-    synthetic = " (synthetic data)" * bool(stored and stored.manifest["synthetic"])
+    synthetic = synthetic_label(stored.manifest) if stored else ""
     output.say(f"{summary.get('name')}{synthetic}: run {summary['run_id']} is {summary['status']}", "bold")
     output.say(f"Started {summary.get('started')} by {summary.get('user')}.")
     for key, label in (

@@ -72,7 +72,7 @@ def validate(
             [row["population"], row["sex"], row["years"], row["ages"], ", ".join(row["values"])]
             for row in coverage
         ]
-        caption = "The data" + " (synthetic)" * dataset.synthetic
+        caption = "The data" + (" (synthetic)" if dataset.synthetic else "")
         output.print_table(Table(caption, ["Population", "Sex", "Years", "Ages", "Values"], rows, labels=5))
     plan = make_plan(given, dataset)
     findings = [*inspect(plan, dataset), *plan.findings]
@@ -131,7 +131,7 @@ def fetch(
     from qxflow.sources.hmd_download import NO_LOGIN, LoginError
     from qxflow.stages.ingest import download
 
-    what = what or ["study.toml"] * Path("study.toml").exists()
+    what = what or (["study.toml"] if Path("study.toml").exists() else [])
     if not what:
         raise StudyError("Name the HMD codes to download, as in: qxflow fetch BEL NLD")
     if len(what) == 1 and "." in what[0]:

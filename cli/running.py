@@ -170,6 +170,7 @@ def _launch(
 
 def _conclude(result: dict[str, Any], store: Store, as_json: bool) -> None:
     from qxflow.reports.summary import summary_tables
+    from qxflow.store.manifest import synthetic_label
 
     output.clear_progress()
     made = store.open(result["run_id"])
@@ -179,8 +180,7 @@ def _conclude(result: dict[str, Any], store: Store, as_json: bool) -> None:
         output.print_json(result)
     else:
         output.say(
-            f"\n{result['name']}{' (synthetic data)' * result['synthetic']}: run {made.id} is "
-            f"{result['status']}\n",
+            f"\n{result['name']}{synthetic_label(made.manifest)}: run {made.id} is {result['status']}\n",
             "bold",
         )
         for table in summary_tables(made):

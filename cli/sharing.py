@@ -131,7 +131,7 @@ def export(
         from qxflow.stages.analyses.rate_paths import rate_paths
 
         files.append(export_paths(stored, folder, rate_paths(stored, whole_numbers(paths, "--paths"))))
-    files += export_tables(stored, folder, chosen or FORMATS * (not paths))
+    files += export_tables(stored, folder, chosen if chosen or paths else FORMATS)
     output.clear_progress()
     if as_json:
         output.print_json({"run_id": stored.id, "path": str(folder), "files": list(map(str, files))})

@@ -28,7 +28,7 @@ class Process:
         if self.family == "regression":
             return ("RWD" if self.constant else "RW") if self.d else f"AR{self.p}.{int(self.constant)}"
         order = f"{self.p},{self.d},{self.q}" if self.family == "ARIMA" else f"{self.p},{self.d}"
-        return f"{self.family}({order}){'+const' * self.constant}{'+trend' * self.trend}"
+        return f"{self.family}({order}){'+const' if self.constant else ''}{'+trend' if self.trend else ''}"
 
 
 def parse_process(text: str) -> Process:

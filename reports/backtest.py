@@ -30,7 +30,9 @@ _COLUMNS |= {"mse": "MSE", "sse": "SSE"}
 
 def _labelled(frame: pd.DataFrame) -> pd.DataFrame:
     pairs = list(zip(frame.model, frame.lookback.fillna(0), strict=True))
-    names = {pair: model_title(pair[0]) + f", {pair[1]:.0f} years" * bool(pair[1]) for pair in set(pairs)}
+    names = {
+        pair: model_title(pair[0]) + (f", {pair[1]:.0f} years" if pair[1] else "") for pair in set(pairs)
+    }
     return frame.assign(trial=[names[pair] for pair in pairs])
 
 
@@ -66,7 +68,7 @@ def _breakdowns(name: str, title: str, scores: pd.DataFrame) -> Section:
     wanted = [
         ("horizon", "coverage"),
         ("horizon", "mae"),
-        *[("age", "coverage"), ("age", "mape")] * (name == "qx"),
+        *([("age", "coverage"), ("age", "mape")] if name == "qx" else []),
     ]
     for by, column in wanted:
         own = scores[scores.by == by].sort_values(by, kind="stable").dropna(subset=column)

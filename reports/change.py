@@ -35,7 +35,7 @@ def moves(record: Record) -> Iterator[Block]:
             reasons = "; ".join(f"{row.step}: {row.change:+.2f}" for row in largest.itertuples())
             items.append(
                 f"{sex.capitalize()} life expectancy at {age} moved by {steps.change.sum():+.2f} years"
-                + f" ({reasons})" * bool(reasons)
+                + (f" ({reasons})" if reasons else "")
             )
         yield Bullets(items, population)
 

@@ -12,7 +12,7 @@ from qxflow.store.record import Record
 def subtitle(manifest: Manifest) -> str:
     data, model = manifest["study"]["data"], manifest["study"]["model"]
     parts = [
-        "Bayesian " * (model["estimator"] == "bayesian") + f"{model_title(model['name'])} model",
+        ("Bayesian " if model["estimator"] == "bayesian" else "") + f"{model_title(model['name'])} model",
         "ages {}-{}".format(*data["ages"]),
         "data {}-{}".format(*data["years"]),
     ]

@@ -43,7 +43,7 @@ def workbook(run: StoredRun, population: str, grids: Mapping[tuple[str, str], pd
         ["Study", manifest["name"]],
         ["Population", population],
         ["Run", run.id],
-        *[["Data", "Synthetic, not for real use"]] * manifest["synthetic"],
+        *([["Data", "Synthetic, not for real use"]] if manifest["synthetic"] else []),
         ["Basis", subtitle(manifest)],
         ["Formula", manifest["model"]["formula"]],
         ["First projected year", str(manifest["first_projected_year"])],

@@ -85,8 +85,10 @@ def headline_table(record: Record, figures: list[Figure]) -> Table:
             f"{figure.text(figure.value)}{band}{change}"
         )
     caption = f"Best estimates in {record.manifest['first_projected_year']}"
-    caption += f" ({band_name(record)})" * any(figure.band for figure in figures)
-    caption += " [change since the approved run]" * any(figure.change is not None for figure in figures)
+    caption += f" ({band_name(record)})" if any(figure.band for figure in figures) else ""
+    caption += (
+        " [change since the approved run]" if any(figure.change is not None for figure in figures) else ""
+    )
     titles = [measure_title(measure, age) for measure, age in columns]
     return Table(
         caption, ["Population", "Sex", *titles], [[*who, *own] for who, own in cells.items()], labels=2

@@ -219,7 +219,7 @@ def _dynamics_tables(record: Record) -> Iterator[Table]:
                 r.coefficient,
                 number(r.estimate, ".4g"),
                 number(r.standard_error, ".2g"),
-                number(r.largest_root, ".3f") + " (explosive)" * (r.largest_root >= 1),
+                number(r.largest_root, ".3f") + (" (explosive)" if r.largest_root >= 1 else ""),
             ]
             for r in own.itertuples()
         ]
@@ -243,7 +243,7 @@ def _sensitivity(record: Record) -> Iterator[Block]:
                 str(r.age),
                 f"{r.annuity:.3f}",
                 f"{r.standard_shock:+.2%}",
-                *[number(r.value_at_risk, "+.2%")] * int(simulated),
+                *([number(r.value_at_risk, "+.2%")] if simulated else []),
             ]
             for r in own.itertuples()
         ]
@@ -252,7 +252,7 @@ def _sensitivity(record: Record) -> Iterator[Block]:
             "Age",
             "Annuity",
             "Mortality 20% lower",
-            *["One-year 99.5% value-at-risk"] * int(simulated),
+            *(["One-year 99.5% value-at-risk"] if simulated else []),
         ]
         yield Table("What longevity stress does to an annuity", columns, rows, 2, population)
     quantiles = record.frame("quantiles")

@@ -57,7 +57,7 @@ class PopulationCharts:
                 )
                 traces.setdefault(term, []).extend([*fan, charts.line(sex, own.label, own.value, colour)])
         for term, axis in axes.items():
-            title = f"{term}, by {axis}" + ": posterior mean and 95% interval" * bool(posterior)
+            title = f"{term}, by {axis}" + (": posterior mean and 95% interval" if posterior else "")
             x_title = "Year of birth" if axis == "cohort" else axis.capitalize()
             yield self._chart(f"parameter_{term}", title, traces[term], x_title, term)
 
@@ -115,8 +115,8 @@ class PopulationCharts:
                 traces.append(charts.line(sex, own.year, own.best_estimate, colour))
             title = f"{basis.capitalize()} life expectancy at {age}"
             if basis == "period" and fans:
-                title += f", with the {band_name(self.record)}" + " (darker: yearly shocks only)" * bool(
-                    narrow
+                title += f", with the {band_name(self.record)}" + (
+                    " (darker: yearly shocks only)" if narrow else ""
                 )
             yield self._chart(
                 f"{basis}_life_expectancy_{age}", title, traces, "Year", "Years", shapes=self._now()
@@ -147,10 +147,10 @@ class PopulationCharts:
                 traces.append(charts.line(name, own.year, own.mx, colour, **group))
             title = (
                 f"Death rates, {sex}"
-                + f", with the {band_name(self.record)}" * bool(fans)
+                + (f", with the {band_name(self.record)}" if fans else "")
                 + ". Dots are observed"
             )
-            title += ", diamonds held out" * bool(held_out)
+            title += ", diamonds held out" if held_out else ""
             unit = "Deaths per person-year (log scale)"
             yield self._chart(f"death_rates_{sex}", title, traces, "Year", unit, log=True, shapes=self._now())
 

@@ -8,6 +8,7 @@ from qxflow.reports.common import subtitle
 from qxflow.reports.document import Table
 from qxflow.reports.headline import headline, headline_table
 from qxflow.reports.sweep import sweep_table
+from qxflow.store.manifest import synthetic_label
 from qxflow.store.record import Record, StoredRun
 
 
@@ -30,7 +31,7 @@ def _plain(text: str) -> str:
 
 def as_markdown(run: StoredRun) -> str:
     manifest = run.manifest
-    lines = [f"# {_plain(manifest['name'])}{' (synthetic data)' * manifest['synthetic']}", ""]
+    lines = [f"# {_plain(manifest['name'])}{synthetic_label(manifest)}", ""]
     compared = (
         f", compared with the approved run {manifest['compared_with']}"
         if manifest.get("compared_with")
@@ -38,7 +39,7 @@ def as_markdown(run: StoredRun) -> str:
     )
     lines += [
         f"Run {run.id} is "
-        f"{manifest['status']}{compared}.{' **It needs review.**' * bool(manifest.get('review'))}",
+        f"{manifest['status']}{compared}.{' **It needs review.**' if manifest.get('review') else ''}",
         "",
     ]
     for table in summary_tables(run):
@@ -55,8 +56,7 @@ def as_markdown(run: StoredRun) -> str:
 def as_html(record: Record) -> str:
     manifest = record.manifest
     parts = [
-        f"<p><b>{escape(manifest['name'])}</b>{' (synthetic data)' * manifest['synthetic']}: "
-        f"{escape(subtitle(manifest))}</p>"
+        f"<p><b>{escape(manifest['name'])}</b>{synthetic_label(manifest)}: {escape(subtitle(manifest))}</p>"
     ]
     for table in summary_tables(record):
         rows = [("th", table.columns), *(("td", row) for row in table.rows)]

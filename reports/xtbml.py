@@ -9,6 +9,7 @@ import pandas as pd
 
 from qxflow.reports.common import subtitle
 from qxflow.store.files import FORMAT_VERSION
+from qxflow.store.manifest import synthetic_label
 from qxflow.store.record import StoredRun
 
 _CONTENT = {"qx": ("3", "Generational Mortality"), "improvement": ("22", "Projection Scale")}
@@ -25,7 +26,7 @@ def _add(parent: Element, tag: str, text: object, **attributes: str) -> None:
 
 def xtbml(run: StoredRun, population: str, sex: str, value: str, grid: pd.DataFrame) -> bytes:
     manifest, (code, content) = run.manifest, _CONTENT[value]
-    name = f"{manifest['name']}: {population} {sex}, {value}" + " (synthetic data)" * manifest["synthetic"]
+    name = f"{manifest['name']}: {population} {sex}, {value}{synthetic_label(manifest)}"
     description = f"{name}. {subtitle(manifest)}. Projected from {manifest['first_projected_year']}."
     root = Element("XTbML")
     about = SubElement(root, "ContentClassification")

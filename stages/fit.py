@@ -104,7 +104,7 @@ def fit_common(plan: Plan, sex: str) -> Fit:
         "Where a population's cells are excluded or weighted down, the group's rate allows for that "
         "population's level in nearby years."
     )
-    return replace(common, remarks=(*common.remarks, *[note(text)] * incomplete))
+    return replace(common, remarks=(*common.remarks, *([note(text)] if incomplete else [])))
 
 
 def fit(plan: Plan, job: FitJob, common: Fit | None) -> list[Fit]:

@@ -38,6 +38,6 @@ def starter_study(data: Path, target: Path, name: str) -> tuple[str, Plan]:
         source = Path(os.path.relpath(data.absolute(), target.absolute().parent)).as_posix()
     except ValueError:  # another drive
         source = data.absolute().as_posix()
-    heading = "A qxflow study" + " of synthetic data" * dataset.synthetic + "."
-    heading += f" The defaults do not fit these data, so it sets {listing(list(fixed))}." * bool(fixed)
+    heading = "A qxflow study" + (" of synthetic data" if dataset.synthetic else "") + "."
+    heading += f" The defaults do not fit these data, so it sets {listing(list(fixed))}." if fixed else ""
     return study_text(plan.study, source, fixed, heading), plan

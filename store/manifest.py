@@ -63,3 +63,8 @@ class Manifest(Environment, Reproduction):
     parent: NotRequired[str]
     members: NotRequired[dict[str, str]]
     over: NotRequired[str]
+
+
+def synthetic_label(manifest: Manifest) -> str:
+    """What follows a name wherever synthetic data show."""
+    return " (synthetic data)" if manifest["synthetic"] else ""

@@ -39,7 +39,7 @@ def commit(attempt: Attempt, manifest: Manifest, page: str) -> StoredRun:
 @stage("publish")
 def publish(name: str, run: StoredRun, unchanged: bool = False) -> None:
     key = re.sub(r"[^a-z0-9]+", "-", name.lower()).strip("-")
-    opening = "Nothing has changed since this run, so no new table was made.\n\n" * unchanged
+    opening = "Nothing has changed since this run, so no new table was made.\n\n" if unchanged else ""
     create_markdown_artifact(
         opening + as_markdown(run), key=f"qxflow-{key or 'study'}", description="qxflow summary"
     )

@@ -24,7 +24,7 @@ def describe(dataset: Dataset) -> list[dict[str, Any]]:
     rows = []
     for (population, sex), cells in dataset.cells.items():
         known = np.logical_or.reduce([np.isfinite(values) for values in cells.values.values()])
-        ages = f"{cells.ages.min()}-{cells.ages.max()}{'+' * int(cells.widths[cells.ages.argmax()] == 0)}"
+        ages = f"{cells.ages.min()}-{cells.ages.max()}{'+' if cells.widths[cells.ages.argmax()] == 0 else ''}"
         grouped = " in groups" if cells.widths.max() > 1 else ""
         years = spans(np.unique(cells.years[known]))
         rows.append(

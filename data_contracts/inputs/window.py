@@ -99,7 +99,7 @@ def cut_window(dataset: Dataset, study: ScopedStudy, basis: Basis) -> Window:
     shape = (len(data.sexes), len(data.populations), len(ages), len(years))
     limits.require_within(int(np.prod(shape)), limits.WINDOW_CELLS, "The window", "cells")
 
-    optional = ["weight", *["lx"] * (basis == "qx")]
+    optional = ["weight", *(["lx"] if basis == "qx" else [])]
     names = [*REQUIRED[basis], *(name for name in optional if any(name in cells.values for cells in members))]
     keys = (years * AGE_SLOTS + ages[:, None]).ravel()
     values = {name: np.full((len(members), len(keys)), np.nan) for name in names}

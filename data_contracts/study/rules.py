@@ -112,7 +112,7 @@ def _model_problems(study: Sections, model: Model) -> Iterator[str]:
         yield "model.family belongs to the log link with a likelihood. Remove it: the logit link is binomial."
     if estimator == "bayesian":
         unsuited = [key for key in _NOT_BAYESIAN if value_at(study, key)]
-        for key in unsuited + ["dynamics.period"] * (study.dynamics.period not in (None, "RWD")):
+        for key in unsuited + (["dynamics.period"] if study.dynamics.period not in (None, "RWD") else []):
             yield f"{key} does not apply to the bayesian estimator, whose random walk is part of the model."
     deviation = study.dynamics.deviation
     for name in deviation.values() if isinstance(deviation, dict) else [deviation] if deviation else []:

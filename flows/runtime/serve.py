@@ -26,7 +26,7 @@ def serve(
         CronSchedule(cron=cron, timezone=timezone)
     except ValueError:
         raise StudyError(
-            f"--cron {cron!r}{f' with --timezone {timezone!r}' * bool(timezone)} is no schedule. Write "
+            f"--cron {cron!r}{f' with --timezone {timezone!r}' if timezone else ''} is no schedule. Write "
             "minute, hour, "
             'day, month and weekday: "0 6 15 1 *" is 06:00 on 15 January. A time zone looks like '
             "Europe/Brussels."

@@ -85,7 +85,7 @@ def _whitened(deaths: Floats, exposure: Floats, weights: Floats, negative_binomi
         np.arange(years), seen, ages * np.log((events.sum(axis=0) + 0.5) / (np.exp(a) @ sizes + 0.5))[seen]
     )
     a, k = a + b * k[0], k - k[0]
-    tail = np.log([np.diff(k).std() + 1e-3, *[1e-3] * negative_binomial])
+    tail = np.log([np.diff(k).std() + 1e-3, *([1e-3] if negative_binomial else [])])
     for _ in range(2):
         expected = exposure * np.exp(a[:, None] + np.outer(b, k))
         damping = weights / (1 + expected * (np.exp(tail[1]) if negative_binomial else 0))

@@ -44,12 +44,14 @@ def estimate_arima(series: Series, process: Process) -> Estimate:
             trend="c" if process.constant else "n",
             concentrate_scale=True,
         )
-        neutral = np.r_[[differences.mean() / scale] * process.constant, np.zeros(process.p + process.q)]
+        neutral = np.r_[
+            ([differences.mean() / scale] if process.constant else []), np.zeros(process.p + process.q)
+        ]
         options = {"maxiter": 500, "pgtol": 1e-7, "factr": 1e3}
         fits = [model.fit(start, method_kwargs=dict(options), cov_type="none") for start in (None, neutral)]
         best = max(fits, key=lambda fit: np.nan_to_num(fit.llf, nan=-np.inf))
         hessian = model.hessian(best.params, transformed=True) * len(differences)
-    units = np.r_[[scale] * process.constant, np.ones(process.p + process.q)]
+    units = np.r_[([scale] if process.constant else []), np.ones(process.p + process.q)]
     coefficients = best.params * units
     freedom = len(differences) - series.missing - len(coefficients)
     variance = float(best.scale) * scale**2 * len(differences) / freedom

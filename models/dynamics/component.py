@@ -36,8 +36,8 @@ class Component:
             constant = "mean"
         others = [f":{series.name}" for series in self.series] if len(self.series) > 1 else [""]
         return [
-            *[constant] * process.constant,
-            *["trend"] * process.trend,
+            *([constant] if process.constant else []),
+            *(["trend"] if process.trend else []),
             *(f"ar{lag + 1}{other}" for lag in range(process.p) for other in others),
             *(f"ma{lag + 1}" for lag in range(process.q)),
         ]

@@ -143,7 +143,7 @@ class SheetReader:
             )
             if not filled or heading or prose or any(labels.is_total(cell) for cell in filled[:1]):
                 dropped[row] = True
-                remarks += [str(self.rows.lines[row])] * bool(filled)
+                remarks += [str(self.rows.lines[row])] if filled else []
             elif len(cells) != len(header.names) and (not fits or self.sheet.delimiter == " "):
                 raise DataError(
                     f"{self.sheet.name}, line {self.rows.lines[row]}: {len(cells)} cells under "

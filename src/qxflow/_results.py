@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from qxflow._errors import StudyError, suggest
 from qxflow.reports.charts import as_text
 from qxflow.store.files import writing
+from qxflow.store.manifest import synthetic_label
 from qxflow.store.record import Record, StoredRun
 
 if TYPE_CHECKING:
@@ -65,8 +66,8 @@ class Result:
                 f"There is no chart {name!r} of {population!r}. {suggest(population, map(str, named))}"
             )
         chart = named.get(population) or next(iter(named.values()))
-        owner = f"{chart.population}: " * bool(chart.population)
-        title = as_text(owner + chart.title + " (synthetic data)" * self._record.manifest["synthetic"])
+        owner = f"{chart.population}: " if chart.population else ""
+        title = as_text(owner + chart.title + synthetic_label(self._record.manifest))
         return Figure(chart.figure, skip_invalid=True).update_layout(
             title={"text": title, "y": 0.97}, margin={"t": 80}
         )
@@ -87,12 +88,7 @@ class Result:
 
     def __repr__(self) -> str:
         manifest = self._record.manifest
-        name = " ".join(
-            filter(
-                None,
-                [manifest.get("run_id"), repr(manifest["name"]), "(synthetic data)" * manifest["synthetic"]],
-            )
-        )
+        name = f"{manifest.get('run_id', '')} {manifest['name']!r}{synthetic_label(manifest)}".lstrip()
         return f"<qxflow.{type(self).__name__} {name}: {self.status}, {len(self.warnings)} warnings>"
 
     def _repr_html_(self) -> str:

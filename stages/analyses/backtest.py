@@ -38,10 +38,8 @@ class Fold:
     plan: Plan
 
     def __str__(self) -> str:
-        return (
-            f"{self.plan.model.name}{f', lookback {self.lookback}' * bool(self.lookback)}, origin "
-            f"{self.origin}"
-        )
+        lookback = f", lookback {self.lookback}" if self.lookback else ""
+        return f"{self.plan.model.name}{lookback}, origin {self.origin}"
 
 
 def whole_window(study: Study) -> Study:

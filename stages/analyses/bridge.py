@@ -122,7 +122,7 @@ def _split(start: float, end: float, states: list[tuple[str, float | None]]) -> 
             steps.append((" + ".join(pending), snapped(value) - previous))
             previous, pending = snapped(value), []
     software = (first - start) + (end - last)
-    return steps + [("software", software)] * (abs(software) >= _SAME)
+    return steps + ([("software", software)] if abs(software) >= _SAME else [])
 
 
 def _stored_values(side: Side, year: int) -> Values:
@@ -284,7 +284,7 @@ def review_reasons(study: Study, changes: Outcome) -> list[str]:
 
 
 def with_comparison(outcome: Outcome, comparison: Outcome, reasons: list[str]) -> Outcome:
-    more = f" So did {len(reasons) - 2} more figures; the manifest lists them." * (len(reasons) > 2)
+    more = f" So did {len(reasons) - 2} more figures; the manifest lists them." if len(reasons) > 2 else ""
     flagged = [Remark(f"Review needed. {' '.join(reasons[:2])}{more}")] if reasons else []
     remarks = (*flagged, *outcome.remarks, *comparison.remarks)
     return replace(outcome, tables=outcome.tables | comparison.tables, remarks=remarks)

@@ -36,7 +36,7 @@ def score(forecasts: pd.DataFrame) -> pa.Table:
     for measure, own in cells.groupby("measure", sort=False):
         for by, keys in _BREAKDOWNS.items():
             # Life expectancies at different ages are never pooled.
-            keys = list(dict.fromkeys(["model", "lookback", *["age"] * (measure != "qx"), *keys]))
+            keys = list(dict.fromkeys(["model", "lookback", *(["age"] if measure != "qx" else []), *keys]))
             folds = own.groupby(list(dict.fromkeys([*keys, "origin"])), dropna=False, sort=False).agg(
                 n_cells=("mse", "size"),
                 n_zero=("zero", "sum"),
