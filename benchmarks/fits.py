@@ -58,7 +58,7 @@ def rows(data: Path) -> Iterator[Row]:
     yield faster("`auto` ARIMA, by pmdarima", ours, "forecast", peers["auto"]["seconds"][0])
 
     best = project_best(belgium, fits[0], dynamics["BE"])
-    rates = np.exp(best.predictor[20:, np.searchsorted(best.years, 2019) :][:, :60])
+    rates = np.exp(best.rates.between(2019).predictor[20:, :60])
     (ours,) = timed(partial(smooth_years, "makeham", np.arange(20, 91), rates))
     yield under("Makeham smoothing of 60 years", ours, 0.1)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from qxflow.models.arrays import Floats, Ints
 from qxflow.models.declaration import Link
+from qxflow.models.information import FAINT, Information
 from qxflow.models.remarks import Remark
 from qxflow.models.surface import Surface
 
@@ -17,8 +18,9 @@ Role = Literal["period", "deviation", "cohort"]
 class Index:
     """A series over years or cohorts, up to its last estimate.
 
-    A value that was not estimated is interpolated and has weight 0. `owner` is the population the series
-    belongs to, or "" if populations share it.
+    `weights` say how far each value is informed; one that was not estimated is interpolated, with weight 0.
+    `reach` is the chance that the data go on at least to that label. `owner` is the population the series
+    belongs to, or "" if populations share it. `yearly` marks an index of improvements, which has no trend.
     """
 
     name: str
@@ -27,7 +29,9 @@ class Index:
     labels: Ints
     values: Floats
     weights: Floats
+    reach: Floats
     loading: Floats
+    yearly: bool = False
 
 
 @dataclass(frozen=True)
@@ -81,12 +85,14 @@ class Fit:
     For `kind` "level" that is the link of the rate. Otherwise it is the year's improvement, taken from
     `base`: from last year's crude log rate ("direct"), or cumulatively from the first year's ("indirect").
 
-    `surface` holds the observations; `weights` (age, year) what each counted for; `predictor` the link of
-    the fitted rate there. `problem` says why the fit must not be projected.
+    `surface` holds the observations; `weights` (age, year) what each counted for, and
+    `information` what that leaves of each year; `predictor` is the link of the fitted rate.
+    `problem` says why the fit must not be projected.
     """
 
     surface: Surface
     weights: Floats
+    information: Information
     predictor: Floats
     level: Floats
     slope: Floats
@@ -122,8 +128,14 @@ class Fit:
 
     @property
     def jump_off_year(self) -> int:
-        """The last year with every period index estimated."""
-        return min(int(index.labels[-1]) for index in self.indexes if index.role != "cohort")
+        """The last year that is informed at all. The projection starts here."""
+        ends = [int(index.labels[-1]) for index in self.indexes if index.role != "cohort"]
+        return min([int(self.surface.years[self.information.years > 0][-1]), *ends])
+
+    @property
+    def last_counted_year(self) -> int:
+        """The last year with more than a faint weight."""
+        return min(int(self.surface.years[self.information.years >= FAINT][-1]), self.jump_off_year)
 
     def moments(self) -> tuple[Floats, Floats]:
         """Expected events and their variance, per age and year."""

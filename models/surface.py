@@ -1,21 +1,24 @@
 """Observations of one sex on a population x age x year grid."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from qxflow.models.arrays import Flags, Floats, Ints
+from qxflow.models.information import unclipped
 from qxflow.models.likelihood import Likelihood
 
 
 @dataclass(frozen=True)
 class Surface:
-    """`events`, `sizes`, `seen` and `weights` are (population, age, year).
+    """`events`, `sizes`, `seen`, `weights` and `shares` are (population, age, year).
 
     A cell that is not `seen` has weight 0, no events and size 1, so no arithmetic meets a missing value.
-    `weights` already include `year_weights`, which the dynamics need on their own. `counted` is false
-    for rates and life tables, whose sizes are no head counts.
+    `weights` go into the likelihood. `shares` are what the study leaves of each cell, from 0 to 1: a cell
+    without exposure has weight 0, yet nothing is lost there. `counted` is false for rates and life tables,
+    whose sizes are no head counts.
     """
 
     populations: tuple[str, ...]
@@ -27,7 +30,7 @@ class Surface:
     sizes: Floats
     seen: Flags
     weights: Floats
-    year_weights: Floats
+    shares: Floats
     likelihood: Likelihood
     counted: bool = True
 
@@ -37,20 +40,25 @@ class Surface:
         return replace(self._cut(one), populations=(population,))
 
     def _cut(self, where: slice | tuple[slice, ...]) -> Self:
-        events, sizes, weights = self.events[where], self.sizes[where], self.weights[where]
-        return replace(self, events=events, sizes=sizes, seen=self.seen[where], weights=weights)
+        names = ("events", "sizes", "seen", "weights", "shares")
+        return replace(self, **{name: getattr(self, name)[where] for name in names})
 
     def between(self, first: int, last: int) -> Self:
         kept = slice(int(np.searchsorted(self.years, first)), int(np.searchsorted(self.years, last, "right")))
-        cut = self._cut((slice(None), slice(None), kept))
-        return replace(cut, years=self.years[kept], year_weights=self.year_weights[kept])
+        return replace(self._cut((slice(None), slice(None), kept)), years=self.years[kept])
+
+    @cached_property
+    def presence(self) -> Floats:
+        """The shares against the largest at that age: a weight that every year has says nothing of one."""
+        return self.shares / np.maximum(self.shares.max(axis=2, keepdims=True), 1e-300)
 
     def clipped_weights(self, clip: int) -> Floats:
-        """The weights, with 0 for the `clip` oldest and the `clip` youngest cohorts."""
+        """The weights, without the `clip` oldest and the `clip` youngest cohorts that have any."""
         if not clip:
             return self.weights
-        cohorts = self.years - self.ages[:, None]
-        return self.weights * ((cohorts >= cohorts.min() + clip) & (cohorts <= cohorts.max() - clip))
+        return self.weights * np.minimum(
+            unclipped(self.presence, clip) / np.maximum(self.presence, 1e-300), 1
+        )
 
     def crude(self) -> Floats:
         """Observed rates (m for the log link, q for the logit), NaN where the weight is 0."""

@@ -10,6 +10,7 @@ from qxflow._errors import DataError, StudyError, spans
 from qxflow.data_contracts.outputs.tables import Tables, build, join
 from qxflow.models.arrays import stream
 from qxflow.models.bayesian.summary import diagnose, log_probability, posterior_fit, terms_of
+from qxflow.models.bayesian.walk import walk_of
 from qxflow.models.fit import Fit, Posterior
 from qxflow.models.surface import Surface
 from qxflow.stages.plan import Plan
@@ -57,9 +58,7 @@ def sample_posterior(plan: Plan, surface: Surface) -> Posterior:
 
 
 def fit_bayesian(plan: Plan, surface: Surface) -> Fit:
-    return posterior_fit(
-        sample_posterior(plan, surface), surface, surface.clipped_weights(plan.study.model.clip)[0]
-    )
+    return posterior_fit(sample_posterior(plan, surface), surface, plan.study.model.clip)
 
 
 def posterior_tables(plan: Plan, fit: Fit) -> Tables:
@@ -82,11 +81,12 @@ def _validation(plan: Plan, fit: Fit, posterior: Posterior) -> Tables:
     """Each held-out cell's log of its mean probability over the draws, each draw on a walk of its own."""
     window = plan.window
     own = (window.sexes.index(fit.sex), window.populations.index(fit.population))
-    a, b, k = (draws.reshape(-1, draws.shape[-1]) for draws in (posterior.a, posterior.b, posterior.k))
+    a, b = (draws.reshape(-1, draws.shape[-1]) for draws in (posterior.a, posterior.b))
     size = None if posterior.size is None else posterior.size.reshape(-1, 1)
-    random, walk, parts = stream(plan.study.projection.seed, fit.subject, "validation"), k[:, -1], []
+    random, draws = stream(plan.study.projection.seed, fit.subject, "validation"), walk_of(fit)
+    walk, parts = draws.last.ravel(), []
     for year in range(fit.jump_off_year + 1, int(window.years[-1]) + 1):
-        walk = walk + random.normal(posterior.drift.ravel(), posterior.sigma.ravel())
+        walk = walk + random.normal(draws.drift.ravel(), draws.sigma.ravel())
         deaths, exposure = (
             window.values[name][own][:, year - window.years[0]] for name in ("deaths", "exposure")
         )

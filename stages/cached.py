@@ -39,7 +39,7 @@ def fit(plan: Plan, job: fitting.FitJob, common: Fit | None) -> list[Fit]:
         posterior = Posterior(**{field.name: stored.get(field.name) for field in fields(Posterior)})
         posterior = replace(posterior, divergences=int(posterior.divergences))
         surface = fitting.surface_of(plan, job.sex, job.population).between(*plan.fitted_years)
-        return [posterior_fit(posterior, surface, surface.clipped_weights(plan.study.model.clip)[0])]
+        return [posterior_fit(posterior, surface, plan.study.model.clip)]
     fits = fitting.fit(plan, job, common)
     if key:
         packed = io.BytesIO()

@@ -15,13 +15,14 @@ from qxflow.models.fit import Fit
 from qxflow.models.fitting.bootstrap import draw_deaths
 from qxflow.models.projection import life_table
 from qxflow.models.projection.best_estimate import best_estimate
-from qxflow.models.projection.next_year import refits
+from qxflow.models.projection.forecasters import forecaster_of
+from qxflow.models.projection.next_year import next_sizes, refits
 from qxflow.models.projection.simulate import simulate
 from qxflow.models.remarks import Remark
 from qxflow.stages.fit import group_of
 from qxflow.stages.outcome import Outcome
 from qxflow.stages.plan import Plan
-from qxflow.stages.simulate import closed_forces, lifetime_end, project_best, sampling_of
+from qxflow.stages.simulate import lifetime_end, project_best, sampling_of
 
 log = logging.getLogger("qxflow")
 CONFIDENCE = 0.995
@@ -66,22 +67,23 @@ def _refits(plan: Plan, fit: Fit, dynamics: Dynamics) -> Iterator[Fit | None]:
     year, surface = plan.projected_years[0], fit.surface
     sampling = replace(sampling_of(plan), paths=plan.study.outputs.capital_refits)
     best = project_best(plan, fit, dynamics, year)
-    simulation = simulate(fit, dynamics, best, plan.jump_off, sampling, year)
+    jump_off = plan.assumptions(fit.population, fit.sex).jump_off
+    simulation = simulate(forecaster_of(fit, dynamics), best, jump_off, sampling, year)
     random = stream(sampling.seed, fit.population, fit.sex, "next year")
 
     def expected_deaths(predictor: Floats, sizes: Floats) -> Floats:
         return surface.likelihood.moments(predictor, sizes)[1]
 
-    sizes = surface.sizes[0, :, -1]
+    sizes = next_sizes(surface)
     forces = simulation.rates.year(year).forces(slice(None))
     expected = expected_deaths(life_table.from_force(fit.link, forces, surface.widths).T, sizes)
     deaths, group = draw_deaths(surface.likelihood, expected, sizes, random), None
     if isinstance(plan.model, TwoStageModel):
-        pooled, common = group_of(plan, fit.sex)[0], fit.indexes[0]
+        pooled, common = group_of(plan, fit.sex).surface, fit.indexes[0]
         name = series_name(common, fit.sex)
         trend = best.central[name][0] + simulation.deviations[name][0]
         in_all = expected_deaths(
-            fit.parameters[0].values + np.outer(trend, common.loading), pooled.sizes[0, :, -1]
+            fit.parameters[0].values + np.outer(trend, common.loading), next_sizes(pooled)
         )
         # The group holds the target, so only the other populations' deaths are drawn anew.
         group = (pooled, deaths + random.poisson(np.maximum(in_all - expected, 0)))
@@ -91,9 +93,9 @@ def _refits(plan: Plan, fit: Fit, dynamics: Dynamics) -> Iterator[Fit | None]:
 def _annuities(plan: Plan, fit: Fit, dynamics: Dynamics) -> list[float]:
     year = plan.projected_years[0]
     assumptions = replace(plan.assumptions(fit.population, fit.sex), last_data_year=year)
-    best = best_estimate(fit, dynamics, assumptions, lifetime_end(plan, year) + 1)
+    best = best_estimate(forecaster_of(fit, dynamics), assumptions, lifetime_end(plan, year) + 1)
     ages = np.array(plan.study.outputs.ages)
-    forces = closed_forces(plan, fit, best.predictor[:, year - best.years[0] :])
+    forces = best.rates.between(year).forces()
     met = (life_table.along_cohorts(forces, row, np.zeros(1, int))[:, 0] for row in ages - fit.ages[0])
     return [float(life_table.annuity(own, plan.study.outputs.interest)) for own in met]
 

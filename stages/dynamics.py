@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from qxflow.models.dynamics.system import Dynamics, estimate_dynamics, stability_warnings
+from qxflow.models.dynamics.stability import stability_warnings
+from qxflow.models.dynamics.system import Dynamics, estimate_dynamics
 from qxflow.models.fit import Fit
 from qxflow.stages.plan import Plan
 

@@ -9,7 +9,7 @@ from qxflow.models.declaration import TwoStageModel, is_pooled
 from qxflow.models.fit import Fit
 from qxflow.models.fitting import two_stage
 from qxflow.models.fitting.fit_model import FitOptions, fit_model
-from qxflow.models.fitting.group import sum_of_group
+from qxflow.models.fitting.group import Group, sum_of_group
 from qxflow.models.likelihood import BINOMIAL, LEAST_SQUARES, POISSON, Likelihood
 from qxflow.models.remarks import Remark, note
 from qxflow.models.surface import Surface
@@ -75,7 +75,7 @@ def surface_of(plan: Plan, sex: str, population: str | None = None) -> Surface:
         sizes=np.where(seen, sizes, 1),
         seen=seen,
         weights=window.weights(own) * seen,
-        year_weights=window.year_weights,
+        shares=window.shares(own),
         likelihood=likelihood,
         counted=counted,
     )
@@ -87,24 +87,18 @@ def fit_options(plan: Plan) -> FitOptions:
     return FitOptions(model.clip, model.estimator == "direct", refits, projection.seed)
 
 
-def group_of(plan: Plan, sex: str) -> tuple[Surface, bool]:
-    """What the common stage is fitted to, and whether it had to allow for members' missing cells."""
+def group_of(plan: Plan, sex: str) -> Group:
+    """What the common stage is fitted to."""
     assert isinstance(plan.model, TwoStageModel)
-    window, members = plan.window, surface_of(plan, sex).between(*plan.study.data.years)
-    if plan.model.common != "sum":
-        return members.select(members.populations[0]), False
-    return sum_of_group(members, ~window.kept[window.sexes.index(sex)][..., members.years - window.years[0]])
+    members = surface_of(plan, sex).between(*plan.study.data.years)
+    return (
+        sum_of_group(members) if plan.model.common == "sum" else Group(members.select(members.populations[0]))
+    )
 
 
 def fit_common(plan: Plan, sex: str) -> Fit:
     assert isinstance(plan.model, TwoStageModel)
-    group, incomplete = group_of(plan, sex)
-    common = two_stage.fit_common(plan.model, group, fit_options(plan))
-    text = (
-        "Where a population's cells are excluded or weighted down, the group's rate allows for that "
-        "population's level in nearby years."
-    )
-    return replace(common, remarks=(*common.remarks, *([note(text)] if incomplete else [])))
+    return two_stage.fit_common(plan.model, group_of(plan, sex), fit_options(plan))
 
 
 def fit(plan: Plan, job: FitJob, common: Fit | None) -> list[Fit]:

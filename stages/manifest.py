@@ -48,7 +48,10 @@ def fingerprint(plan: Plan, *more: object) -> str | None:
         return None
     settings = settings_of(plan.study)
     del settings["name"], settings["review"], settings["backtest"], settings["data"]["sources"]
-    given = [[*member, forces.tolist()] for member, forces in plan.given_forces.items()]
+    given = [
+        [*member, cells.keys.tolist(), *(values.tolist() for values in cells.values.values())]
+        for member, cells in plan.given_rates.items()
+    ]
     text = json.dumps(
         [settings, plan.window.digest(), given, environment(), more], sort_keys=True, default=str
     )

@@ -2,20 +2,24 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 
+from qxflow.data_contracts.inputs.cells import Cells
 from qxflow.data_contracts.inputs.findings import Finding
 from qxflow.data_contracts.inputs.window import Window
 from qxflow.data_contracts.study.resolved import ResolvedStudy
-from qxflow.models.arrays import Floats
 from qxflow.models.declaration import (
     Model,
 )
 from qxflow.models.dynamics.system import DynamicsOptions
 from qxflow.models.process import parse_process
-from qxflow.models.projection.adjustments import Excess, LongTermRate
 from qxflow.models.projection.best_estimate import Assumptions
 from qxflow.models.projection.closing import Kannisto
+from qxflow.models.projection.excess import Excess
+from qxflow.models.projection.jump_off import JumpOff
+from qxflow.models.projection.long_term import LongTermRate
 from qxflow.models.remarks import Remark
+from qxflow.stages.jump_off_file import given_forces
 
 
 @dataclass(frozen=True)
@@ -24,7 +28,7 @@ class Plan:
     model: Model
     window: Window
     closing: Kannisto | None
-    given_forces: Mapping[tuple[str, str], Floats]
+    given_rates: Mapping[tuple[str, str], Cells]
     findings: tuple[Finding, ...]
     remarks: tuple[Remark, ...]
 
@@ -39,10 +43,6 @@ class Plan:
     @property
     def projected_years(self) -> range:
         return self.study.projected_years
-
-    @property
-    def jump_off(self) -> str:
-        return "given" if self.given_forces else self.study.projection.jump_off
 
     def dynamics_options(self, population: str) -> DynamicsOptions:
         settings, processes = self.study.dynamics, {}
@@ -65,15 +65,21 @@ class Plan:
 
     def assumptions(self, population: str, sex: str) -> Assumptions:
         projection, last = self.study.projection, self.fitted_years[1]
-        excess = long_term = None
-        if projection.excess:
-            first_year, last_year = projection.excess.years or (last, last)
-            excess = Excess(
-                projection.excess.half_life, projection.excess.size, tuple(range(first_year, last_year + 1))
+        jump_off, long_term = JumpOff(projection.jump_off), None
+        if cells := self.given_rates.get((population, sex)):
+            subject = f"{population} {sex}"
+            jump_off = JumpOff(
+                "given", partial(given_forces, projection.jump_off, self.window, cells, subject)
             )
-        if projection.long_term:
-            long_term = LongTermRate(
-                projection.long_term.rate, projection.long_term.years, projection.long_term.taper
-            )
-        given = self.given_forces.get((population, sex))
-        return Assumptions(last, self.jump_off, given, projection.smoothing, excess, long_term)
+        if target := projection.long_term:
+            long_term = LongTermRate(target.rate, target.years, target.taper)
+        return Assumptions(
+            last, jump_off, self.closing, long_term, self.excess(population), projection.smoothing
+        )
+
+    def excess(self, population: str) -> Excess | None:
+        last = self.fitted_years[1]
+        if given := self.study.projection.excess:
+            first, last = given.years or (last, last)
+            return Excess(given.half_life, tuple(range(first, last + 1)), given.size)
+        return None

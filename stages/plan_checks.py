@@ -1,7 +1,11 @@
 """Refuse settings that are right alone, and wrong for these data or this model."""
 
+import numpy as np
+
 from qxflow._errors import DataError, StudyError, spans, suggest
+from qxflow.data_contracts.inputs.coverage import FEWEST_YEARS
 from qxflow.data_contracts.study.sections import JUMP_OFFS
+from qxflow.models.arrays import Floats
 from qxflow.models.declaration import (
     ImprovementModel,
     TwoStageModel,
@@ -9,6 +13,7 @@ from qxflow.models.declaration import (
     is_pooled,
     parameter_axes,
 )
+from qxflow.models.information import FAINT
 from qxflow.stages.plan import Plan
 
 
@@ -19,24 +24,35 @@ def check_plan(plan: Plan) -> None:
 
 def _check_years(plan: Plan) -> None:
     window, study, (first, last) = plan.window, plan.study, plan.fitted_years
-    weighted = window.years[(window.year_weights > 0) & (window.years >= first) & (window.years <= last)]
-    if len(weighted) < 4:
-        raise StudyError(
-            f"Only {len(weighted)} years are left to fit; the minimum is 4. Check model.trend_end, "
-            "data.year_weights and model.validation_years against the window."
+    fitted = (window.years >= first) & (window.years <= last)
+    for population in plan.targets:
+        weights = _year_weights(plan, population)[:, fitted]
+        if (count := int((weights > 0).sum(axis=1).min())) < FEWEST_YEARS:
+            raise StudyError(
+                f"Only {count} years of {population} are left to fit; the minimum is {FEWEST_YEARS}. Check "
+                "model.trend_end, data.year_weights, data.exclude and model.validation_years against the "
+                "window."
+            )
+        excess, end = (
+            plan.excess(population),
+            window.years[fitted][(weights >= FAINT * weights.max()).any(axis=0)][-1],
         )
+        if excess and excess.size is None and not (end < excess.years[0] and excess.years[-1] <= last):
+            raise StudyError(
+                f"projection.excess is measured in {spans(excess.years)}, against a trend that must end "
+                f"before that, in data that end in {last}. Set model.trend_end = "
+                f"{min(excess.years[0], last) - 1}, or give excess.size."
+            )
     if (study.model.validation_years or 0) > study.projection.horizon:
         raise StudyError(
             "projection.horizon must be at least model.validation_years: the forecast starts at the first "
             "of them."
         )
-    excess = plan.assumptions("", "").excess
-    if excess and excess.size is None and not (weighted[-1] < excess.years[0] and excess.years[-1] <= last):
-        raise StudyError(
-            f"projection.excess is measured in {spans(excess.years)}, against a trend that must end before "
-            f"that, in data that end in {last}. Set model.trend_end = {min(excess.years[0], last) - 1}, or "
-            "give excess.size."
-        )
+
+
+def _year_weights(plan: Plan, population: str) -> Floats:
+    """(sex, year): the largest share that the study leaves of any cell."""
+    return plan.window.shares((slice(None), plan.window.populations.index(population))).max(axis=1)
 
 
 def _check_model(plan: Plan) -> None:
@@ -77,18 +93,23 @@ def _check_dynamics(plan: Plan) -> None:
 
 def _check_capital(plan: Plan) -> None:
     study, model = plan.study, plan.model
+    if not study.outputs.capital_refits:
+        return
+    weights = np.array([_year_weights(plan, population) for population in plan.targets])
     obstacles = {
         "a model of one population at a time, or li_lee": model.name != "li_lee"
         and (is_pooled(model) or isinstance(model, TwoStageModel | ImprovementModel)),
         "deaths and exposures, fitted by maximum likelihood": plan.window.basis != "counts"
         or study.model.estimator != "ml",
         "rates that are closed to age 120": plan.closing is None,
-        "a last year with full weight, the same for target and group": plan.window.year_weights[-1] < 1
+        "a last year with full weight, the same for target and group": (
+            weights[..., -1] < weights.max(axis=-1)
+        ).any()
         or plan.fitted_years[1] != study.data.years[1],
         "a projection without smoothing, an excess or a jump-off file": bool(
             study.projection.smoothing or study.projection.excess
         )
         or study.projection.jump_off not in JUMP_OFFS,
     }
-    if study.outputs.capital_refits and (needed := [need for need, blocked in obstacles.items() if blocked]):
+    if needed := [need for need, blocked in obstacles.items() if blocked]:
         raise StudyError(f"outputs.capital_refits: the value-at-risk needs {needed[0]}.")

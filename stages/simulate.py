@@ -8,14 +8,18 @@ import pyarrow as pa
 from qxflow._errors import spans
 from qxflow.data_contracts.outputs.tables import Tables, build, join
 from qxflow.models.arrays import Floats
+from qxflow.models.bayesian.walk import walk_of
 from qxflow.models.dynamics.system import Dynamics
 from qxflow.models.fit import Fit
 from qxflow.models.projection import life_table, outcomes
 from qxflow.models.projection.best_estimate import BestEstimate, best_estimate
 from qxflow.models.projection.closing import CEILING, FITTED_AGES, LAST_AGE
+from qxflow.models.projection.forecast import Sampling
+from qxflow.models.projection.forecasters import forecaster_of
 from qxflow.models.projection.quantiles import quantiles
 from qxflow.models.projection.rate_paths import RatePaths
-from qxflow.models.projection.simulate import Sampling, Simulation, simulate
+from qxflow.models.projection.rates import Rates
+from qxflow.models.projection.simulate import Simulation, simulate
 from qxflow.models.remarks import Remark
 from qxflow.stages.outcome import Outcome
 from qxflow.stages.plan import Plan
@@ -33,35 +37,26 @@ def lifetime_end(plan: Plan, year: int) -> int:
 def project_best(plan: Plan, fit: Fit, dynamics: Dynamics, year: int | None = None) -> BestEstimate:
     """Far enough for cohort values in `year`, by default the last projected one."""
     last = lifetime_end(plan, year or plan.projected_years[-1])
-    return best_estimate(fit, dynamics, plan.assumptions(fit.population, fit.sex), last)
-
-
-def closed_forces(plan: Plan, fit: Fit, predictor: Floats) -> Floats:
-    forces = life_table.to_force(fit.link, predictor, fit.surface.widths)
-    return plan.closing.close(forces) if plan.closing else forces
+    return best_estimate(forecaster_of(fit, dynamics), plan.assumptions(fit.population, fit.sex), last)
 
 
 def project_paths(
     plan: Plan, fit: Fit, dynamics: Dynamics, best: BestEstimate, sampling: Sampling
 ) -> Simulation:
-    last = max(
-        [
-            plan.projected_years[-1],
-            *(lifetime_end(plan, year) for year in plan.study.outputs.cohort_years),
-        ]
-    )
-    return simulate(fit, dynamics, best, plan.jump_off, sampling, last)
+    ends = [plan.projected_years[-1], *(lifetime_end(plan, year) for year in plan.study.outputs.cohort_years)]
+    jump_off = plan.assumptions(fit.population, fit.sex).jump_off
+    return simulate(forecaster_of(fit, dynamics), best, jump_off, sampling, max(ends))
 
 
 def sampling_of(plan: Plan) -> Sampling:
     projection = plan.study.projection
-    return Sampling(projection.paths, projection.seed, projection.uncertainty == "full")
+    return Sampling(projection.paths, projection.seed, projection.uncertainty)
 
 
 def project_member(plan: Plan, fit: Fit, dynamics: Dynamics) -> Outcome:
     best = project_best(plan, fit, dynamics)
-    forces = closed_forces(plan, fit, best.predictor)
-    tables = _rate_tables(plan, fit, best, forces) | {"indexes": _index_table(plan, fit, dynamics, best)}
+    forces = best.rates.forces()
+    tables = _rate_tables(plan, fit, best) | {"indexes": _index_table(plan, fit, dynamics, best)}
     if plan.closing:
         tables |= _life_tables(plan, fit, best, forces)
     sampling = sampling_of(plan)
@@ -69,39 +64,36 @@ def project_member(plan: Plan, fit: Fit, dynamics: Dynamics) -> Outcome:
         simulation = project_paths(plan, fit, dynamics, best, sampling)
         tables["quantiles"] = _quantile_table("quantiles", plan, fit, simulation.rates)
         tables["paths"] = _path_table(plan, fit, dynamics, best, simulation)
-        if sampling.full:
-            simulation = project_paths(plan, fit, dynamics, best, replace(sampling, full=False))
+        if sampling.uncertainty == "full":
+            simulation = project_paths(plan, fit, dynamics, best, replace(sampling, uncertainty="process"))
             tables["process_quantiles"] = _quantile_table("process_quantiles", plan, fit, simulation.rates)
     return Outcome(tables, (*best.remarks, *_doubts(plan, fit, best, forces)))
 
 
-def _rate_tables(plan: Plan, fit: Fit, best: BestEstimate, forces: Floats) -> Tables:
-    shown = best.years <= plan.projected_years[-1]
-    years, who = best.years[shown, None], {"population": fit.population, "sex": fit.sex}
-    ages = np.arange(fit.ages[0], LAST_AGE + 1) if plan.closing else fit.ages
-    widths = np.ones_like(ages) if plan.closing else fit.surface.widths
+def _rate_tables(plan: Plan, fit: Fit, best: BestEstimate) -> Tables:
+    shown = best.rates.years <= plan.projected_years[-1]
+    who = {"population": fit.population, "sex": fit.sex}
+
+    def cells(rates: Rates) -> dict[str, object]:
+        keys = {"year": rates.years[:, None], "age": rates.all_ages}
+        return {**who, **keys, "mx": rates.forces().T, "qx": rates.probabilities().T}
+
+    years = best.rates.years[shown, None]
     projected = years >= plan.projected_years[0]
-    raw = closed_forces(plan, fit, best.unsmoothed[:, shown]).T if plan.study.projection.smoothing else None
-    mx, qx = forces[:, shown].T, life_table.death_probability(forces[:, shown], widths).T
+    raw = best.unsmoothed.only(shown).forces().T if plan.study.projection.smoothing else None
     tables = {
-        "rates": build("rates", **who, year=years, age=ages, mx=mx, qx=qx, projected=projected, mx_raw=raw)
+        "rates": build("rates", **cells(best.rates.only(shown)), projected=projected, mx_raw=raw),
+        "jump_off": build("jump_off", **cells(best.starts)),
     }
     if best.improvements is not None:
-        later = slice(int(fit.kind == "indirect"), None)
-        values = best.improvements[:, shown].T[later]
-        tables["improvements"] = build(
-            "improvements",
-            **who,
-            year=years[later],
-            age=fit.ages,
-            improvement=values,
-            projected=projected[later],
-        )
+        later = years[:, 0] > plan.fitted_years[0]
+        values = {"improvement": best.improvements[:, shown].T[later], "projected": projected[later]}
+        tables["improvements"] = build("improvements", **who, year=years[later], age=fit.ages, **values)
     return tables
 
 
 def _life_tables(plan: Plan, fit: Fit, best: BestEstimate, forces: Floats) -> Tables:
-    columns = np.flatnonzero(best.years <= plan.projected_years[-1])
+    columns = np.flatnonzero(best.rates.years <= plan.projected_years[-1])
     ages, interest = np.array(plan.study.outputs.ages), plan.study.outputs.interest
     cohorts = [life_table.along_cohorts(forces, row, columns) for row in ages - fit.ages[0]]
     period = np.column_stack(
@@ -109,9 +101,14 @@ def _life_tables(plan: Plan, fit: Fit, best: BestEstimate, forces: Floats) -> Ta
     )
     cohort = np.column_stack([life_table.life_expectancy(met) for met in cohorts])
     annuities = np.column_stack([life_table.annuity(met, interest) for met in cohorts])
-    first = plan.projected_years[0] - best.years[0]
+    first = plan.projected_years[0] - best.rates.years[0]
     shocked = np.array([life_table.annuity(_STANDARD_SHOCK * met[:, first], interest) for met in cohorts])
-    keys = {"population": fit.population, "sex": fit.sex, "year": best.years[columns, None], "age": ages}
+    keys = {
+        "population": fit.population,
+        "sex": fit.sex,
+        "year": best.rates.years[columns, None],
+        "age": ages,
+    }
     bases = [
         build("life_expectancy", **keys, basis=b, best_estimate=e)
         for b, e in (("period", period), ("cohort", cohort))
@@ -139,7 +136,8 @@ def _index_table(plan: Plan, fit: Fit, dynamics: Dynamics, best: BestEstimate) -
         steps = _steps_shown(plan, fit, first.role, int(first.labels[-1]))
         spread = component.standard_deviation(steps + 1, dynamics.covariance[rows, rows])[:steps]
         if fit.posterior:  # each draw has its own last index and its own drift
-            ahead = fit.posterior.k[..., -1:] + fit.posterior.drift[..., None] * np.arange(1, steps + 1)
+            walk = walk_of(fit)
+            ahead = walk.last[..., None] + walk.drift[..., None] * np.arange(1, steps + 1)
             spread = np.hypot(spread, ahead.std(axis=(0, 1))[:, None])
         for place, series in enumerate(component.series):
             keys = {"population": fit.population, "sex": fit.sex, "series": series.name}
@@ -206,7 +204,7 @@ def _path_table(
 
 def _doubts(plan: Plan, fit: Fit, best: BestEstimate, forces: Floats) -> list[Remark]:
     remarks, fitted = [], forces[: len(fit.ages)]
-    first, last = (year - best.years[0] for year in (plan.projected_years[0], plan.projected_years[-1]))
+    first, last = (year - best.rates.years[0] for year in (plan.projected_years[0], plan.projected_years[-1]))
     growth = np.log(fitted[:, last] / fitted[:, first])
     # Tripling, or falling by 15% a year throughout, has no precedent outside wars.
     if len(wild := fit.ages[(growth > np.log(3)) | (growth < -0.15 * max(last - first, 10))]):
@@ -218,14 +216,16 @@ def _doubts(plan: Plan, fit: Fit, best: BestEstimate, forces: Floats) -> list[Re
             Remark(f"{text} Check the fit and the dynamics before using those rates.", fit.subject)
         )
     if plan.closing:
-        if len(capped := best.years[: last + 1][(fitted[-FITTED_AGES:, : last + 1] >= 1).any(axis=0)]):
+        if len(capped := best.rates.years[: last + 1][(fitted[-FITTED_AGES:, : last + 1] >= 1).any(axis=0)]):
             text = (
                 f"closing took rates of 1 or more as {CEILING} in {spans(capped)}. End data.ages near 90 to "
                 "avoid that."
             )
             remarks.append(Remark(text, fit.subject))
         if len(
-            falling := best.years[: last + 1][plan.closing.line(fitted[-FITTED_AGES:, : last + 1])[1] > 0]
+            falling := best.rates.years[: last + 1][
+                plan.closing.line(fitted[-FITTED_AGES:, : last + 1])[1] > 0
+            ]
         ):
             text = f"the closed rates fall with age in {spans(falling)}, which overstates life expectancy."
             remarks.append(Remark(f"{text} Check the last {FITTED_AGES} fitted ages.", fit.subject))

@@ -39,14 +39,20 @@ class Window:
     year_weights: Floats
     findings: tuple[Finding, ...]
 
-    def missing(self) -> Flags:
+    def missing(self, where: tuple[int | slice, ...] = ()) -> Flags:
         """Kept cells that lack a value. No exposure and blank deaths is a complete cell."""
-        lacking = np.logical_or.reduce([np.isnan(self.values[measure]) for measure in REQUIRED[self.basis]])
-        return self.kept & lacking & (self.values["exposure"] != 0 if self.basis == "counts" else True)
+        lacking = np.logical_or.reduce([np.isnan(self.values[name][where]) for name in REQUIRED[self.basis]])
+        exposed = self.values["exposure"][where] != 0 if self.basis == "counts" else True
+        return self.kept[where] & lacking & exposed
 
     def weights(self, where: tuple[int | slice, ...] = ()) -> Floats:
         given = np.nan_to_num(self.values["weight"][where], nan=1.0) if "weight" in self.values else 1.0
         return self.kept[where] * given * self.year_weights
+
+    def shares(self, where: tuple[int | slice, ...] = ()) -> Floats:
+        """What the study leaves of each cell, from 0 to 1. A weight above 1 only adds precision."""
+        given = np.nan_to_num(self.values["weight"][where], nan=1.0) if "weight" in self.values else 1.0
+        return (self.kept[where] & ~self.missing(where)) * np.minimum(given, 1) * self.year_weights
 
     @np.errstate(all="ignore")
     def forces(self, where: tuple[int | slice, ...] = ()) -> Floats:

@@ -7,10 +7,15 @@ import numpy as np
 from scipy.special import gammaln, ndtri, xlogy
 
 from qxflow.models.arrays import Floats, Ints
+from qxflow.models.bayesian.walk import walk_of
+from qxflow.models.completion import complete
 from qxflow.models.dynamics.component import Component
-from qxflow.models.dynamics.series import Series, series_name
+from qxflow.models.dynamics.series import prepare
 from qxflow.models.dynamics.system import Dynamics
-from qxflow.models.fit import Fit, Goodness, Index, Parameter, Posterior
+from qxflow.models.fit import Fit, Goodness, Parameter, Posterior
+from qxflow.models.fitting.assessment import Loading, assess
+from qxflow.models.fitting.results import new_index
+from qxflow.models.information import unclipped
 from qxflow.models.process import parse_process
 from qxflow.models.remarks import Remark
 from qxflow.models.surface import Surface
@@ -67,10 +72,10 @@ def log_probability(deaths: Floats, expected: Floats, size: Floats | float | Non
     return ways + xlogy(deaths, expected / (expected + size)) - size * np.log1p(expected / size)
 
 
-def posterior_fit(posterior: Posterior, surface: Surface, weights: Floats) -> Fit:
+def posterior_fit(posterior: Posterior, surface: Surface, clip: int) -> Fit:
     """The fit at the posterior means."""
     a, b, k = (draws.mean(axis=(0, 1)) for draws in (posterior.a, posterior.b, posterior.k))
-    years = surface.years[: len(k)]
+    years, weights = surface.years[: len(k)], surface.clipped_weights(clip)[0]
     predictor = a[:, None] + np.outer(b, np.interp(surface.years, years, k))
     size = None if posterior.size is None else float(np.median(posterior.size))
     deaths = surface.events[0]
@@ -78,13 +83,19 @@ def posterior_fit(posterior: Posterior, surface: Surface, weights: Floats) -> Fi
     deviance = 2 * (float((weights * log_probability(deaths, deaths, size)).sum()) - loglik)
     count, cells = 2 * len(a) + len(k) - 2 + (size is not None), int((weights > 0).sum())
     bic = count * np.log(weights.sum()) - 2 * loglik
+    information, ((informed, correction),) = assess(
+        surface, weights[None], unclipped(surface.presence, clip), predictor[None], 0, [Loading(b[None])]
+    )
+    values = np.interp(surface.years, years, k) + correction
+    informed = informed * weights.any(axis=0)
     fit = Fit(
         surface=surface,
         weights=weights,
+        information=information,
         predictor=predictor,
         level=a,
         slope=np.zeros_like(a),
-        indexes=(Index("k", "period", surface.populations[0], years, k, np.ones(len(k)), b),),
+        indexes=(new_index("k", "period", surface.populations[0], surface.years, values, informed, b),),
         parameters=(
             Parameter("a", "age", surface.ages, a),
             Parameter("b", "age", surface.ages, b),
@@ -117,15 +128,15 @@ def _judged(fit: Fit, posterior: Posterior, diagnostics: dict[str, Floats]) -> F
 
 def posterior_dynamics(fits: Sequence[Fit]) -> Dynamics:
     """The random walk of each sex, at its posterior mean."""
-    components, variances, errors = [], [], []
+    components, variances, errors, completed = [], [], [], {}
     for fit in fits:
-        assert fit.posterior
-        (index,), drift = fit.indexes, fit.posterior.drift
-        series = Series(
-            series_name(index, fit.sex), fit.sex, "period", index.owner, index.labels, index.values
-        )
-        residuals = np.diff(index.values)[:, None] - drift.mean()
-        components.append(Component(parse_process("RWD"), (series,), np.array([[drift.mean()]]), residuals))
-        variances.append(np.mean(fit.posterior.sigma**2))
-        errors.append(drift.var(ddof=1))
-    return Dynamics(tuple(components), np.diag(variances), np.diag(errors), (np.nan,) * len(fits))
+        (index,), walk = fit.indexes, walk_of(fit)
+        (found,) = complete([index])
+        series, _ = prepare(index, fit.sex, found.values, lookback=None, clean=False)
+        drift, completed[series.name] = walk.drift.mean(), found
+        residuals = np.diff(series.values)[:, None] - drift
+        components.append(Component(parse_process("RWD"), (series,), np.array([[drift]]), residuals))
+        variances.append(np.mean(walk.sigma**2))
+        errors.append(walk.drift.var(ddof=1))
+    logliks = (np.nan,) * len(fits)
+    return Dynamics(tuple(components), np.diag(variances), np.diag(errors), logliks, completed)

@@ -55,6 +55,11 @@ class Component:
         companion[: len(self.series)] = np.hstack(list(self._lags(self.coefficients)))
         return float(np.abs(np.linalg.eigvals(companion)).max())
 
+    def moving_average_root(self) -> float:
+        """The largest positive one: at 1, shocks leave no lasting trace. 0 if there is none."""
+        roots = np.roots(np.r_[1, self.coefficients[0, self.coefficients.shape[1] - self.process.q :]])
+        return float(roots.real[np.abs(roots.imag) < 0.05].max(initial=0))
+
     def central(self, steps: int, coefficients: Floats | None = None) -> Floats:
         """The zero-shock path, (step, series)."""
         coefficients = self.coefficients if coefficients is None else coefficients
@@ -90,10 +95,14 @@ class Component:
 
     def standard_deviation(self, steps: int, covariance: Floats) -> Floats:
         """Of the forecast error, (step, series), with the coefficients taken as known."""
-        impulse = np.zeros((steps, *covariance.shape))
+        pending = self.series[0].pending
+        impulse = np.zeros((steps + len(pending), *covariance.shape))
         impulse[0] = np.eye(len(covariance))
         response = self.respond(impulse)
-        variance = np.cumsum(np.einsum("sij,jk,sik->si", response, covariance, response), axis=0)
+        squares = np.einsum("sij,jk,sik->si", response, covariance, response)
+        variance = np.cumsum(squares[:steps], axis=0)
+        for ago, chance in enumerate(pending[::-1], start=1):
+            variance += chance * squares[ago : ago + steps]
         if self.carry_covariance is not None:
             response = self.respond(np.eye(steps, len(self.carry_covariance))[:, None], moving_average=False)
             variance += np.einsum("sij,jk,sik->si", response, self.carry_covariance, response)

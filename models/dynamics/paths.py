@@ -37,30 +37,32 @@ def central_paths(dynamics: Dynamics, sex: str, reach: Reach) -> dict[str, Float
 def shock_paths(dynamics: Dynamics, sex: str, reach: Reach, paths: int, seed: int) -> dict[str, Floats]:
     """Per series of that sex, how far each path lies from the central one: (step, path).
 
-    Shared series come first in the triangular root, so every population sees the same draws for them.
+    The steps start after the series' settled label. Shared series come first in the triangular root, so
+    every population sees the same draws for them.
     """
     series = dynamics.series
     order = np.array(sorted(range(len(series)), key=lambda place: bool(series[place].owner)))
     root = np.empty_like(dynamics.covariance)
     root[np.ix_(order, order)] = matrix_root(dynamics.covariance[np.ix_(order, order)])
-    start = min(int(one.labels[-1]) for one in series if one.role != "cohort")
+    start = min(one.settled for one in series if one.role != "cohort")
     wanted = [(component, rows) for component, rows, _ in dynamics.places() if component.series[0].sex == sex]
-    shocks = [
-        np.zeros((reach(c.series[0]) - int(c.series[0].labels[-1]), len(c.series), paths)) for c, _ in wanted
-    ]
+    shocks = [np.zeros((reach(c.series[0]) - c.series[0].settled, len(c.series), paths)) for c, _ in wanted]
     for source, origin in enumerate(series):
         users = [number for number, (_, rows) in enumerate(wanted) if root[rows, source].any()]
         if not users:
             continue
         # Shocks of one calendar year are correlated, wherever each series ends.
-        begin = int(origin.labels[-1]) if origin.role == "cohort" else start
+        begin = origin.settled if origin.role == "cohort" else start
         steps = max(reach(wanted[number][0].series[0]) for number in users) - begin
         draws = normal_draws(seed, (origin.owner, origin.name), steps, paths)
         for number in users:
             component, rows = wanted[number]
-            skipped = int(component.series[0].labels[-1]) - begin
+            skipped = component.series[0].settled - begin
             for step, shock in enumerate(shocks[number]):
                 shock += root[rows, source, None] * draws[skipped + step]
+    for (component, _), shock in zip(wanted, shocks, strict=True):
+        pending = component.series[0].pending
+        shock[: len(pending)] *= np.sqrt(pending)[:, None, None]
     responses = [component.respond(shock) for (component, _), shock in zip(wanted, shocks, strict=True)]
     return {
         one.name: response[:, place]

@@ -1,13 +1,14 @@
 """An index as the dynamics see it: weighted, cut to its lookback, and cleaned if asked."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from qxflow._errors import spans
 from qxflow.models.arrays import Floats, Ints
 from qxflow.models.dynamics.outliers import clean_outliers
-from qxflow.models.fit import Fit, Index, Role
+from qxflow.models.fit import Index, Role
+from qxflow.models.information import FAINT
 from qxflow.models.remarks import Remark
 
 _FEWEST_TO_CLEAN = 5
@@ -15,7 +16,10 @@ _FEWEST_TO_CLEAN = 5
 
 @dataclass(frozen=True)
 class Series:
-    """`missing` is how many observations the weights took away."""
+    """`weights` say how far each value is informed.
+
+    `pending` is, for each of the last few values, the chance that the data had ended before it.
+    """
 
     name: str
     sex: str
@@ -23,47 +27,54 @@ class Series:
     owner: str
     labels: Ints
     values: Floats
-    missing: float = 0.0
+    weights: Floats
+    pending: Floats = field(default_factory=lambda: np.zeros(0))
+
+    @property
+    def missing(self) -> float:
+        """How many observations the weights took away."""
+        return float((1 - self.weights).sum())
+
+    @property
+    def settled(self) -> int:
+        """The last label that the data reach for certain. Simulated shocks start after it."""
+        return int(self.labels[-1]) - len(self.pending)
+
+    def until(self, label: int) -> "Series":
+        kept = self.labels <= label
+        pending = self.pending[: max(label - self.settled, 0)]
+        return replace(
+            self,
+            labels=self.labels[kept],
+            values=self.values[kept],
+            weights=self.weights[kept],
+            pending=pending,
+        )
 
 
 def series_name(index: Index, sex: str) -> str:
     return f"{index.name}_{sex}"
 
 
-def prepare(fit: Fit, index: Index, lookback: int | None, clean: bool) -> tuple[Series, list[Remark]]:
-    first = int((index.weights > 0).argmax())
-    kept = slice(max(first, len(index.labels) - (lookback or len(index.labels))), None)
-    labels, values = index.labels[kept], _weighted(index, trending=fit.kind == "level")[kept]
-    name, remarks = series_name(index, fit.sex), []
-    if clean and index.role != "cohort" and len(values) >= _FEWEST_TO_CLEAN:
-        values, replaced = clean_outliers(values)
+def prepare(
+    index: Index, sex: str, values: Floats, lookback: int | None, clean: bool
+) -> tuple[Series, list[Remark]]:
+    """`values` are the index's completed ones."""
+    first, end = int((index.weights >= FAINT).argmax()), int((index.reach >= FAINT).sum())
+    kept = slice(max(first, end - (lookback or end)), None)
+    labels, values, reach = index.labels[kept], values[kept], index.reach[kept]
+    name, remarks = series_name(index, sex), []
+    counted = int((reach >= FAINT).sum())
+    if clean and index.role != "cohort" and counted >= _FEWEST_TO_CLEAN:
+        cleaned, replaced = clean_outliers(values[:counted])
+        values = np.concatenate([cleaned, values[counted:]])
         if replaced.any():
-            text = f"outlier cleaning replaced {name} in {spans(labels[replaced])}."
+            text = f"outlier cleaning replaced {name} in {spans(labels[:counted][replaced])}."
             if replaced[-3:].any():
                 text += (
                     " At the end of a series it can hit the wrong year and cancel the jump-off; "
                     "data.year_weights is safer there."
                 )
             remarks.append(Remark(text, index.owner))
-    missing = float((1 - index.weights[kept]).sum())
-    return Series(name, fit.sex, index.role, index.owner, labels, values, missing), remarks
-
-
-def _weighted(index: Index, trending: bool) -> Floats:
-    """Move each value towards what the full-weight years imply, by one minus its weight.
-
-    With weight 0 this is maximum likelihood for a random walk with that year missing.
-    """
-    full = index.weights == index.weights.max()
-    if full.all() or full.sum() < 2:
-        return index.values
-    labels, values = index.labels[full], index.values[full]
-    if trending:
-        implied = np.interp(index.labels, labels, values)
-        if index.role == "period":
-            beyond = index.labels - np.clip(index.labels, labels[0], labels[-1])
-            implied += beyond * (values[-1] - values[0]) / (labels[-1] - labels[0])
-    else:
-        implied = np.full(len(full), values.mean())
-    share = index.weights / index.weights.max()
-    return share * index.values + (1 - share) * implied
+    pending = 1 - reach[1:][reach[1:] < 1]
+    return Series(name, sex, index.role, index.owner, labels, values, index.weights[kept], pending), remarks

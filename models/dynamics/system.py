@@ -1,19 +1,22 @@
 """The dynamics of all indexes of one population, both sexes together."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from qxflow._errors import StudyError
 from qxflow.models.arrays import Floats
+from qxflow.models.completion import Completed, complete
 from qxflow.models.dynamics.arima import choose_arima, estimate_arima
 from qxflow.models.dynamics.component import Component, Estimate
 from qxflow.models.dynamics.regression import TOLERANCE, estimate_regressions
-from qxflow.models.dynamics.series import Series, prepare
+from qxflow.models.dynamics.series import Series, prepare, series_name
 from qxflow.models.dynamics.vari import estimate_vari
-from qxflow.models.fit import Fit
+from qxflow.models.fit import Fit, Index
+from qxflow.models.information import FAINT
 from qxflow.models.process import Process
 from qxflow.models.remarks import Remark, note
 
@@ -41,12 +44,16 @@ class DynamicsOptions:
 
 @dataclass(frozen=True)
 class Dynamics:
-    """`covariance` follows `series`; `coefficient_covariance` the components' flattened coefficients."""
+    """`covariance` follows `series`; `coefficient_covariance` the components' flattened coefficients.
+
+    `completed` holds each index by series name as its weights leave it, before any lookback or cleaning.
+    """
 
     components: tuple[Component, ...]
     covariance: Floats
     coefficient_covariance: Floats
     logliks: tuple[float, ...]
+    completed: Mapping[str, Completed]
     remarks: tuple[Remark, ...] = ()
     problem: str | None = None
 
@@ -67,17 +74,11 @@ class Dynamics:
 def estimate_dynamics(fits: Sequence[Fit], options: DynamicsOptions) -> Dynamics:
     """`fits` are one population's, a sex each."""
     population = fits[0].population
-    members, remarks = _members(fits, options)
+    members, completed, remarks = _members(fits, options)
     estimates: list[Estimate] = []
     for group in _groups(members, options):
         _require_length(group, population)
-        series, process = group[0]
-        if process.family == "VARI":
-            estimates.append(estimate_vari([series for series, _ in group], process))
-        elif process.family == "ARIMA":
-            estimates.append(estimate_arima(series, process))
-        else:
-            estimates.append(_regressions(group, options, remarks))
+        estimates.append(_estimate(group, options, remarks))
     components = tuple(component for estimate in estimates for component in estimate.components)
     covariance, errors = estimates[0].covariance, estimates[0].coefficient_covariance
     if len(estimates) > 1:
@@ -94,31 +95,76 @@ def estimate_dynamics(fits: Sequence[Fit], options: DynamicsOptions) -> Dynamics
         else None
     )
     logliks = tuple(estimate.loglik for estimate in estimates for _ in estimate.components)
-    return Dynamics(components, covariance, errors, logliks, tuple(remarks), problem)
+    return Dynamics(components, covariance, errors, logliks, completed, tuple(remarks), problem)
 
 
-def _members(fits: Sequence[Fit], options: DynamicsOptions) -> tuple[list[Member], list[Remark]]:
-    members, remarks = [], []
+def _estimate(group: list[Member], options: DynamicsOptions, remarks: list[Remark]) -> Estimate:
+    series, process = group[0]
+    if process.family == "VARI":
+        return estimate_vari([series for series, _ in group], process)
+    if process.family == "ARIMA":
+        return estimate_arima(series, process)
+    return _regressions(group, options, remarks)
+
+
+def _members(
+    fits: Sequence[Fit], options: DynamicsOptions
+) -> tuple[list[Member], dict[str, Completed], list[Remark]]:
+    members: list[Member] = []
+    completed: dict[str, Completed] = {}
+    remarks: list[Remark] = []
     for fit in fits:
+        processes = {index.name: _process(fit, index, options, remarks) for index in fit.indexes}
+        together: dict[object, list[Index]] = {}
         for index in fit.indexes:
-            lookback = options.cohort_lookback if index.role == "cohort" else options.lookback
-            series, found = prepare(fit, index, lookback, options.clean_outliers)
-            remarks += found
-            if lookback and lookback > len(series.labels):
-                text = (
-                    f"{series.name} has only {len(series.labels)} values, fewer than the lookback of "
-                    f"{lookback}."
-                )
-                remarks.append(Remark(f"{text} All of them were used.", series.owner))
-            process = options.pinned.get(series.name) or options.processes[index.role, fit.sex]
-            if process.family == "auto":
-                _require_length([(series, process)], fit.population)
-                process = choose_arima(
-                    series.values, stationary=options.stationary and index.role == "deviation"
-                )
-                remarks.append(note(f"auto chose {process} for {series.name}.", series.owner))
-            members.append((series, process))
-    return members, remarks
+            vector = processes[index.name].family == "VARI" and index.role != "cohort"
+            together.setdefault((index.role, index.owner) if vector else index.name, []).append(index)
+        for indexes in together.values():
+            continuation = partial(_continue, indexes, fit.sex, processes[indexes[0].name], options)
+            for index, found in zip(indexes, complete(indexes, continuation), strict=True):
+                completed[series_name(index, fit.sex)] = found
+        for index in fit.indexes:
+            series, said = _prepared(index, fit.sex, completed[series_name(index, fit.sex)].values, options)
+            members.append((series, processes[index.name]))
+            remarks += said
+    return members, completed, remarks
+
+
+def _prepared(
+    index: Index, sex: str, values: Floats, options: DynamicsOptions
+) -> tuple[Series, list[Remark]]:
+    lookback = options.cohort_lookback if index.role == "cohort" else options.lookback
+    series, remarks = prepare(index, sex, values, lookback, options.clean_outliers)
+    if lookback and lookback > len(series.labels):
+        text = f"{series.name} has only {len(series.labels)} values, fewer than the lookback of {lookback}."
+        remarks.append(Remark(f"{text} All of them were used.", series.owner))
+    return series, remarks
+
+
+def _process(fit: Fit, index: Index, options: DynamicsOptions, remarks: list[Remark]) -> Process:
+    process = options.pinned.get(series_name(index, fit.sex)) or options.processes[index.role, fit.sex]
+    if process.family != "auto":
+        return process
+    series, _ = _prepared(index, fit.sex, complete([index])[0].values, options)
+    series = series.until(int(index.labels[index.reach >= FAINT][-1]))
+    _require_length([(series, process)], fit.population)
+    process = choose_arima(series.values, stationary=options.stationary and index.role == "deviation")
+    remarks.append(note(f"auto chose {process} for {series.name}.", series.owner))
+    return process
+
+
+def _continue(
+    indexes: list[Index], sex: str, process: Process, options: DynamicsOptions, values: Floats, end: int
+) -> Floats | None:
+    """What the process would project from the first `end` values, if they are enough to estimate it."""
+    group = []
+    for index, own in zip(indexes, values.T, strict=True):
+        weights = np.minimum(index.weights[:end] / index.reach[end - 1], 1)
+        cut = replace(index, labels=index.labels[:end], weights=weights, reach=np.ones(end))
+        group.append((_prepared(cut, sex, own[:end], options)[0], process))
+    if len(group[0][0].values) - group[0][0].missing < fewest_values([process] * len(group)):
+        return None
+    return _estimate(group, options, []).components[0].central(len(values) - end)
 
 
 def _groups(members: list[Member], options: DynamicsOptions) -> list[list[Member]]:
@@ -214,24 +260,3 @@ def _correlate(estimates: list[Estimate], covariance: Floats) -> Floats:
     joined, covariance = np.hstack(standardised), covariance.copy()
     covariance[np.ix_(rows, rows)] = joined.T @ joined
     return covariance
-
-
-def stability_warnings(dynamics: Dynamics) -> list[Remark]:
-    remarks = []
-    for component in dynamics.components:
-        series, root = component.series[0], component.largest_root()
-        name = ", ".join(one.name for one in component.series)
-        if root >= 1:
-            deviation = series.role == "deviation"
-            effect = "the population drifts away from the group" if deviation else "the projection runs away"
-            effect += " and its bands grow without limit"
-            remedy = "dynamics.stationary = true" if deviation else "another process"
-            text = (
-                f"{name} is explosive (largest root {root:.3f}), so {effect}. Try another lookback, or "
-                f"{remedy}."
-            )
-            remarks.append(Remark(text, series.owner))
-        elif root > NEAR_UNIT_ROOT + 1e-9:
-            text = f"{name} has a root close to 1 ({root:.3f}), so its long-run level is poorly determined."
-            remarks.append(Remark(text, series.owner))
-    return remarks

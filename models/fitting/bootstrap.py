@@ -3,8 +3,9 @@
 import numpy as np
 
 from qxflow.models.arrays import Floats, stream
-from qxflow.models.fit import SamplingError
+from qxflow.models.fit import Fit, SamplingError
 from qxflow.models.fitting.engine import SAMPLE_TOLERANCE, Fitter, Outcome, Solution
+from qxflow.models.information import chance_of_last
 from qxflow.models.likelihood import BINOMIAL, POISSON, Likelihood
 
 
@@ -24,17 +25,19 @@ def refit_samples(
     surface, likelihood = fitter.surface, fitter.likelihood
     used = fitter.weights > 0
     _, expected, variance = likelihood.moments(np.where(used, solution.predictor[0], -1.0), surface.sizes)
-    samples = np.empty((count, *expected.shape))
+    samples = np.zeros((count, *expected.shape))
     for place, population in enumerate(surface.populations):
-        random = stream(seed, population, surface.sex, "bootstrap")
-        means = np.broadcast_to(expected[place], (count, *expected.shape[1:]))
+        # Only cells that count are drawn, so the others cannot change the draws.
+        random, own = stream(seed, population, surface.sex, "bootstrap"), used[place]
+        means = np.broadcast_to(expected[place][own], (count, int(own.sum())))
         if surface.counted:
-            samples[:, place] = draw_deaths(likelihood, means, surface.sizes[place], random)
+            samples[:, place, own] = draw_deaths(likelihood, means, surface.sizes[place][own], random)
             continue
         # Without head counts, the residuals of each age tell how noisy it is.
-        squares = used[place] * (surface.events[place] - expected[place]) ** 2 / variance[place]
-        spread = np.sqrt(variance[place] * (squares.sum(axis=1) / used[place].sum(axis=1))[:, None])
-        samples[:, place] = means + spread * random.standard_normal(means.shape)
+        squares = np.where(own, (surface.events[place] - expected[place]) ** 2 / variance[place], 0)
+        noise = np.average(squares, axis=1, weights=fitter.weights[place])
+        spread = np.sqrt(variance[place] * noise[:, None])[own]
+        samples[:, place, own] = means + spread * random.standard_normal(means.shape)
     if likelihood is BINOMIAL:
         samples = np.clip(samples, 0, surface.sizes)
     return fitter.resolve(
@@ -42,15 +45,16 @@ def refit_samples(
     )
 
 
-def sampling_error(fitter: Fitter, refits: Solution, place: int, direct: bool) -> SamplingError:
+def sampling_error(fit: Fit, refits: Solution, place: int, direct: bool) -> SamplingError:
     """Each converged refit's error: by age, its last value and its trend over the window."""
-    used, converged = fitter.weights[place] > 0, refits.predictor[refits.outcome == Outcome.CONVERGED, place]
+    information, converged = fit.information, refits.predictor[refits.outcome == Outcome.CONVERGED, place]
+    used = np.minimum(information.cells, information.unclipped) * (fit.weights > 0)
     # Measured from their own mean, so that the bootstrap widens the bands without moving them.
-    gap = used * (converged - converged.mean(axis=0))
-    last = used.shape[1] - 1 - used[:, ::-1].argmax(axis=1)
-    level = gap[:, np.arange(len(used)), last]
+    gap = np.where(used > 0, converged - converged.mean(axis=0), 0)
+    level = (gap * chance_of_last(used)).sum(axis=2)
     if direct:  # the predictor is already a yearly change
-        return SamplingError(level.T, (gap.sum(axis=2) / used.sum(axis=1)).T)
+        return SamplingError(level.T, ((gap * used).sum(axis=2) / used.sum(axis=1)).T)
     time = np.arange(used.shape[1])
-    time = used * (time - ((used * time).sum(axis=1) / used.sum(axis=1))[:, None])
-    return SamplingError(level.T, ((gap * time).sum(axis=2) / np.maximum((time**2).sum(axis=1), 1e-9)).T)
+    time = time - ((used * time).sum(axis=1) / used.sum(axis=1))[:, None]
+    spread = np.maximum((used * time**2).sum(axis=1), 1e-9)
+    return SamplingError(level.T, ((gap * used * time).sum(axis=2) / spread).T)

@@ -5,11 +5,13 @@ import numpy as np
 from qxflow.models.arrays import Flags, Floats, Ints
 from qxflow.models.declaration import LEVEL_RULES, SCALE_RULES, scale_partner
 from qxflow.models.fitting.layout import Layout
+from qxflow.models.information import inside
 
 
-def linear_constraints(layout: Layout, estimable: dict[str, Flags], cumulated: bool) -> Floats:
+def linear_constraints(layout: Layout, presence: dict[str, Floats], cumulated: bool) -> Floats:
     """Orthonormal columns to which the indexes stay orthogonal.
 
+    A value counts in a rule as far as it is there, so a light cell cannot tilt the whole index.
     With `cumulated`, the rules speak of an index's yearly differences, and the index itself starts at 0.
     """
     columns = []
@@ -17,13 +19,15 @@ def linear_constraints(layout: Layout, estimable: dict[str, Flags], cumulated: b
         if factor.axis == "age":
             continue
         rule = layout.model.constraints.get(factor.name, "")
-        for copy, known in enumerate(estimable[factor.name]):
-            labels = factor.labels[known]
+        for copy, present in enumerate(presence[factor.name]):
+            known = present > 0
+            labels, weights = factor.labels[known], present[known]
             if cumulated:
-                rows = -np.diff(_rule_rows(rule, labels[1:]), prepend=0, append=0)
-                rows = np.vstack([rows, _rule_rows("first_zero", labels)])
+                between = np.minimum(inside(weights)[1:], inside(weights)[:-1])
+                rows = -np.diff(_rule_rows(rule, labels[1:], between), prepend=0, append=0)
+                rows = np.vstack([rows, _rule_rows("first_zero", labels, weights)])
             else:
-                rows = _rule_rows(rule, labels)
+                rows = _rule_rows(rule, labels, weights)
             if rows.size:
                 basis = np.linalg.qr(rows.T)[0].T if len(rows) > 1 else rows / np.linalg.norm(rows)
                 block = np.zeros((len(basis), layout.size))
@@ -32,12 +36,12 @@ def linear_constraints(layout: Layout, estimable: dict[str, Flags], cumulated: b
     return np.vstack(columns).T if columns else np.zeros((layout.index_size, 0))
 
 
-def _rule_rows(rule: str, labels: Ints) -> Floats:
+def _rule_rows(rule: str, labels: Ints, weights: Floats) -> Floats:
     if rule not in LEVEL_RULES or not len(labels):
         return np.zeros((0, len(labels)))
     if rule == "first_zero":
         return np.eye(1, len(labels))
-    return (labels - labels.mean()) ** np.arange(LEVEL_RULES[rule])[:, None]
+    return weights * (labels - labels.mean()) ** np.arange(LEVEL_RULES[rule])[:, None]
 
 
 def normalise(layout: Layout, vector: Floats, estimable: dict[str, Flags]) -> Floats:

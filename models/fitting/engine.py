@@ -11,6 +11,7 @@ from qxflow.models.fitting.constraints import count_parameters, linear_constrain
 from qxflow.models.fitting.layout import Layout
 from qxflow.models.fitting.newton import NewtonSystem
 from qxflow.models.fitting.starts import starting_values
+from qxflow.models.information import unclipped
 from qxflow.models.likelihood import LEAST_SQUARES, Likelihood
 from qxflow.models.surface import Surface
 
@@ -66,12 +67,14 @@ class _Batch:
 class Fitter:
     """A model on one grid with one set of weights. It can be solved for any deaths."""
 
-    def __init__(self, model: Model, surface: Surface, weights: Floats, cumulated: bool = False) -> None:
-        self.surface, self.weights = surface, weights
+    def __init__(self, model: Model, surface: Surface, clip: int = 0, cumulated: bool = False) -> None:
+        weights = surface.clipped_weights(clip)
+        self.surface, self.weights, self.unclipped = surface, weights, unclipped(surface.presence, clip)
         self.likelihood: Likelihood = surface.likelihood
         self.layout = Layout(model, len(surface.populations), surface.ages, surface.years)
-        self.estimable = self.layout.estimable(weights)
-        self.constraints = linear_constraints(self.layout, self.estimable, cumulated)
+        self.presence = self.layout.presence(np.minimum(surface.presence, self.unclipped) * (weights > 0))
+        self.estimable = {name: present > 0 for name, present in self.presence.items()}
+        self.constraints = linear_constraints(self.layout, self.presence, cumulated)
         self.n_parameters = count_parameters(self.layout, self.estimable, self.constraints)
         self._sizes = (weights * surface.sizes)[None]
 

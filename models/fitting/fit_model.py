@@ -25,6 +25,7 @@ class FitOptions:
     direct: bool = False
     bootstrap: int = 0
     seed: int = 0
+    level_if_weak: bool = False
 
 
 @dataclass(frozen=True)
@@ -41,10 +42,11 @@ class Solved:
 def solve(
     model: Model, surface: Surface, clip: int, offset: Floats | None = None, cumulated: bool = False
 ) -> Solved:
-    fitter = Fitter(model, surface, surface.clipped_weights(clip), cumulated)
+    fitter = Fitter(model, surface, clip, cumulated)
     diagnosis.require_data(fitter)
     products = any(len(factors) > 1 for factors in fitter.layout.by_term)
-    weak = offset is not None or cumulated or (surface.counted and surface.events.mean() < _FEW_DEATHS)
+    few_deaths = surface.counted and float(np.average(surface.events, weights=surface.weights)) < _FEW_DEATHS
+    weak = offset is not None or cumulated or few_deaths
     starts = fitter.solve(offset, several_starts=products and weak)
     if products and not weak and starts.outcome[0] == Outcome.RUNAWAY:
         starts = fitter.solve(offset, several_starts=True)
@@ -87,8 +89,9 @@ def finish(solved: Solved, options: FitOptions, earlier_parameters: int = 0) -> 
                 f"{failed} of {options.bootstrap} bootstrap refits had no optimum and were left out, so the "
                 "bands understate the error of the fit."
             )
-    fits = []
-    for place, goodness in enumerate(goodness_of_fit(fitter, solution, n_parameters)):
+    fits, steps = [], int(solution.steps[0])
+    statistics = goodness_of_fit(fitter.surface, fitter.weights, solution.predictor[0], n_parameters, steps)
+    for place, goodness in enumerate(statistics):
         fit = to_fit(fitter, solution, place, goodness)
         texts = [
             *warnings,
@@ -98,6 +101,6 @@ def finish(solved: Solved, options: FitOptions, earlier_parameters: int = 0) -> 
             fit, problem=problem, remarks=tuple(Remark(text, fit.subject) for text in texts if text)
         )
         if refits is not None and (refits.outcome == Outcome.CONVERGED).any():
-            fit = replace(fit, sampling_error=sampling_error(fitter, refits, place, solved.direct))
+            fit = replace(fit, sampling_error=sampling_error(fit, refits, place, solved.direct))
         fits.append(fit)
     return fits

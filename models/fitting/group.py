@@ -1,18 +1,24 @@
 """The sum of a group's populations, kept comparable over time where a member's cells are left out."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qxflow.models.arrays import Flags, Floats
+from qxflow.models.arrays import Floats
+from qxflow.models.information import nearness, speaks_for_all
 from qxflow.models.surface import Surface
 
-# A year this far away counts half towards a member's relative level.
-_HALF_LIFE = 2.0
+
+@dataclass(frozen=True)
+class Group:
+    """`support` is, by year, how far the members that are there can speak for all. None if all are there."""
+
+    surface: Surface
+    support: Floats | None = None
 
 
-def sum_of_group(members: Surface, excluded: Flags) -> tuple[Surface, bool]:
-    """All populations as one, each cell counting by its weight, and whether any cell lacked a member.
+def sum_of_group(members: Surface) -> Group:
+    """All populations as one, each cell counting by its weight.
 
     Losing a member of high mortality would look like improvement. So the exposure of such a cell is scaled
     by the level of the members that it holds over the level of them all.
@@ -20,32 +26,48 @@ def sum_of_group(members: Surface, excluded: Flags) -> tuple[Surface, bool]:
     weights = members.weights.max(axis=0, keepdims=True)
     counted = weights > 0
     share = members.weights / np.where(counted, weights, 1)
-    events, sizes = share * members.events, share * members.sizes
+    events, sizes = ((share * cells).sum(axis=0, keepdims=True) for cells in (members.events, members.sizes))
     # A cell without exposure has nothing to miss, nor has an age at which a member never counts.
-    missing = (1 - share) * ((members.seen | excluded) & counted & share.any(axis=2, keepdims=True))
-    total = sizes.sum(axis=0, keepdims=True)
+    belongs = share.any(axis=2, keepdims=True)
+    missing = (1 - share) * ((members.seen | (members.shares == 0)) & counted & belongs)
+    shares, support = members.shares.max(axis=0, keepdims=True), None
     if missing.any():
-        near = 0.5 ** (np.abs(members.years - members.years[:, None]) / _HALF_LIFE)
-        level = _relative_levels(events, sizes, near)
-        whole = sizes + missing * _ratio(sizes @ near, share @ near)
-        usual = _ratio((whole * level).sum(axis=0), whole.sum(axis=0))
-        total = np.where(missing.any(axis=0), _ratio((sizes * level).sum(axis=0), usual), total)
+        sizes, whole = _scaled_sizes(members, share, missing)
+        deaths = (_ratio(events, sizes) * whole).sum(axis=(0, 1))
+        there = np.where(deaths > 0, _ratio(events.sum(axis=(0, 1)), deaths), 1)
+        support = np.where(missing.any(axis=(0, 1)), speaks_for_all(there, deaths), 1)
+    sizes = np.where(counted, sizes, 1)
     group = replace(
-        members,
-        populations=("",),
-        events=events.sum(axis=0, keepdims=True),
-        sizes=np.where(counted, total, 1),
-        seen=counted,
-        weights=weights,
+        members, populations=("",), events=events, sizes=sizes, seen=counted, weights=weights, shares=shares
     )
-    return group, bool(missing.any())
+    return Group(group, support)
 
 
-def _relative_levels(events: Floats, sizes: Floats, near: Floats) -> Floats:
+def _scaled_sizes(members: Surface, share: Floats, missing: Floats) -> tuple[Floats, Floats]:
+    """The group's exposure, scaled where members are missing, and what it would be with them all.
+
+    Cells that lack the fewest members come first. They then serve as a reference for those that lack more,
+    so members that drop out one after another are each taken at their latest level.
+    """
+    near, presence = nearness(members.years), members.presence.max(axis=0)
+    own_events, own_sizes = share * members.events, share * members.sizes
+    whole = own_sizes + missing * _ratio((own_sizes * presence) @ near, (share * presence) @ near)
+    total = own_sizes.sum(axis=0)
+    events, sizes = (np.where(share > 0, cells, 0) for cells in (members.events, members.sizes))
+    trust = presence * np.where(share.any(axis=2, keepdims=True), share, 1).min(axis=0)
+    lacking = (missing > 0).sum(axis=0)
+    for count in np.unique(lacking[lacking > 0]):
+        level, now = _relative_levels(events, sizes, np.maximum(trust, 1e-100), near), lacking == count
+        usual = _ratio((whole * level).sum(axis=0), whole.sum(axis=0))
+        total = np.where(now, _ratio((own_sizes * level).sum(axis=0), usual), total)
+        absent = (whole - own_sizes) * level * _ratio(own_events.sum(axis=0), total * usual)
+        events, sizes = np.where(now, own_events + absent, events), np.where(now, whole, sizes)
+        trust = np.where(now, presence, trust)
+    return total[None], whole.sum(axis=0, keepdims=True)
+
+
+def _relative_levels(events: Floats, sizes: Floats, trust: Floats, near: Floats) -> Floats:
     """Each member's rate over the group's, at that age in the nearest years that hold them all."""
-    present = sizes > 0
-    complete = (present == present.any(axis=2, keepdims=True)).all(axis=0)
-    trust = np.where(complete, 1, 1e-100)
     expected = sizes * _ratio(events.sum(axis=0), sizes.sum(axis=0))
     actual, expected = ((cells * trust) @ near / (trust @ near) + 0.1 for cells in (events, expected))
     return actual / expected

@@ -11,6 +11,7 @@ import numpy as np
 from qxflow.models.arrays import Floats
 from qxflow.models.declaration import Model, Term, parameter_axes
 from qxflow.models.fit import Fit, Index, Parameter
+from qxflow.models.information import FAINT
 from qxflow.models.remarks import Remark
 from qxflow.models.surface import Surface
 
@@ -28,7 +29,9 @@ def from_cumulated(fit: Fit) -> Fit:
             index,
             labels=index.labels[1:],
             values=-np.diff(index.values),
-            weights=index.weights[1:] * index.weights[:-1],
+            weights=np.minimum(index.weights[1:], index.weights[:-1]),
+            reach=index.reach[1:],
+            yearly=True,
         )
         for index in fit.indexes
     )
@@ -75,15 +78,17 @@ def against_last_year(surface: Surface) -> tuple[Surface, Floats, tuple[Remark, 
     )
     texts = [text] if dropped else []
     weights = later.weights * surface.weights[..., :-1] * usable
-    end, last = (later.years[own.any(axis=(0, 1))].max(initial=0) for own in (weights, later.weights))
+    shares = np.minimum(surface.presence[..., 1:], surface.presence[..., :-1])
+    end, last = (
+        later.years[(own >= FAINT).any(axis=(0, 1))].max(initial=0) for own in (shares, later.presence)
+    )
     if end < last:
         texts.append(
             f"{last} follows a year of weight 0, so it has no crude improvement, and the projection starts "
             f'from {end}. model.estimator = "indirect" would use it.'
         )
     remarks = tuple(Remark(text, f"{surface.populations[0]} {surface.sex}") for text in texts)
-    year_weights = later.year_weights * surface.year_weights[:-1]
-    return replace(later, weights=weights, year_weights=year_weights), offset, remarks
+    return replace(later, weights=weights, shares=shares), offset, remarks
 
 
 def _nearby_rates(surface: Surface) -> Floats:
@@ -108,6 +113,6 @@ def from_direct(fit: Fit, model: Model, observed: Surface, offset: Floats) -> Fi
         surface=observed.between(observed.years[1], observed.years[-1]),
         base=offset[0],
         level=-fit.level,
-        indexes=tuple(replace(index, values=-index.values) for index in fit.indexes),
+        indexes=tuple(replace(index, values=-index.values, yearly=True) for index in fit.indexes),
         parameters=tuple(replace(p, values=-p.values) if p.term in flipped else p for p in fit.parameters),
     )

@@ -11,8 +11,9 @@ from functools import reduce
 import numpy as np
 
 from qxflow._errors import StudyError
-from qxflow.models.arrays import Flags, Floats, Ints
+from qxflow.models.arrays import Floats, Ints
 from qxflow.models.declaration import Axis, Model, parameter_axes, term_names
+from qxflow.models.information import largest_by_cohort
 
 # A position on the grid: its offset, then its step per population, per age and per year.
 Position = tuple[int, int, int, int]
@@ -130,11 +131,19 @@ class Layout:
             sums = cells.sum(axis=3 if factor.axis == "age" else 2)
         return sums if factor.copies == sums.shape[1] else sums.sum(axis=1, keepdims=True)
 
-    def estimable(self, weights: Floats) -> dict[str, Flags]:
-        """Per factor, a (copy, label) flag: has this parameter any cell that counts?"""
-        if weights.all():
-            return {f.name: np.ones((f.copies, len(f.labels)), dtype=bool) for f in self.factors}
-        return {factor.name: self.totals(weights[None], factor)[0] > 0 for factor in self.factors}
+    def presence(self, cells: Floats) -> dict[str, Floats]:
+        """Per factor, (copy, label): the chance that any of a parameter's cells is there."""
+        if cells.min() == 1:
+            return {f.name: np.ones((f.copies, len(f.labels))) for f in self.factors}
+        found = {}
+        for factor in self.factors:
+            if factor.axis == "population":
+                found[factor.name] = cells.max(axis=(1, 2))[None]
+                continue
+            along = 2 if factor.axis == "age" else 1
+            own = largest_by_cohort(cells) if factor.axis == "cohort" else cells.max(axis=along)
+            found[factor.name] = own if factor.copies == len(own) else own.max(axis=0, keepdims=True)
+        return found
 
 
 def sum_by_cohort(cells: Floats) -> Floats:

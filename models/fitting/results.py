@@ -2,19 +2,23 @@
 
 import numpy as np
 
-from qxflow.models.arrays import Floats
-from qxflow.models.fit import Fit, Goodness, Index, Parameter
+from qxflow.models.arrays import Floats, Ints
+from qxflow.models.fit import Fit, Goodness, Index, Parameter, Role
+from qxflow.models.fitting.assessment import Loading, assess
 from qxflow.models.fitting.engine import Fitter, Solution
-from qxflow.models.fitting.layout import Factor, age_function
+from qxflow.models.fitting.layout import Layout, age_function
+from qxflow.models.information import reach, relative
 from qxflow.models.likelihood import LEAST_SQUARES
+from qxflow.models.surface import Surface
 
 
-def goodness_of_fit(fitter: Fitter, solution: Solution, n_parameters: int) -> list[Goodness]:
-    surface, likelihood = fitter.surface, fitter.likelihood
-    used = fitter.weights > 0
-    events, sizes, weights = surface.events[used], surface.sizes[used], fitter.weights[used]
+def goodness_of_fit(
+    surface: Surface, all_weights: Floats, predictor: Floats, n_parameters: int, steps: int
+) -> list[Goodness]:
+    likelihood, used = surface.likelihood, all_weights > 0
+    events, sizes, weights = surface.events[used], surface.sizes[used], all_weights[used]
     with np.errstate(all="ignore"):
-        expected = likelihood.moments(solution.predictor[0][used], sizes)[1]
+        expected = likelihood.moments(predictor[used], sizes)[1]
         deviances = weights * likelihood.deviance(events, sizes, expected)
         logliks = weights * likelihood.loglik(events, sizes, expected)
     total = float(logliks.sum())
@@ -27,9 +31,7 @@ def goodness_of_fit(fitter: Fitter, solution: Solution, n_parameters: int) -> li
         freedom = cells - (1 if likelihood is LEAST_SQUARES else n_parameters / len(ends))
         dispersion = deviance / freedom if freedom > 0 and deviance > 0 else 1.0
         loglik = float(logliks[start:end].sum())
-        shares.append(
-            Goodness(deviance, loglik, n_parameters, cells, aic, bic, dispersion, int(solution.steps[0]))
-        )
+        shares.append(Goodness(deviance, loglik, n_parameters, cells, aic, bic, dispersion, steps))
     return shares
 
 
@@ -38,36 +40,47 @@ def to_fit(fitter: Fitter, solution: Solution, place: int, goodness: Goodness) -
     layout, surface = fitter.layout, fitter.surface
     population = surface.populations[place]
     level, slope = np.zeros(len(surface.ages)), np.zeros(len(surface.ages))
+    loadings = _loadings(layout, solution.vector)
+    series = [factor for factor in layout.factors if factor.axis in ("year", "cohort")]
+    periods = [factor for factor in series if factor.axis == "year"]
+    information, estimates = assess(
+        surface,
+        fitter.weights,
+        fitter.unclipped,
+        solution.predictor[0],
+        place,
+        [Loading(loadings[factor.term], factor.copies < len(surface.populations)) for factor in periods],
+    )
+    by_name = {factor.name: estimate for factor, estimate in zip(periods, estimates, strict=True)}
     indexes, parameters = [], []
-    for number, factors in enumerate(layout.by_term):
-        loading, series = age_function(layout.model, number, surface.ages), None
-        for factor in factors:
-            copy = place if factor.copies > 1 else 0
-            values, known = (
-                layout.values(solution.vector, factor)[0, copy],
-                fitter.estimable[factor.name][copy],
+    for factor in layout.factors:
+        copy = place if factor.copies > 1 else 0
+        values, known = layout.values(solution.vector, factor)[0, copy], fitter.estimable[factor.name][copy]
+        if factor.axis == "population":
+            parameters.append(
+                Parameter(factor.name, factor.axis, np.zeros(1, int), values[place : place + 1])
             )
-            if factor.axis == "population":
-                loading = loading * values[place]
-                parameters.append(
-                    Parameter(factor.name, factor.axis, np.zeros(1, int), values[place : place + 1])
+            continue
+        parameters.append(Parameter(factor.name, factor.axis, factor.labels[known], values[known]))
+        if factor.axis != "age":
+            weights, correction = by_name.get(factor.name, (fitter.presence[factor.name][copy], 0))
+            owner = population if factor.copies == len(surface.populations) else ""
+            role: Role = "cohort" if factor.axis == "cohort" else "period"
+            loading = loadings[factor.term][place]
+            indexes.append(
+                new_index(
+                    factor.name, role, owner, factor.labels, values + correction, weights * known, loading
                 )
-                continue
-            parameters.append(Parameter(factor.name, factor.axis, factor.labels[known], values[known]))
-            if factor.axis == "age":
-                loading = loading * values
-            else:
-                series = factor
-        if series is not None:
-            own = series.copies > 1 or len(surface.populations) == 1
-            indexes.append(_index(fitter, solution, series, place, population if own else "", loading))
-        elif layout.model.terms[number].trend:
-            slope += loading
+            )
+    for number in set(range(len(loadings))) - {factor.term for factor in series}:
+        if layout.model.terms[number].trend:
+            slope += loadings[number][place]
         else:
-            level += loading
+            level += loadings[number][place]
     return Fit(
         surface=surface.select(population),
         weights=fitter.weights[place],
+        information=information,
         predictor=solution.predictor[0, place],
         level=level,
         slope=slope,
@@ -77,14 +90,26 @@ def to_fit(fitter: Fitter, solution: Solution, place: int, goodness: Goodness) -
     )
 
 
-def _index(
-    fitter: Fitter, solution: Solution, factor: Factor, place: int, owner: str, loading: Floats
+def _loadings(layout: Layout, vector: Floats) -> list[Floats]:
+    """Per term, (population, age): all of it but its index."""
+    found = []
+    for number, factors in enumerate(layout.by_term):
+        loading = np.ones(layout.grid[:2]) * age_function(layout.model, number, layout.ages)
+        for factor in factors:
+            if factor.axis == "age":
+                loading *= layout.values(vector, factor)[0]
+            elif factor.axis == "population":
+                loading *= layout.values(vector, factor)[0].T
+        found.append(loading)
+    return found
+
+
+def new_index(
+    name: str, role: Role, owner: str, labels: Ints, values: Floats, weights: Floats, loading: Floats
 ) -> Index:
-    copy = place if factor.copies > 1 else 0
-    known = fitter.estimable[factor.name][copy]
+    """The series up to its last informed value."""
+    weights = relative(weights)
+    known = weights > 0
     end = len(known) - int(known[::-1].argmax())
-    values = fitter.layout.values(solution.vector, factor)[0, copy]
-    filled = values if known.all() else np.interp(factor.labels[:end], factor.labels[known], values[known])
-    weights = known * (fitter.surface.year_weights if factor.axis == "year" else 1.0)
-    role = "cohort" if factor.axis == "cohort" else "period"
-    return Index(factor.name, role, owner, factor.labels[:end], filled, weights[:end], loading)  # type: ignore[arg-type]
+    filled = values if known.all() else np.interp(labels[:end], labels[known], values[known])
+    return Index(name, role, owner, labels[:end], filled, weights[:end], reach(weights[:end]), loading)

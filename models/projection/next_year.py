@@ -1,6 +1,6 @@
 """Refits of a model after one more, simulated, year of deaths."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -10,27 +10,34 @@ from qxflow.models.declaration import Model, TwoStageModel
 from qxflow.models.fit import Fit
 from qxflow.models.fitting import two_stage
 from qxflow.models.fitting.engine import SAMPLE_TOLERANCE, Solution
-from qxflow.models.fitting.fit_model import Solved, solve
+from qxflow.models.fitting.fit_model import FitOptions, Solved, solve
+from qxflow.models.fitting.level import fit_level
 from qxflow.models.fitting.results import to_fit
 from qxflow.models.surface import Surface
 
 _BATCH = 200
 
 
-def _with_year(surface: Surface, events: Floats) -> Surface:
-    """One more year, with the last year's exposures and weights."""
+def next_sizes(surface: Surface) -> Floats:
+    """Each age's latest exposure that counts."""
+    last = surface.weights.shape[2] - 1 - (surface.weights[0, :, ::-1] > 0).argmax(axis=1)
+    return surface.sizes[0, np.arange(len(last)), last]
 
-    def longer(cells: np.ndarray) -> np.ndarray:
-        return np.concatenate([cells, cells[..., -1:]], axis=-1)
+
+def _with_year(surface: Surface, events: Floats) -> Surface:
+    """One more year, in which every age counts in full."""
+
+    def longer(cells: np.ndarray, last: np.ndarray) -> np.ndarray:
+        return np.concatenate([cells, last.reshape(1, -1, 1)], axis=-1)
 
     return replace(
         surface,
         years=np.append(surface.years, surface.years[-1] + 1),
-        events=np.concatenate([surface.events, events[None, :, None]], axis=-1),
-        sizes=longer(surface.sizes),
-        seen=longer(surface.seen),
-        weights=longer(surface.weights),
-        year_weights=longer(surface.year_weights),
+        events=longer(surface.events, events),
+        sizes=longer(surface.sizes, next_sizes(surface)),
+        seen=longer(surface.seen, surface.seen.max(axis=2)),
+        weights=longer(surface.weights, surface.weights.max(axis=2)),
+        shares=longer(surface.shares, surface.shares.max(axis=2)),
     )
 
 
@@ -47,28 +54,48 @@ def refits(
 
     A two-stage model also takes the group's surface and its deaths in the same samples.
     """
-    surface, common, offset = _with_year(fit.surface, deaths.mean(axis=0)), None, None
     if group and isinstance(model, TwoStageModel):
-        common = solve(model, _with_year(group[0], group[1].mean(axis=0)), clip)
-        central = to_fit(common.fitter, common.solution, 0, fit.goodness)
-        model, offset = model.deviation, two_stage.common_predictor(central, surface.years)[None]
-    solved = solve(model, surface, clip, offset)
-    for first in range(0, len(deaths), _BATCH):
-        some, firsts, offsets = slice(first, first + _BATCH), [], None
-        if common and group:
-            pooled = _resolve(common, group[1][some])
-            firsts = [
-                to_fit(common.fitter, pooled.member(n), 0, fit.goodness) for n in range(len(pooled.loss))
-            ]
-            offsets = np.array([two_stage.common_predictor(one, surface.years)[None] for one in firsts])
-        solution = _resolve(solved, deaths[some], offsets)
-        for number, outcome in enumerate(solution.outcome):
-            if outcome or (firsts and pooled.outcome[number]):
-                yield None
-                continue
-            refit = to_fit(solved.fitter, solution.member(number), 0, fit.goodness)
-            # An observed or adjusted jump-off reads the sample's own deaths.
-            events = surface.events.copy()
-            events[0, :, -1] = deaths[first + number]
-            refit = replace(refit, surface=replace(surface, events=events))
-            yield two_stage.combine(firsts[number], refit) if firsts else refit
+        return _two_stage_refits(model, fit, clip, deaths, group)
+    solved = solve(model, _with_year(fit.surface, deaths.mean(axis=0)), clip)
+    return (refit for some in _batches(deaths) for refit in _refit(solved, fit, deaths[some]))
+
+
+def _batches(deaths: Floats) -> list[slice]:
+    return [slice(first, first + _BATCH) for first in range(0, len(deaths), _BATCH)]
+
+
+def _refit(solved: Solved, fit: Fit, deaths: Floats, offsets: Floats | None = None) -> Iterator[Fit | None]:
+    solution, earlier = (
+        _resolve(solved, deaths, offsets),
+        solved.fitter.surface.between(0, fit.surface.years[-1]),
+    )
+    for number, outcome in enumerate(solution.outcome):
+        refit = None if outcome else to_fit(solved.fitter, solution.member(number), 0, fit.goodness)
+        # An observed or adjusted jump-off reads the sample's own deaths.
+        yield refit and replace(refit, surface=_with_year(earlier, deaths[number]))
+
+
+def _two_stage_refits(
+    model: TwoStageModel, fit: Fit, clip: int, deaths: Floats, group: tuple[Surface, Floats]
+) -> Iterator[Fit | None]:
+    surface = _with_year(fit.surface, deaths.mean(axis=0))
+    common = solve(model, _with_year(group[0], group[1].mean(axis=0)), clip)
+    central = to_fit(common.fitter, common.solution, 0, fit.goodness)
+    offset = two_stage.common_predictor(central, surface.years)[None]
+    deviates = any(index.role == "deviation" for index in fit.indexes)
+    solved = solve(model.deviation, surface, clip, offset) if deviates else None
+    for some in _batches(deaths):
+        commons = list(_refit(common, fit, group[1][some]))
+        offsets = np.array(
+            [two_stage.common_predictor(one or central, surface.years)[None] for one in commons]
+        )
+        seconds: Iterable[Fit | None]
+        if solved:
+            seconds = _refit(solved, fit, deaths[some], offsets)
+        else:
+            seconds = (
+                fit_level(_with_year(fit.surface, own), offset, central.indexes[0].loading, FitOptions(clip))
+                for own, offset in zip(deaths[some], offsets, strict=True)
+            )
+        for first, second in zip(commons, seconds, strict=True):
+            yield first and second and two_stage.combine(first, second)

@@ -24,7 +24,7 @@ def forces_at(paths: RatePaths, closing: Kannisto | None, year: int, ages: Seque
     found = np.empty((len(ages), paths.count))
     for place, age in enumerate(ages):
         if closing and line is not None and age > top:
-            closing.forces(line, slice(age - top - 1, age - top), out=found[place : place + 1])
+            now.closed_forces(line, slice(age - top - 1, age - top), out=found[place : place + 1])
         else:
             row = int(np.searchsorted(paths.ages, age))
             now.forces(slice(row, row + 1), out=found[place : place + 1])
@@ -70,7 +70,7 @@ def _slabs_from_oldest(
             if start >= above:
                 yield (
                     start,
-                    closing.forces(line, slice(start - above, end - above), out=buffer[: end - start]),
+                    now.closed_forces(line, slice(start - above, end - above), out=buffer[: end - start]),
                 )
             elif start >= below:
                 yield start, top[start - below : end - below]

@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from qxflow.models.arrays import Floats, Ints
-from qxflow.models.declaration import Link
 from qxflow.models.fit import SamplingError
+from qxflow.models.projection.closing import FITTED_AGES
 from qxflow.models.projection.life_table import PREDICTOR_LIMIT
+from qxflow.models.projection.rates import Rates
 
 
 @dataclass(frozen=True)
@@ -27,22 +28,35 @@ class CohortPaths:
 class RatePaths:
     """On each path, the link of the rate is the best estimate plus deviations that are linear in the shocks.
 
-    `base` is (age, step), step 0 being `first_year`. A driver pairs a loading (age) with values (step, path).
-    A varying driver's loading is (age, path), and its values may be one column for all paths. The paths take
-    the errors of `refits` in turn. `noise` gives one cell's further deviations, by step and row.
+    A step is a year of `best`. A driver pairs a loading (age) with values (step, path). A varying driver's
+    loading is (age, path), and its values may be one column for all paths. The paths take the errors of
+    `refits` in turn, whose trends have run for so many years at each step. `noise` gives one cell's further
+    deviations, by step and row.
     """
 
-    link: Link
-    ages: Ints
-    widths: Ints
-    first_year: int
-    base: Floats
+    best: Rates
     count: int
     drivers: list[tuple[Floats, Floats]] = field(default_factory=list)
     varying: list[tuple[Floats, Floats]] = field(default_factory=list)
     cohorts: list[CohortPaths] = field(default_factory=list)
-    refits: SamplingError | None = None
+    refits: tuple[SamplingError, Floats] | None = None
     noise: Callable[[int, int], Floats] | None = None
+
+    @property
+    def ages(self) -> Ints:
+        return self.best.ages
+
+    @property
+    def first_year(self) -> int:
+        return int(self.best.years[0])
+
+    @property
+    def last_year(self) -> int:
+        return int(self.best.years[-1])
+
+    @property
+    def steps(self) -> int:
+        return len(self.best.years)
 
     def year(self, year: int, paths: slice = slice(None)) -> "YearOfPaths":
         return YearOfPaths(self, year - self.first_year, paths)
@@ -54,14 +68,17 @@ class YearOfPaths:
     def __init__(self, source: RatePaths, step: int, paths: slice) -> None:
         self.source, self.step, self.paths = source, step, paths
         self.size = len(range(source.count)[paths])
-        self.loadings = np.column_stack([source.base[:, step], *(loading for loading, _ in source.drivers)])
+        self.loadings = np.column_stack(
+            [source.best.predictor[:, step], *(loading for loading, _ in source.drivers)]
+        )
         self.values = np.ones((self.loadings.shape[1], self.size))
         for row, (_, values) in enumerate(source.drivers, start=1):
             self.values[row] = values[step, paths]
         reach = np.abs(self.loadings) @ np.maximum(self.values.max(axis=1), -self.values.min(axis=1))
         self.errors = None
         if source.refits:
-            errors = source.refits.level + (step + 1) * source.refits.trend
+            refits, elapsed = source.refits
+            errors = refits.level + elapsed[step] * refits.trend
             self.errors = np.roll(errors, -(paths.start or 0), axis=1)
             reach += np.abs(errors).max(axis=1)
         self.wild = bool(source.cohorts or source.varying or reach.max() > PREDICTOR_LIMIT)
@@ -88,7 +105,24 @@ class YearOfPaths:
         if self.wild:
             np.clip(out, -PREDICTOR_LIMIT, PREDICTOR_LIMIT, out=out)
         np.exp(out, out=out)
-        if source.link == "logit":
+        if source.best.link == "logit":
             np.log1p(out, out=out)
-            out /= source.widths[rows, None]
+            out /= source.best.widths[rows, None]
         return out
+
+    def closed_forces(self, line: Floats, rows: slice = slice(None), out: Floats | None = None) -> Floats:
+        """The forces at `rows` of the ages above the fitted ones, from each path's closing line."""
+        best = self.source.best
+        assert best.closing
+        out = best.closing.forces(line, rows, out)
+        if best.closed_shift is not None:
+            out *= np.exp(best.closed_shift[rows, self.step, None])
+        return out
+
+    def all_forces(self) -> Floats:
+        forces, closing = self.forces(slice(None)), self.source.best.closing
+        return (
+            np.vstack([forces, self.closed_forces(closing.line(forces[-FITTED_AGES:]))])
+            if closing
+            else forces
+        )

@@ -11,6 +11,7 @@ import numpy as np
 
 from qxflow.models.arrays import Floats, Ints
 from qxflow.models.fit import Fit
+from qxflow.models.information import FAINT, layers, usual
 
 _KNOT_SPACING = 15
 
@@ -24,31 +25,56 @@ class ResidualLevel:
     level_error: Floats
     yearly_step: Floats
     yearly_noise: Floats
-    span: int
+    span: float
 
 
 def residual_level(fit: Fit) -> ResidualLevel:
-    basis = _hat_functions(fit.ages)
-    expected, variance = fit.moments()
-    counted = np.flatnonzero((fit.weights > 0).any(axis=0) & (fit.surface.years <= fit.jump_off_year))
-    years, year_weights = fit.surface.years[counted], fit.surface.year_weights[counted]
-    used = fit.weights[:, counted] > 0
-    information = np.einsum("xi,xt,xj->tij", basis, np.where(used, variance[:, counted], 0), basis)
-    score = np.where(used, (fit.surface.events[0] - expected)[:, counted], 0).T @ basis
-    summaries = (np.linalg.pinv(information, hermitian=True) @ score[:, :, None])[:, :, 0]
-    # A down-weighted year counts for that share of its residuals, as it does in the dynamics.
-    summaries *= (year_weights / year_weights.max())[:, None]
-    step, noise = _step_and_noise(summaries, years)
+    """The mean over the layers of the years."""
+    basis, known = _hat_functions(fit.ages), fit.surface.years <= fit.jump_off_year
+    years, weights = fit.surface.years[known], (fit.information.years * fit.weights.any(axis=0))[known]
+    summaries = _summaries(fit, basis)[known]
+    chances, found = [], []
+    for chance, level in layers(weights):
+        chances.append(chance)
+        found.append(_filtered(summaries[weights >= level], years[weights >= level], fit.jump_off_year))
+    means = (np.average(parts, axis=0, weights=chances) for parts in zip(*found, strict=True))
+    mean, error, step, noise, span = means
+    return ResidualLevel(basis, mean, error, step, noise, float(span))
 
-    level, error = np.zeros(basis.shape[1]), summaries.T @ summaries / len(years)
+
+def _summaries(fit: Fit, basis: Floats) -> Floats:
+    """(year, knot). Where a year lacks some ages, their usual residuals stand in."""
+    information, surface = fit.information, fit.surface
+    _, expected, variance = surface.likelihood.moments(
+        fit.predictor + information.correction, surface.sizes[0]
+    )
+    score = surface.events[0] - expected
+    there = information.cells / np.maximum(information.cells.max(axis=0), 1e-300)
+    counted = there * (fit.weights > 0)
+    own_score, own_variance = (np.where(counted > 0, counted * cells, 0) for cells in (score, variance))
+    if (there < there.max(axis=0)).any():
+        residual, spread = usual(fit.weights, score, variance, surface.years)
+        own_score += (1 - there) * spread * residual
+        own_variance += (1 - there) * spread
+    # A knot whose cells are all clipped says nothing. A faint cell there should say next to nothing.
+    kept = information.unclipped * (information.unclipped >= FAINT)
+    precision = np.einsum("xi,xt,xj->tij", basis, kept * own_variance, basis)
+    return (np.linalg.pinv(precision, hermitian=True) @ ((kept * own_score).T @ basis)[:, :, None])[:, :, 0]
+
+
+def _filtered(
+    summaries: Floats, years: Ints, jump_off_year: int
+) -> tuple[Floats, Floats, Floats, Floats, int]:
+    """The level and its error in the jump-off year, the yearly step, the noise, and the span of the years."""
+    step, noise = _step_and_noise(summaries, years)
+    level, error = np.zeros(summaries.shape[1]), summaries.T @ summaries / len(years)
     floor = 1e-10 * np.eye(len(level))
     for summary, gap in zip(summaries, np.diff(years, prepend=years[0]), strict=True):
         error = error + gap * step
         gain = np.linalg.solve(error + noise + floor, error).T
         level, error = level + gain @ (summary - level), error - gain @ error
-    return ResidualLevel(
-        basis, level, _positive((error + error.T) / 2), step, noise, int(years[-1] - years[0])
-    )
+    error = _positive((error + error.T) / 2) + (jump_off_year - years[-1]) * step
+    return level, error, step, noise, int(years[-1] - years[0])
 
 
 def _hat_functions(ages: Ints) -> Floats:

@@ -26,7 +26,7 @@ from qxflow.stages.pipeline import fit_all
 from qxflow.stages.plan import Plan
 from qxflow.stages.planning import make_plan
 from qxflow.stages.resolve import with_model
-from qxflow.stages.simulate import closed_forces, project_best, project_paths, sampling_of
+from qxflow.stages.simulate import project_best, project_paths, sampling_of
 
 
 @dataclass(frozen=True)
@@ -130,7 +130,7 @@ def _forecasts(fold: Fold, fit: Fit, dynamics: Dynamics) -> list[pa.Table]:
     plan, widths, years = fold.plan, fit.surface.widths, np.array(fold.plan.projected_years)
     best = project_best(plan, fit, dynamics)
     forces, ages = (
-        closed_forces(plan, fit, best.predictor[:, years - best.years[0]]),
+        best.rates.between(years[0], years[-1]).forces(),
         list(plan.study.outputs.ages),
     )
     found = {"qx": (fit.ages, life_table.death_probability(forces[: len(widths)], widths))}

@@ -25,7 +25,7 @@ from qxflow.stages.outcome import Outcome
 from qxflow.stages.pipeline import fit_all
 from qxflow.stages.planning import make_plan
 from qxflow.stages.resolve import with_model
-from qxflow.stages.simulate import closed_forces, project_best
+from qxflow.stages.simulate import project_best
 from qxflow.store.record import Record, StoredRun
 
 log = logging.getLogger("qxflow")
@@ -148,11 +148,11 @@ def _state(study: Study, dataset: Dataset, year: int, ages: list[int]) -> State:
             explosive.add(fit.population)
         best = project_best(plan, fit, dynamics, max(year, plan.projected_years[0]))
         forces, key = (
-            closed_forces(plan, fit, best.predictor),
+            best.rates.forces(),
             population_key(fit.population, study.data.aliases),
         )
-        for age in reachable if year >= best.years[0] else ():
-            met = life_table.along_cohorts(forces, age - fit.ages[0], np.array([year - best.years[0]]))
+        for age in reachable if year >= best.rates.years[0] else ():
+            met = life_table.along_cohorts(forces, age - fit.ages[0], np.array([year - best.rates.years[0]]))
             values[key, fit.sex, "cohort_life_expectancy", age] = float(life_table.life_expectancy(met)[0])
             values[key, fit.sex, "annuity", age] = float(life_table.annuity(met, study.outputs.interest)[0])
     return State(values, frozenset(explosive))

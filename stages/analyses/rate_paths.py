@@ -14,7 +14,7 @@ from qxflow.stages.dynamics import projectable
 from qxflow.stages.ingest import ingest_snapshots
 from qxflow.stages.pipeline import fit_all
 from qxflow.stages.planning import make_plan
-from qxflow.stages.simulate import closed_forces, project_best, project_paths, sampling_of
+from qxflow.stages.simulate import project_best, project_paths, sampling_of
 from qxflow.store.record import StoredRun
 
 
@@ -27,7 +27,7 @@ def rate_paths(run: StoredRun, chosen: Sequence[int]) -> Iterator[pa.Table]:
     for fit, dynamics in projectable(*fit_all(plan)):
         best = project_best(plan, fit, dynamics)
         own = stored[(stored.population == fit.population) & (stored.sex == fit.sex)]
-        again = closed_forces(plan, fit, best.predictor[:, best.years <= plan.projected_years[-1]]).T.ravel()
+        again = best.rates.between(0, plan.projected_years[-1]).forces().T.ravel()
         if len(again) != len(own) or not np.allclose(again, own.mx, rtol=1e-6, atol=0):
             raise QxflowError(
                 f"This software no longer reproduces run {run.id}, so its paths would differ. Export a "
@@ -38,8 +38,7 @@ def rate_paths(run: StoredRun, chosen: Sequence[int]) -> Iterator[pa.Table]:
         ).rates
         ages = own.age.unique()
         for year in plan.projected_years:
-            forces = rates.year(year).forces(slice(None))[:, list(chosen)]
-            forces = plan.closing.close(forces) if plan.closing else forces
+            forces = rates.year(year).all_forces()[:, list(chosen)]
             qx = death_probability(forces, np.ones_like(ages) if plan.closing else fit.surface.widths)
             keys = {
                 "population": fit.population,

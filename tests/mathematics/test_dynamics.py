@@ -17,7 +17,9 @@ from tests.helpers import close, lee_carter_world, project, rows, saved
 
 
 def series(values, name="k", first=0):
-    return Series(name, "male", "period", "", first + np.arange(len(values)), np.asarray(values))
+    return Series(
+        name, "male", "period", "", first + np.arange(len(values)), np.asarray(values), np.ones(len(values))
+    )
 
 
 def walk_and_autoregression(seed, count):

@@ -43,7 +43,7 @@ def surface_of(predictor, likelihood=POISSON, random=None, size=1e6):
         sizes,
         ones > 0,
         ones,
-        np.ones(len(YEARS)),
+        ones,
         likelihood,
     )
 
@@ -163,7 +163,7 @@ def test_scaling_exposure_shifts_only_the_level(seed, scale):
 
 def test_a_batch_of_refits_equals_each_fit_alone():
     surfaces = [surface_of(plausible(0), random=np.random.default_rng(seed), size=1e4) for seed in range(3)]
-    fitter = Fitter(LEE_CARTER, surfaces[0], surfaces[0].weights)
+    fitter = Fitter(LEE_CARTER, surfaces[0])
     batch = fitter.resolve(np.array([surface.events for surface in surfaces]), fitter.solve().vector)
     close(batch.vector, [solve(LEE_CARTER, surface, 0).solution.vector[0] for surface in surfaces], 1e-7)
 

@@ -17,7 +17,8 @@ def process_of(expected):
 
 def check_estimate(values, expected, within):
     estimate = estimate_arima(
-        Series("k", "male", "period", "", np.arange(len(values)), values), process_of(expected)
+        Series("k", "male", "period", "", np.arange(len(values)), values, np.ones(len(values))),
+        process_of(expected),
     )
     (component,) = estimate.components
     found = dict(
