@@ -4,8 +4,8 @@ import numpy as np
 
 from qxflow.models.arrays import Floats, Ints
 
-# In log rates: the standard deviation of the error in the yearly trend.
-TREND_ERROR = 0.004
+# Standard deviations in log rates: of a year's lasting shock, and of the error in the yearly trend.
+YEARLY_STEP, TREND_ERROR = 0.02, 0.004
 
 
 def young_share(ages: Ints) -> Floats:

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from qxflow.models.arrays import Floats, Ints
-from qxflow.models.fit import SamplingError
 from qxflow.models.projection.closing import FITTED_AGES
 from qxflow.models.projection.life_table import PREDICTOR_LIMIT
 from qxflow.models.projection.rates import Rates
@@ -29,9 +28,8 @@ class RatePaths:
     """On each path, the link of the rate is the best estimate plus deviations that are linear in the shocks.
 
     A step is a year of `best`. A driver pairs a loading (age) with values (step, path). A varying driver's
-    loading is (age, path), and its values may be one column for all paths. The paths take the errors of
-    `refits` in turn, whose trends have run for so many years at each step. `noise` gives one cell's further
-    deviations, by step and row.
+    loading is (age, path), and its values may be one column for all paths. `noise` gives one cell's
+    further deviations, by step and row.
     """
 
     best: Rates
@@ -39,7 +37,6 @@ class RatePaths:
     drivers: list[tuple[Floats, Floats]] = field(default_factory=list)
     varying: list[tuple[Floats, Floats]] = field(default_factory=list)
     cohorts: list[CohortPaths] = field(default_factory=list)
-    refits: tuple[SamplingError, Floats] | None = None
     noise: Callable[[int, int], Floats] | None = None
 
     @property
@@ -75,24 +72,12 @@ class YearOfPaths:
         for row, (_, values) in enumerate(source.drivers, start=1):
             self.values[row] = values[step, paths]
         reach = np.abs(self.loadings) @ np.maximum(self.values.max(axis=1), -self.values.min(axis=1))
-        self.errors = None
-        if source.refits:
-            refits, elapsed = source.refits
-            errors = refits.level + elapsed[step] * refits.trend
-            self.errors = np.roll(errors, -(paths.start or 0), axis=1)
-            reach += np.abs(errors).max(axis=1)
         self.wild = bool(source.cohorts or source.varying or reach.max() > PREDICTOR_LIMIT)
 
     def forces(self, rows: slice, out: Floats | None = None) -> Floats:
         """The yearly force of mortality at those fitted ages: (age, path)."""
         source, paths = self.source, self.paths
         out = np.matmul(self.loadings[rows], self.values, out=out)
-        if self.errors is not None:
-            errors = self.errors[rows]
-            rounds, rest = divmod(self.size, errors.shape[1])
-            whole = out[:, : self.size - rest].reshape(len(out), rounds, errors.shape[1])
-            whole += errors[:, None]
-            out[:, self.size - rest :] += errors[:, :rest]
         for loading, values in source.varying:
             now = values[self.step]
             out += loading[rows, paths] * (now if len(now) == 1 else now[paths])

@@ -30,7 +30,7 @@ class ResidualLevel:
 
 def residual_level(fit: Fit) -> ResidualLevel:
     """The mean over the layers of the years."""
-    basis, known = _hat_functions(fit.ages), fit.surface.years <= fit.jump_off_year
+    basis, known = hat_functions(fit.ages), fit.surface.years <= fit.jump_off_year
     years, weights = fit.surface.years[known], (fit.information.years * fit.weights.any(axis=0))[known]
     summaries = _summaries(fit, basis)[known]
     chances, found = [], []
@@ -77,7 +77,7 @@ def _filtered(
     return level, error, step, noise, int(years[-1] - years[0])
 
 
-def _hat_functions(ages: Ints) -> Floats:
+def hat_functions(ages: Ints) -> Floats:
     count = min(len(ages), max(2, round((ages[-1] - ages[0]) / _KNOT_SPACING) + 1))
     knots = np.unique(ages[np.abs(ages[:, None] - np.linspace(ages[0], ages[-1], count)).argmin(axis=0)])
     return np.column_stack([np.interp(ages, knots, unit) for unit in np.eye(len(knots))])

@@ -7,7 +7,7 @@ from qxflow.models.projection.best_estimate import BestEstimate
 from qxflow.models.projection.forecast import Forecaster, Sampling
 from qxflow.models.projection.jump_off import JumpOff
 from qxflow.models.projection.rate_paths import RatePaths
-from qxflow.models.projection.uncertainty import add_unexplained
+from qxflow.models.projection.uncertainty import add_unexplained, smooth_over_age
 
 
 @dataclass(frozen=True)
@@ -24,4 +24,7 @@ def simulate(
     paths = RatePaths(best.rates.between(model.fit.jump_off_year + 1, last_year), sampling.paths)
     if sampling.uncertainty == "full":
         add_unexplained(model.fit, paths, jump_off.method, sampling.seed)
-    return Simulation(model.spread(paths, sampling, jump_off.anchored), paths)
+    deviations = model.spread(paths, sampling, jump_off.anchored)
+    if sampling.uncertainty == "full":
+        smooth_over_age(model.fit, paths)
+    return Simulation(deviations, paths)

@@ -1,8 +1,8 @@
 """What independent yearly shocks leave out: errors of estimation, a wandering trend, and the unexplained.
 
 A window of a few decades shows how wrong a projection can be for a decade or so. Carried on for a lifetime,
-its estimates give paths that no population has followed. So their effect levels off, and an error in the
-trend of the size that long histories show takes over.
+its estimates give paths that no population has followed. So their effect levels off, and errors of the size
+that long histories show take over.
 """
 
 from dataclasses import replace
@@ -15,13 +15,13 @@ from qxflow.models.dynamics.paths import normal_draws
 from qxflow.models.dynamics.system import Dynamics
 from qxflow.models.fit import Fit
 from qxflow.models.information import FAINT, reach
-from qxflow.models.projection.historical import TREND_ERROR, young_share
+from qxflow.models.projection.historical import TREND_ERROR, YEARLY_STEP, young_share
 from qxflow.models.projection.rate_paths import RatePaths
-from qxflow.models.projection.residual_level import residual_level
+from qxflow.models.projection.residual_level import hat_functions, residual_level
 from qxflow.models.projection.trend import ShockPosterior
 
-# The window's estimates count in full for this many years, and then halve in as many.
-TRUSTED_YEARS = 10
+# The window's estimates count in full for so many years, and then halve with this half-life.
+_TRUSTED_YEARS, _HALF_LIFE = 10, 3
 
 
 def _ahead(pending: Floats, steps: int) -> Floats:
@@ -30,13 +30,13 @@ def _ahead(pending: Floats, steps: int) -> Floats:
 
 
 def _trust(ahead: Floats) -> Floats:
-    return 0.5 ** np.maximum(ahead / TRUSTED_YEARS - 1, 0)
+    return 0.5 ** np.maximum((ahead - _TRUSTED_YEARS) / _HALF_LIFE, 0)
 
 
 def add_estimation_error(
     dynamics: Dynamics, deviations: dict[str, Floats], seed: int, yearly: bool, coefficients: bool = True
 ) -> None:
-    """Let each path's trend swing slowly, and give it its own coefficients and shock variance."""
+    """Let each path's trend swing slowly, give it its own coefficients and variance, and level it all off."""
     for component, _, places in dynamics.places():
         first = component.series[0]
         if first.name not in deviations:
@@ -53,10 +53,12 @@ def add_estimation_error(
             chances = stream(seed, first.owner, first.name, "variance").chisquare(freedom, paths)
             spread = np.sqrt(freedom / chances)
         ahead = _ahead(first.pending, steps)
-        share = (np.diff(ahead, prepend=0) * _trust(ahead))[:, None, None]
-        error = share * error if yearly else np.cumsum(share * np.diff(error, axis=0, prepend=0), axis=0)
-        for place, series in enumerate(component.series):
-            deviations[series.name] = spread * (deviations[series.name] + error[:, place])
+        shocks = np.stack([deviations[series.name] for series in component.series], axis=1)
+        if not yearly:
+            shocks, error = (np.diff(levels, axis=0, prepend=0) for levels in (shocks, error))
+        moves = (shocks + np.diff(ahead, prepend=0)[:, None, None] * error) * _trust(ahead)[:, None, None]
+        moved = spread * (moves if yearly else np.cumsum(moves, axis=0))
+        deviations |= {series.name: moved[:, place] for place, series in enumerate(component.series)}
 
 
 def _coefficient_error(component: Component, covariance: Floats, steps: int, paths: int, seed: int) -> Floats:
@@ -82,13 +84,12 @@ def _swings(component: Component, steps: int, paths: int, seed: int) -> Floats:
 
 
 def add_unexplained(fit: Fit, paths: RatePaths, jump_off: str, seed: int) -> None:
-    """The error of the fit, what it leaves unexplained, and the trend's error after the trusted years."""
+    """The error of the fit, what it leaves unexplained, and the errors of the long histories."""
     residual = residual_level(fit)
     pending = 1 - reach(fit.information.years)[fit.surface.years <= fit.jump_off_year]
     ahead = pending.sum() + np.arange(1, paths.steps + 1)
     trust = _trust(ahead)
     elapsed = pending.sum() + np.cumsum(trust)
-    paths.refits = (fit.sampling_error, elapsed) if fit.sampling_error else None
     # A fitted jump-off ignores the estimated level, so all of that level is error too.
     start = residual.level_error + (np.outer(residual.level, residual.level) if jump_off == "fitted" else 0)
 
@@ -102,13 +103,41 @@ def add_unexplained(fit: Fit, paths: RatePaths, jump_off: str, seed: int) -> Non
     (level,), values = draws("level", start, 1), draws("steps", residual.yearly_step, paths.steps)
     # The fit took the walk's mean step in the window for a trend, and will go on applying it.
     (mistaken_trend,) = draws("trend", residual.yearly_step / residual.span, 1)
+    if errors := fit.sampling_error:  # the paths take the refits in turn
+        taken, to_knots = np.arange(paths.count) % errors.level.shape[1], _to_knots(fit)
+        level += (to_knots @ errors.level)[:, taken]
+        mistaken_trend += (to_knots @ errors.trend)[:, taken]
     for step, noise in enumerate(draws("noise", residual.yearly_noise, paths.steps)):
         level += trust[step] * values[step]
-        values[step] = level + noise + elapsed[step] * mistaken_trend
+        values[step] = level + trust[step] * noise + elapsed[step] * mistaken_trend
     paths.drivers += [(residual.basis[:, knot], values[:, knot]) for knot in range(len(level))]
 
-    late = TREND_ERROR * np.maximum(ahead - TRUSTED_YEARS, 0)
-    for name, loading in (("all ages", np.ones(len(fit.ages))), ("young ages", young_share(fit.ages))):
-        paths.drivers.append(
-            (loading, np.outer(late, normal_draws(seed, ("late trend", name), 1, paths.count)))
-        )
+    def shared(part: str, count: int = 1) -> Floats:
+        return normal_draws(seed, ("history", part), count, paths.count)
+
+    walk = np.cumsum(YEARLY_STEP * np.sqrt(1 - trust**2)[:, None] * shared("walk", paths.steps), axis=0)
+    paths.drivers.append((np.ones(len(fit.ages)), walk + TREND_ERROR * ahead[:, None] * shared("trend")))
+    # In the trusted years, the residual walks are the young ages' further error.
+    paths.drivers.append((young_share(fit.ages), TREND_ERROR * (ahead - elapsed)[:, None] * shared("young")))
+
+
+def smooth_over_age(fit: Fit, paths: RatePaths) -> None:
+    """Keep only the broad shape of each error by age: a line through the knots of the residual level.
+
+    From one age to the next, a loading's roughness is mostly chance. Multiplied by decades of shocks, it
+    would send single ages far from their neighbours. The line keeps the effect on the number of deaths.
+    """
+    basis, to_knots = hat_functions(fit.ages), _to_knots(fit)
+    values = np.zeros((basis.shape[1], paths.steps, paths.count))
+    for loading, own in paths.drivers:
+        for knot, size in enumerate(to_knots @ loading):
+            if abs(size) > 1e-12:
+                values[knot] += size * own[: paths.steps]
+    paths.drivers = list(zip(basis.T, values, strict=True))
+
+
+def _to_knots(fit: Fit) -> Floats:
+    """(knot, age): the least-squares line through the knots, each age counting by its deaths."""
+    basis = hat_functions(fit.ages)
+    weighted = basis.T * np.where(fit.weights > 0, fit.weights * fit.moments()[1], 0).sum(axis=1)
+    return np.linalg.solve(weighted @ basis, weighted).astype(float)
