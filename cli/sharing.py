@@ -61,6 +61,7 @@ def diff(
     from qxflow.reports.change import bridge_tables
     from qxflow.reports.page import render
     from qxflow.stages.analyses.bridge import diff_runs
+    from qxflow.store.manifest import valuation_year
     from qxflow.store.runs import Store
 
     place = Store(store)
@@ -75,7 +76,7 @@ def diff(
         }
         tables = {name: record.arrow(name).to_pylist() for name in record.names}
         output.print_json(
-            about | {"year": record.manifest["first_projected_year"], "report": path and str(path)} | tables
+            about | {"year": valuation_year(record.manifest), "report": path and str(path)} | tables
         )
         return
     for table in bridge_tables(record):

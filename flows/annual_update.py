@@ -10,6 +10,7 @@ from qxflow.flows.recording import result_of
 from qxflow.flows.wiring import call, finish, mapper, study_run, threads
 from qxflow.stages import pipeline
 from qxflow.stages.analyses import bridge
+from qxflow.stages.analyses.bridge_steps import Side
 from qxflow.stages.manifest import describe, fingerprint
 from qxflow.stages.outcome import Outcome
 from qxflow.stages.plan import Plan
@@ -58,7 +59,7 @@ def compared(
     manifest = describe("projection", given, plan, dataset.inputs, outcome)
     if approved is None:
         return manifest | {"review": []}, outcome
-    comparison = call(compute.compare, approved, bridge.Side(Record(manifest, outcome.tables), dataset))
+    comparison = call(compute.compare, approved, Side(Record(manifest, outcome.tables), dataset))
     reasons = bridge.review_reasons(plan.study, comparison)
     outcome = bridge.with_comparison(outcome, comparison, reasons)
     return describe("projection", given, plan, dataset.inputs, outcome) | {

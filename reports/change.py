@@ -15,6 +15,7 @@ from qxflow.reports.document import (
     number,
     unit_of,
 )
+from qxflow.store.manifest import valuation_year
 from qxflow.store.record import Record
 
 _LISTED_REVISIONS = 15
@@ -158,7 +159,7 @@ def diff_document(record: Record) -> Document:
         for row in record.frame("changes").itertuples()
     ]
     totals = Table(
-        f"Valued in {manifest['first_projected_year']}",
+        f"Valued in {valuation_year(manifest)}",
         ["Population", "Sex", "Measure", "Before", "After", "Change"],
         rows,
         3,

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from qxflow.reports.document import Table, measure_format, measure_title, number
+from qxflow.store.manifest import valuation_year
 from qxflow.store.record import Record
 
 
@@ -40,8 +41,8 @@ def band_name(record: Record) -> str:
 
 
 def headline(record: Record) -> list[Figure]:
-    """Cohort values in the first projected year. Death rates stand in where there is no life table."""
-    year, outputs = record.manifest["first_projected_year"], record.manifest["study"]["outputs"]
+    """Cohort values in the valuation year. Death rates stand in where there is no life table."""
+    year, outputs = valuation_year(record.manifest), record.manifest["study"]["outputs"]
     if "annuities" in record.names:
         lives, annuities = record.frame("life_expectancy"), record.frame("annuities")
         best = pd.concat(
@@ -84,7 +85,7 @@ def headline_table(record: Record, figures: list[Figure]) -> Table:
         cells.setdefault((figure.population, figure.sex), []).append(
             f"{figure.text(figure.value)}{band}{change}"
         )
-    caption = f"Best estimates in {record.manifest['first_projected_year']}"
+    caption = f"Best estimates in {valuation_year(record.manifest)}"
     caption += f" ({band_name(record)})" if any(figure.band for figure in figures) else ""
     caption += (
         " [change since the approved run]" if any(figure.change is not None for figure in figures) else ""

@@ -18,6 +18,7 @@ from qxflow.reports.document import (
 from qxflow.reports.headline import Figure, band_name, headline, headline_table
 from qxflow.reports.method import method
 from qxflow.reports.projection_charts import PopulationCharts
+from qxflow.store.manifest import valuation_year
 from qxflow.store.record import Record
 
 
@@ -33,7 +34,7 @@ def projection_document(record: Record) -> Document:
     ]
     cards = [
         Section(
-            f"The assumptions for {manifest['first_projected_year']}",
+            f"The assumptions for {valuation_year(manifest)}",
             list(_tiles(record, figures, populations)),
             "wide",
         ),

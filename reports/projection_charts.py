@@ -9,6 +9,7 @@ from qxflow.reports import charts
 from qxflow.reports.charts import SEX_COLOURS, Trace
 from qxflow.reports.document import Chart
 from qxflow.reports.headline import band_name, band_of
+from qxflow.store.manifest import last_years
 from qxflow.store.record import Record
 
 _TABLES = ["parameters", "residuals", "indexes", "rates", "life_expectancy", "quantiles", "process_quantiles"]
@@ -18,7 +19,9 @@ _TABLES += ["improvements", "posterior", "validation"]
 class PopulationCharts:
     def __init__(self, record: Record, population: str, frames: dict[str, pd.DataFrame]) -> None:
         self.record, self.population, self.frames = record, population, frames
-        self.last_data_year = record.manifest["first_projected_year"] - 1
+        self.last_data_year = min(
+            last_years(record.manifest)[population], record.manifest["first_projected_year"] - 1
+        )
         self.outputs = record.manifest["study"]["outputs"]
 
     @classmethod

@@ -84,7 +84,9 @@ def surface_of(plan: Plan, sex: str, population: str | None = None) -> Surface:
 def fit_options(plan: Plan) -> FitOptions:
     model, projection = plan.study.model, plan.study.projection
     refits = BOOTSTRAP_REFITS if projection.uncertainty == "full" and projection.paths else 0
-    return FitOptions(model.clip, model.estimator == "direct", refits, projection.seed)
+    return FitOptions(
+        model.clip, model.estimator == "direct", refits, projection.seed, bool(model.weak_deviation)
+    )
 
 
 def group_of(plan: Plan, sex: str) -> Group:

@@ -76,6 +76,7 @@ def describe(kind: str, given: Study, plan: Plan, inputs: Sequence[Input], outco
         "warnings": sentences(outcome.remarks, warning=True),
         "notes": sentences(outcome.remarks, warning=False),
         "first_projected_year": plan.projected_years[0],
+        "last_years": plan.window.last_years | {name: plan.last_data_year(name) for name in plan.targets},
         "model": {
             "formula": f"{left} = {model.formula or 'the declared terms'}",
             "description": model.description,

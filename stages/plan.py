@@ -21,6 +21,8 @@ from qxflow.models.projection.long_term import LongTermRate
 from qxflow.models.remarks import Remark
 from qxflow.stages.jump_off_file import given_forces
 
+SHOCK_HALF_LIFE = 2.0
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -44,6 +46,13 @@ class Plan:
     def projected_years(self) -> range:
         return self.study.projected_years
 
+    def last_data_year(self, population: str) -> int:
+        return min(self.fitted_years[1], self.window.last_years[population])
+
+    def years_projected_for(self, population: str) -> range:
+        """`projected_years`, and any before them that this population has no data for."""
+        return range(self.last_data_year(population) + 1, self.projected_years.stop)
+
     def dynamics_options(self, population: str) -> DynamicsOptions:
         settings, processes = self.study.dynamics, {}
         for role in ("period", "deviation", "cohort"):
@@ -64,7 +73,7 @@ class Plan:
         )
 
     def assumptions(self, population: str, sex: str) -> Assumptions:
-        projection, last = self.study.projection, self.fitted_years[1]
+        projection, last = self.study.projection, self.last_data_year(population)
         jump_off, long_term = JumpOff(projection.jump_off), None
         if cells := self.given_rates.get((population, sex)):
             subject = f"{population} {sex}"
@@ -78,8 +87,11 @@ class Plan:
         )
 
     def excess(self, population: str) -> Excess | None:
-        last = self.fitted_years[1]
+        """The study's own, or that of a shock inside which the population's data end."""
+        last = self.last_data_year(population)
         if given := self.study.projection.excess:
             first, last = given.years or (last, last)
             return Excess(given.half_life, tuple(range(first, last + 1)), given.size)
+        if any(first <= last <= end for first, end in self.study.data.shocks):
+            return Excess(SHOCK_HALF_LIFE, (last,))
         return None

@@ -37,10 +37,15 @@ def _check_years(plan: Plan) -> None:
             plan.excess(population),
             window.years[fitted][(weights >= FAINT * weights.max()).any(axis=0)][-1],
         )
-        if excess and excess.size is None and not (end < excess.years[0] and excess.years[-1] <= last):
+        measured = excess and study.projection.excess and excess.size is None
+        if (
+            excess
+            and measured
+            and not end < excess.years[0] <= excess.years[-1] <= plan.last_data_year(population)
+        ):
             raise StudyError(
                 f"projection.excess is measured in {spans(excess.years)}, against a trend that must end "
-                f"before that, in data that end in {last}. Set model.trend_end = "
+                f"before that, in data that end in {plan.last_data_year(population)}. Set model.trend_end = "
                 f"{min(excess.years[0], last) - 1}, or give excess.size."
             )
     if (study.model.validation_years or 0) > study.projection.horizon:
@@ -107,7 +112,7 @@ def _check_capital(plan: Plan) -> None:
         ).any()
         or plan.fitted_years[1] != study.data.years[1],
         "a projection without smoothing, an excess or a jump-off file": bool(
-            study.projection.smoothing or study.projection.excess
+            study.projection.smoothing or any(map(plan.excess, plan.targets))
         )
         or study.projection.jump_off not in JUMP_OFFS,
     }

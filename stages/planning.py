@@ -22,8 +22,8 @@ CHART_AGES = (0, 40, 65, 75, 85)
 
 def make_plan(given: Study, dataset: Dataset) -> Plan:
     findings = list(dataset.findings)
-    study, basis = resolve(given, dataset, findings)
-    window = cut_window(dataset, study, basis)
+    study, basis, ends = resolve(given, dataset, findings)
+    window = cut_window(dataset, study, basis, ends)
     model = find_model(study.model.name)
     if model.name == "lee_carter" and basis == "qx":
         model = LEE_CARTER_FROM_FIRST
@@ -63,14 +63,18 @@ def _output_defaults(study: ScopedStudy, window: Window, closing: Kannisto | Non
     charted = [age for age in CHART_AGES if age in available]
     if len(charted) < 2:
         charted += [ages[0], ages[len(ages) // 2], ages[-1]]
-    cohort_years = [years[0]] if outputs.cohort_years is None else sorted(outputs.cohort_years)
-    if outside := [year for year in cohort_years if year not in years]:
-        raise StudyError(
-            f"outputs.cohort_years: {spans(outside)} is not among the projected years, {spans(years)}."
-        )
+    valuation_year = outputs.valuation_year or years[0]
+    cohort_years = [valuation_year] if outputs.cohort_years is None else sorted(outputs.cohort_years)
+    for key, named in (("valuation_year", [valuation_year]), ("cohort_years", cohort_years)):
+        if outside := [year for year in named if year not in years]:
+            raise StudyError(
+                f"outputs.{key}: {spans(outside)} is not among the projected years, {spans(years)}. Change "
+                "it, or remove it to take the year after the newest data."
+            )
     return {
         "outputs.ages": sorted(outputs.ages or [age for age in (0, 65) if age in ages] or ages[:1]),
         "outputs.rate_ages": sorted(set(charted) if outputs.rate_ages is None else outputs.rate_ages),
+        "outputs.valuation_year": valuation_year,
         "outputs.cohort_years": cohort_years,
         "outputs.probabilities": sorted(outputs.probabilities),
     }

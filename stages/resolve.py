@@ -16,8 +16,10 @@ from qxflow.models.declaration import ImprovementModel, Model, TwoStageModel, ha
 SAMPLER_DEFAULTS = {"model.chains": 4, "model.warmup": 200, "model.draws": 4000, "model.validation_years": 0}
 
 
-def resolve(study: Study, dataset: Dataset, findings: list[Finding]) -> tuple[ScopedStudy, Basis]:
-    """Resolving a resolved study changes nothing."""
+def resolve(
+    study: Study, dataset: Dataset, findings: list[Finding]
+) -> tuple[ScopedStudy, Basis, dict[str, int]]:
+    """Also the last year of each population that may keep its own. Resolving twice changes nothing."""
     members = coverage.choose_members(dataset, study.data, findings)
     populations, sexes = (list(dict.fromkeys(member[place] for member in members)) for place in (0, 1))
     named = find_model(study.model.name) if study.model.name else None
@@ -30,8 +32,10 @@ def resolve(study: Study, dataset: Dataset, findings: list[Finding]) -> tuple[Sc
     )
     _require_suitable(model, study, basis, len(populations))
     ages = coverage.choose_ages(members, basis, study.data.ages, findings)
-    held = coverage.years_held(members, basis, ages)
+    observed = coverage.years_held(members, basis, ages)
+    held = coverage.with_ragged_ends(observed) if study.data.newest else observed
     years = coverage.choose_years(held, study.data, findings)
+    ends = coverage.own_last_years(observed, years, findings) if study.data.newest else {}
 
     fixed: dict[str, Any] = {
         "data.populations": populations,
@@ -47,7 +51,7 @@ def resolve(study: Study, dataset: Dataset, findings: list[Finding]) -> tuple[Sc
         fixed |= {"model.targets": targets, "model.target_years": _target_years(study, years, held, targets)}
     defaults = _model_defaults(model, study, basis)
     unset = {key: value for key, value in defaults.items() if value_at(study, key) is None}
-    return narrowed(changed(study, unset | fixed), ScopedStudy), basis
+    return narrowed(changed(study, unset | fixed), ScopedStudy), basis, ends
 
 
 def _require_suitable(model: Model, study: Study, basis: Basis, populations: int) -> None:

@@ -79,7 +79,7 @@ def _rate_tables(plan: Plan, fit: Fit, best: BestEstimate) -> Tables:
         return {**who, **keys, "mx": rates.forces().T, "qx": rates.probabilities().T}
 
     years = best.rates.years[shown, None]
-    projected = years >= plan.projected_years[0]
+    projected = years > plan.last_data_year(fit.population)
     raw = best.unsmoothed.only(shown).forces().T if plan.study.projection.smoothing else None
     tables = {
         "rates": build("rates", **cells(best.rates.only(shown)), projected=projected, mx_raw=raw),
@@ -101,7 +101,11 @@ def _life_tables(plan: Plan, fit: Fit, best: BestEstimate, forces: Floats) -> Ta
     )
     cohort = np.column_stack([life_table.life_expectancy(met) for met in cohorts])
     annuities = np.column_stack([life_table.annuity(met, interest) for met in cohorts])
-    first = plan.projected_years[0] - best.rates.years[0]
+    # The value-at-risk is that of the year after the data, and the standard shock stands beside it.
+    stressed = (
+        plan.projected_years[0] if plan.study.outputs.capital_refits else plan.study.outputs.valuation_year
+    )
+    first = stressed - best.rates.years[0]
     shocked = np.array([life_table.annuity(_STANDARD_SHOCK * met[:, first], interest) for met in cohorts])
     keys = {
         "population": fit.population,
@@ -113,7 +117,7 @@ def _life_tables(plan: Plan, fit: Fit, best: BestEstimate, forces: Floats) -> Ta
         build("life_expectancy", **keys, basis=b, best_estimate=e)
         for b, e in (("period", period), ("cohort", cohort))
     ]
-    now = keys | {"year": plan.projected_years[0]}
+    now = keys | {"year": stressed}
     return {
         "life_expectancy": join("life_expectancy", bases),
         "annuities": build("annuities", **keys, best_estimate=annuities),
@@ -157,7 +161,7 @@ def _quantile_table(name: str, plan: Plan, fit: Fit, rates: RatePaths) -> pa.Tab
     def keep(measure: str, year: int, values: Floats) -> None:
         found.setdefault(measure, {})[year] = quantiles(values, outputs.probabilities)
 
-    for year in plan.projected_years:
+    for year in plan.years_projected_for(fit.population):
         if rate_ages:
             keep("mx", year, outcomes.forces_at(rates, closing, year, rate_ages))
         if closing:

@@ -50,6 +50,8 @@ class Manifest(Environment, Reproduction):
     inputs: list[InputEntry]
     fingerprint: str | None
     user: str
+    # Not in the earliest runs: read them through the functions below.
+    last_years: NotRequired[dict[str, int]]
     # Of a stored run.
     run_id: NotRequired[str]
     started: NotRequired[str]
@@ -68,3 +70,14 @@ class Manifest(Environment, Reproduction):
 def synthetic_label(manifest: Manifest) -> str:
     """What follows a name wherever synthetic data show."""
     return " (synthetic data)" if manifest["synthetic"] else ""
+
+
+def valuation_year(manifest: Manifest) -> int:
+    return manifest["study"]["outputs"].get("valuation_year", manifest["first_projected_year"])
+
+
+def last_years(manifest: Manifest) -> dict[str, int]:
+    """The last year of data of each population of the study."""
+    data, model = manifest["study"]["data"], manifest["study"]["model"]
+    targets = dict.fromkeys(model.get("targets", ()), model.get("target_years", data["years"])[1])
+    return dict.fromkeys(data["populations"], data["years"][1]) | targets | manifest.get("last_years", {})

@@ -16,6 +16,7 @@ from qxflow.models.arrays import Flags
 OLDEST_DEFAULT_AGE = 90
 MOST_DEFAULT_YEARS = 50
 FEWEST_YEARS = 4
+_STALE_YEARS = 5
 
 Members = Mapping[tuple[str, str], Cells]
 
@@ -134,6 +135,40 @@ def years_held(members: Members, basis: Basis, ages: tuple[int, int]) -> dict[st
     return held
 
 
+def with_ragged_ends(held: Mapping[str, set[int]]) -> dict[str, set[int]]:
+    """As if each population went on to the newest year of any."""
+    newest = max(max(years, default=0) for years in held.values())
+    return {
+        name: years | set(range(max(years, default=newest) + 1, newest + 1)) for name, years in held.items()
+    }
+
+
+def own_last_years(
+    held: Mapping[str, set[int]], years: tuple[int, int], findings: list[Finding]
+) -> dict[str, int]:
+    """Where each population's data end, for a window in which each keeps its own last year."""
+    ends = {name: max(own) for name, own in held.items()}
+    for name, end in ends.items():
+        if end - years[0] + 1 < FEWEST_YEARS:
+            raise DataError(
+                f"{name}'s data end in {end}, and the window is {years[0]}-{years[1]}. Leave it out of "
+                "data.populations, or start data.years earlier."
+            )
+        if years[1] - end > _STALE_YEARS:
+            text = (
+                f"The data end in {end}, {years[1] - end} years before the newest. The years between are "
+                "projected."
+            )
+            findings.append(warning("window", text, name))
+    if early := [f"{name} {end}" for name, end in ends.items() if end < years[1]]:
+        findings.append(
+            info(
+                "window", f"Each population keeps its own last year. Before {years[1]}: {listing(early, 40)}."
+            )
+        )
+    return ends
+
+
 def choose_years(held: Mapping[str, set[int]], data: DataSection, findings: list[Finding]) -> tuple[int, int]:
     if data.years:
         require_years("data.years", data.years, held, list(held))
@@ -180,7 +215,8 @@ def _latest_run(held: Mapping[str, set[int]], data: DataSection, findings: list[
         findings.append(
             info(
                 "window",
-                f"The window ends in {last}, which all populations have. Later data: {listing(later)}.",
+                f"The window ends in {last}, which all populations have. Later data: {listing(later)}. "
+                "To use them, set data.newest = true.",
             )
         )
     return first, last

@@ -1,7 +1,7 @@
 """The cells that a study uses, on a full grid of sex x population x age x year."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -38,6 +38,11 @@ class Window:
     repeated: Flags
     year_weights: Floats
     findings: tuple[Finding, ...]
+
+    @property
+    def last_years(self) -> dict[str, int]:
+        ends = (int(self.years[own][-1]) for own in self.needed[0, :, 0])
+        return dict(zip(self.populations, ends, strict=True))
 
     def missing(self, where: tuple[int | slice, ...] = ()) -> Flags:
         """Kept cells that lack a value. No exposure and blank deaths is a complete cell."""
@@ -89,6 +94,7 @@ class Window:
             self.ages,
             self.widths,
             self.years,
+            self.needed,
             self.kept,
             self.year_weights,
             *self.values.values(),
@@ -97,7 +103,8 @@ class Window:
         return digest.hexdigest()
 
 
-def cut_window(dataset: Dataset, study: ScopedStudy, basis: Basis) -> Window:
+def cut_window(dataset: Dataset, study: ScopedStudy, basis: Basis, ends: Mapping[str, int]) -> Window:
+    """`ends` are the years after which a population need have no data."""
     data, model = study.data, study.model
     years = np.arange(data.years[0], max(data.years[1], study.target_years[1]) + 1)
     members = [dataset.cells[population, sex] for sex in data.sexes for population in data.populations]
@@ -122,13 +129,14 @@ def cut_window(dataset: Dataset, study: ScopedStudy, basis: Basis) -> Window:
     needed = np.zeros(shape, dtype=bool)
     for place, population in enumerate(data.populations):
         last = model.target_years[1] if model.target_years and population in (model.targets or ()) else 0
-        needed[:, place] = years <= max(data.years[1], last)
+        needed[:, place] = years <= min(max(data.years[1], last), ends.get(population, years[-1]))
     kept, findings = needed.copy(), []
     for exclusion in data.exclude or ():
         cells_hit = _excluded(exclusion, study, ages, years) & needed
         kept &= ~cells_hit
         findings.append(_record(exclusion, int(cells_hit.sum())))
-    year_weights = np.array([(data.year_weights or {}).get(int(year), 1.0) for year in years])
+    shocks = {year: 0.0 for first, last in data.shocks for year in range(first, last + 1)}
+    year_weights = np.array([(shocks | (data.year_weights or {})).get(int(year), 1.0) for year in years])
     year_weights[years > (model.trend_end or years[-1])] = 0
     for weight in sorted(set(year_weights.tolist()) - {1.0}):
         findings.append(info("year_weights", f"Weight {weight:g} on {spans(years[year_weights == weight])}."))

@@ -34,6 +34,7 @@ class ResolvedProjection(ProjectionSection):
 class ResolvedOutputs(OutputsSection):
     ages: tuple[int, ...]
     rate_ages: tuple[int, ...]
+    valuation_year: int
     cohort_years: tuple[int, ...]
 
 

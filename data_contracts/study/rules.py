@@ -12,6 +12,7 @@ from qxflow.models.process import parse_process
 
 # No cohort needs more than this many years beyond the horizon.
 _LIFETIME = 120
+_LONGEST_SHOCK = 12
 
 Applies = Callable[[Model, Sections], bool]
 _LI_LEE: tuple[Applies, str] = (lambda model, _: model.name == "li_lee", 'model.name = "li_lee"')
@@ -27,6 +28,7 @@ _BAYESIAN: tuple[Applies, str] = (
 _APPLIES_TO = {
     "model.targets": (_LI_LEE[0], f"{_LI_LEE[1]}; other models project all of data.populations"),
     "model.target_years": (_LI_LEE[0], f"{_LI_LEE[1]}; other models take data.years"),
+    "model.weak_deviation": (_TWO_STAGE[0], "li_lee and augmented_common_factor"),
     "dynamics.deviation": _TWO_STAGE,
     "dynamics.stationary": _TWO_STAGE,
     "dynamics.cohort": _COHORT,
@@ -88,6 +90,12 @@ def _problems(study: Sections) -> Iterator[str]:
     for source in study.data.sources:
         if not source.hmd and (source.vintage or source.secret):
             yield 'data.sources: vintage and secret belong to a download, such as { hmd = ["BEL"] }.'
+    for first, last in study.data.shocks:
+        if last - first >= _LONGEST_SHOCK:
+            yield (
+                f"data.shock_years: [{first}, {last}] is the whole range of {last - first + 1} years. For "
+                f"two shocks write [[{first}, {first}], [{last}, {last}]]. For a long gap use data.exclude."
+            )
     for exclusion in study.data.exclude or ():
         if not (exclusion.years or exclusion.ages):
             yield f"data.exclude ({exclusion.reason}): give the years or the ages to leave out."

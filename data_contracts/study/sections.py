@@ -52,6 +52,13 @@ def _as_range(value: Any) -> Any:
     return (value, value) if isinstance(value, int) else value
 
 
+def _as_ranges(value: Any) -> Any:
+    """Two years are a range. Any other number of them can only be single years."""
+    if isinstance(value, list | tuple) and not (len(value) == 2 and all(isinstance(v, int) for v in value)):
+        return [_as_range(one) for one in value]
+    return value
+
+
 def _ordered(pair: tuple[int, int]) -> tuple[int, int]:
     if pair[0] > pair[1]:
         raise ValueError(f"must be [first, last], but {pair[0]} is after {pair[1]}")
@@ -151,8 +158,16 @@ class DataSection(Section):
     lookback: Count | None = None
     aliases: dict[Text, Text] | None = None
     year_weights: dict[Year, Annotated[Number, Field(ge=0, le=1)]] | None = None
+    shock_years: Annotated[Years | Some[Years], BeforeValidator(_as_ranges)] | None = None
+    newest: bool | None = None
     exclude: Many[Exclusion] | None = None
     synthetic: bool | None = None
+
+    @property
+    def shocks(self) -> list[tuple[int, int]]:
+        """`shock_years` as ranges."""
+        ranges: Any = self.shock_years or ()
+        return [ranges] if ranges and isinstance(ranges[0], int) else list(ranges)
 
 
 class ModelSection(Section):
@@ -164,6 +179,7 @@ class ModelSection(Section):
     family: Literal["poisson", "negative_binomial"] | None = None
     estimator: Estimator | None = None
     trend_end: Year | None = None
+    weak_deviation: Literal["level"] | None = None
     chains: Annotated[Whole, Field(ge=2, le=64)] | None = None
     warmup: Annotated[Whole, Field(ge=1, le=100_000)] | None = None
     draws: Annotated[Whole, Field(ge=8, le=200_000)] | None = None
@@ -222,6 +238,7 @@ class OutputsSection(Section):
     )
     interest: Annotated[Number, Field(gt=-0.5, lt=0.5)] = 0.02
     stored_paths: Annotated[Whole, Field(ge=0)] = 1000
+    valuation_year: Year | None = None
     cohort_years: Many[Year] | None = None
     capital_refits: Annotated[Whole, Field(ge=0, le=100_000)] = 0
 
@@ -230,6 +247,7 @@ class ReviewSection(Section):
     life_expectancy: Annotated[Number, Field(ge=0)] | None = None
     annuity: Annotated[Number, Field(ge=0)] | None = None
     ages: Some[Age] | None = None
+    block: bool | None = None
 
 
 class BacktestSection(Section):

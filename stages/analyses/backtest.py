@@ -93,6 +93,7 @@ def make_folds(study: Study, whole: Plan, dataset: Dataset) -> list[Fold]:
     }
     # An excess and a validation block belong to the end of the data, which a fold must not know.
     fixed |= {"projection.excess": None, "model.validation_years": None, "outputs.capital_refits": 0}
+    fixed |= {"outputs.valuation_year": None}
     fixed |= {"projection.paths": settings.paths, "outputs.cohort_years": [], "outputs.rate_ages": []}
     folds = []
     for name in settings.models or [whole.model.name]:

@@ -5,18 +5,17 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
 from qxflow._errors import QxflowError
-from qxflow.data_contracts.inputs.cells import Cells, Dataset, find
+from qxflow.data_contracts.inputs.cells import Dataset
 from qxflow.data_contracts.outputs.tables import from_rows
 from qxflow.data_contracts.populations import population_key
-from qxflow.data_contracts.study import Study, changed, settings_of
-from qxflow.data_contracts.study.resolved import ScopedStudy
+from qxflow.data_contracts.study import Study, changed
 from qxflow.models.projection import life_table
 from qxflow.models.remarks import Remark, note, sentences
+from qxflow.stages.analyses.bridge_steps import Side, steps_between
 from qxflow.stages.analyses.experience import new_experience, revisions
 from qxflow.stages.dynamics import projectable
 from qxflow.stages.ingest import ingest_snapshots
@@ -24,24 +23,14 @@ from qxflow.stages.jobs import single_blas_thread
 from qxflow.stages.outcome import Outcome
 from qxflow.stages.pipeline import fit_all
 from qxflow.stages.planning import make_plan
-from qxflow.stages.resolve import with_model
 from qxflow.stages.simulate import project_best
+from qxflow.store.manifest import last_years, valuation_year
 from qxflow.store.record import Record, StoredRun
 
 log = logging.getLogger("qxflow")
 # By population key, sex, measure and age.
 Values = dict[tuple[str, str, str, int], float]
 _SAME = 1e-9
-
-
-@dataclass(frozen=True)
-class Side:
-    record: Record
-    dataset: Dataset
-
-    @property
-    def study(self) -> ScopedStudy:
-        return ScopedStudy.model_validate(self.record.manifest["study"])
 
 
 @dataclass(frozen=True)
@@ -66,9 +55,9 @@ def diff_runs(before: StoredRun, after: StoredRun) -> Record:
 
 
 def compare(earlier: StoredRun, after: Side) -> Outcome:
-    """The bridge and its companion tables, valued in the later run's first projected year."""
+    """The bridge and its companion tables, valued in the later run's valuation year."""
     before = _stored_side(earlier)
-    year = after.record.manifest["first_projected_year"]
+    year = valuation_year(after.record.manifest)
     names = {population_key(name, after.study.data.aliases): name for name in after.study.data.populations}
     ends = _stored_values(after, year)
     ages = sorted({age for *_, age in ends})
@@ -100,7 +89,9 @@ def compare(earlier: StoredRun, after: Side) -> Outcome:
         remarks.append(note("The runs share no population with life expectancies, so there is no bridge."))
     tables = {"bridge": from_rows("bridge", bridge), "changes": from_rows("changes", changes)}
     tables["revisions"] = revisions(before.study, before.dataset, after.dataset)
-    tables["experience"] = new_experience(before.study, before.record, after.study, after.dataset)
+    tables["experience"] = new_experience(
+        before.study, before.record, last_years(after.record.manifest), after.dataset
+    )
     return Outcome(tables, tuple(remarks))
 
 
@@ -139,6 +130,7 @@ def _stored_values(side: Side, year: int) -> Values:
 def _state(study: Study, dataset: Dataset, year: int, ages: list[int]) -> State:
     reachable = [age for age in ages if age >= (study.data.ages or (0, 0))[0]]
     lean = {"outputs.ages": reachable or None, "outputs.rate_ages": [], "outputs.cohort_years": []}
+    lean["outputs.valuation_year"] = None
     plan = make_plan(changed(study, lean | {"outputs.capital_refits": 0, "projection.paths": 0}), dataset)
     if not plan.closing or (plan.window.missing().any() and study.model.estimator != "bayesian"):
         return State()
@@ -159,105 +151,16 @@ def _state(study: Study, dataset: Dataset, year: int, ages: list[int]) -> State:
 
 
 def _walk(before: Side, after: Side, value: Callable[[Study, Dataset], State]) -> Iterator[tuple[str, State]]:
-    study, goal = (changed(side.study, {"data.lookback": None}) for side in (before, after))
-    revised, later = _overlaid(before, after), replace(after.dataset, jump_off=before.dataset.jump_off)
-    moves: list[tuple[str, Callable[[Study], Study], Dataset]] = [
-        ("start", _same, before.dataset),
-        ("revised data", _same, revised),
-    ]
-    moves += [
-        (f"year {year}", partial(_add_year, goal=goal, year=year), revised)
-        for year in _new_years(study, goal)
-    ]
-    moves += [
-        (label, partial(move, goal=goal), later)
-        for label, move in (("window", _window), ("model", _model), ("dynamics", _dynamics))
-    ]
-    moves.append(("other settings", lambda _: goal, after.dataset))
     known: tuple[Study, Dataset, State] | None = None
-    for label, move, dataset in moves:
+    for step in steps_between(before, after):
         try:
-            study = move(study)
-            if (
-                known is None
-                or study != known[0]
-                or (dataset is not known[1] and label in ("revised data", "window", "other settings"))
-            ):
-                log.info("Bridging: %s", label)
-                known = (study, dataset, value(study, dataset))
+            study = step.study()
+            if known is None or study != known[0] or step.dataset is not known[1]:
+                log.info("Bridging: %s", step.label)
+                known = (study, step.dataset, value(study, step.dataset))
         except QxflowError:
             known = None
-        yield label, known[2] if known else State()
-
-
-def _same(study: Study) -> Study:
-    return study
-
-
-def _ends(study: Study) -> tuple[int, int]:
-    """The last year of the group, and of the targets."""
-    assert study.data.years
-    return study.data.years[1], (study.model.target_years or study.data.years)[1]
-
-
-def _new_years(study: Study, goal: Study) -> list[int]:
-    return sorted(
-        {year for old, new in zip(_ends(study), _ends(goal), strict=True) for year in range(old + 1, new + 1)}
-    )
-
-
-def _add_year(study: Study, goal: Study, year: int) -> Study:
-    assert study.data.years
-    group, target = (max(old, min(year, new)) for old, new in zip(_ends(study), _ends(goal), strict=True))
-    if not study.model.target_years:
-        return changed(study, {"data.years": (study.data.years[0], target)})
-    return changed(
-        study,
-        {
-            "data.years": (study.data.years[0], group),
-            "model.target_years": (study.model.target_years[0], target),
-        },
-    )
-
-
-def _copied(goal: Study, section: str, keys: list[str]) -> dict[str, Any]:
-    settings = settings_of(goal)[section]
-    return {f"{section}.{key}": settings.get(key) for key in keys}
-
-
-def _window(study: Study, goal: Study) -> Study:
-    changes = _copied(goal, "data", ["sources", "populations", "sexes", "ages", "years", "aliases"])
-    if study.model.name == "li_lee":
-        changes |= _copied(goal, "model", ["targets", "target_years"])
-    return changed(study, changes)
-
-
-def _model(study: Study, goal: Study) -> Study:
-    keys = [key for key in type(goal.model).model_fields if key != "trend_end"]
-    return changed(with_model(study, str(goal.model.name)), _copied(goal, "model", keys))
-
-
-def _dynamics(study: Study, goal: Study) -> Study:
-    return changed(study, _copied(goal, "dynamics", list(type(goal.dynamics).model_fields)))
-
-
-def _overlaid(before: Side, after: Side) -> Dataset:
-    """The later data under the earlier run's names. Cells that the later data lack keep their old values."""
-    cells = {}
-    for (population, sex), old in before.dataset.cells.items():
-        new = after.dataset.cells.get(
-            (str(after.dataset.find(population, after.study.data.aliases)), sex), old
-        )
-        keys = np.union1d(old.keys, new.keys)
-        (old_places, in_old), (new_places, in_new) = find(old.keys, keys), find(new.keys, keys)
-        values = {}
-        for name, earlier in old.values.items():
-            later = np.where(in_new, new.values[name][new_places], np.nan) if name in new.values else np.nan
-            values[name] = np.where(np.isfinite(later), later, np.where(in_old, earlier[old_places], np.nan))
-        cells[population, sex] = Cells(
-            keys, np.where(in_new, new.widths[new_places], old.widths[old_places]), values, old.repeated
-        )
-    return replace(before.dataset, cells=cells)
+        yield step.label, known[2] if known else State()
 
 
 def review_reasons(study: Study, changes: Outcome) -> list[str]:

@@ -1,6 +1,6 @@
 """What later data say about an earlier run: revised cells, and actual against expected deaths."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pyarrow as pa
@@ -8,6 +8,7 @@ import pyarrow as pa
 from qxflow.data_contracts.inputs.cells import AGE_SLOTS, Cells, Dataset, find
 from qxflow.data_contracts.outputs.tables import build, from_rows, join
 from qxflow.data_contracts.study.resolved import ScopedStudy
+from qxflow.store.manifest import last_years
 from qxflow.store.record import Record
 
 
@@ -42,17 +43,17 @@ def revisions(study: ScopedStudy, earlier: Dataset, later: Dataset) -> pa.Table:
     return join("revisions", parts)
 
 
-def new_experience(study: ScopedStudy, record: Record, later_study: ScopedStudy, later: Dataset) -> pa.Table:
+def new_experience(
+    study: ScopedStudy, record: Record, later_ends: Mapping[str, int], later: Dataset
+) -> pa.Table:
     """Deaths in the years that the later run adds, against the earlier run's best estimate."""
     rates, rows = record.frame("rates"), []
-    rates = rates[
-        rates.year.between(study.target_years[1] + 1, later_study.target_years[1])
-        & (rates.age <= study.data.ages[1])
-    ]
+    rates, ends = rates[rates.age <= study.data.ages[1]], last_years(record.manifest)
     for population, name, sex, cells in _pairs(study, later):
         if not {"deaths", "exposure"} <= cells.values.keys():
             continue
-        for year, own in rates[(rates.population == population) & (rates.sex == sex)].groupby("year"):
+        added = rates.year.between(ends[population] + 1, later_ends.get(name, 0))
+        for year, own in rates[added & (rates.population == population) & (rates.sex == sex)].groupby("year"):
             places, found = find(cells.keys, (own.year * AGE_SLOTS + own.age).to_numpy())
             deaths, expected = (
                 cells.values["deaths"][places],

@@ -37,7 +37,7 @@ def rate_paths(run: StoredRun, chosen: Sequence[int]) -> Iterator[pa.Table]:
             plan, fit, dynamics, best, replace(sampling_of(plan), paths=max(chosen) + 1)
         ).rates
         ages = own.age.unique()
-        for year in plan.projected_years:
+        for year in plan.years_projected_for(fit.population):
             forces = rates.year(year).all_forces()[:, list(chosen)]
             qx = death_probability(forces, np.ones_like(ages) if plan.closing else fit.surface.widths)
             keys = {

@@ -11,6 +11,7 @@ from qxflow.models.remarks import Remark
 from qxflow.stages.outcome import Outcome
 from qxflow.stages.plan import Plan
 from qxflow.stages.planning import make_plan
+from qxflow.store.manifest import valuation_year
 from qxflow.store.record import StoredRun
 
 
@@ -29,7 +30,7 @@ def summarise(members: dict[int, StoredRun]) -> Outcome:
     rows, remarks = [], []
     inherited: list[Remark] = []
     for lookback, run in members.items():
-        year, found = run.manifest["first_projected_year"], []
+        year, found = valuation_year(run.manifest), []
         for row in run.arrow("dynamics").to_pylist():
             if row["coefficient"] == "drift":
                 found.append(row | {"measure": "drift", "value": row["estimate"]})

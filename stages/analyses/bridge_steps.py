@@ -1,0 +1,132 @@
+"""The studies that lie between two runs, each one step from the last."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from qxflow.data_contracts.inputs.cells import Cells, Dataset, find
+from qxflow.data_contracts.study import Study, changed
+from qxflow.data_contracts.study.resolved import ScopedStudy
+from qxflow.data_contracts.study.rules import inapplicable_keys, value_at
+from qxflow.data_contracts.study.sections import DynamicsSection, ModelSection
+from qxflow.models.catalogue import find_model
+from qxflow.store.manifest import last_years
+from qxflow.store.record import Record
+
+_WINDOW = ("data.populations", "data.sexes", "data.ages", "data.years")
+_TARGETS = ("model.targets", "model.target_years")
+
+
+@dataclass(frozen=True)
+class Side:
+    record: Record
+    dataset: Dataset
+
+    @property
+    def study(self) -> ScopedStudy:
+        return ScopedStudy.model_validate(self.record.manifest["study"])
+
+    @property
+    def given(self) -> Study:
+        """As written, but with the window and the model that it came to.
+
+        Other defaults stay open, so that they follow the model and not the step in which they would be set.
+        """
+        given, resolved = Study.model_validate(self.record.manifest["study_as_given"]), self.study
+        fixed = {key: value_at(resolved, key) for key in (*_WINDOW, *_TARGETS, "model.name")}
+        return changed(given, fixed | {"data.lookback": None, "outputs.capital_refits": 0})
+
+
+@dataclass(frozen=True)
+class Step:
+    """`changes` are all those so far. They may not be a valid study until a later step."""
+
+    label: str
+    start: Study
+    changes: Mapping[str, Any]
+    dataset: Dataset
+
+    def study(self) -> Study:
+        return changed(self.start, self.changes)
+
+
+def steps_between(before: Side, after: Side) -> Iterator[Step]:
+    start, goal, old = before.given, after.given, last_years(before.record.manifest)
+    newer = last_years(after.record.manifest)
+    new = {
+        name: newer.get(str(after.dataset.find(name, goal.data.aliases)), end) for name, end in old.items()
+    }
+    revised = _overlaid(before, after)
+
+    def until(year: int) -> Dataset:
+        """Where each population keeps its own last year, only the data can hold it to an earlier one."""
+        ends = {name: max(end, min(year, new[name])) for name, end in old.items()}
+        return _cut(revised, ends) if start.data.newest else revised
+
+    changes: dict[str, Any] = {}
+    yield Step("start", start, changes, before.dataset)
+    yield Step("revised data", start, changes, until(0))
+    first, group, target = before.study.data.years[0], before.study.data.years[1], before.study.target_years
+    group_end, target_end = after.study.data.years[1], after.study.target_years[1]
+    if goal.data.newest and not start.data.newest:  # the earlier study can take only the years that all have
+        group_end = target_end = min(new.values())
+    years = {*range(group + 1, group_end + 1), *range(target[1] + 1, target_end + 1)}
+    if start.data.newest:
+        years |= {year for name, end in old.items() for year in range(end + 1, new[name] + 1)}
+    for year in sorted(years):
+        own_end = max(target[1], min(year, target_end))
+        changes = {"data.years": (first, own_end)}
+        if start.model.target_years:
+            changes = {
+                "data.years": (first, max(group, min(year, group_end))),
+                "model.target_years": (target[0], own_end),
+            }
+        yield Step(f"year {year}", start, changes, until(year))
+
+    later = replace(after.dataset, jump_off=before.dataset.jump_off)
+    window = [*_WINDOW, "data.sources", "data.aliases", "data.newest"]
+    changes = changes | {key: value_at(goal, key) for key in window}
+    if start.model.target_years:
+        changes |= {key: value_at(goal, key) for key in _TARGETS}
+    yield Step("window", start, changes, later)
+
+    lapsed = inapplicable_keys(start, find_model(after.study.model.name))
+    if start.model.name != goal.model.name and start.dynamics.pinned != goal.dynamics.pinned:
+        lapsed.append("dynamics.pinned")
+    model = [f"model.{key}" for key in ModelSection.model_fields if key != "trend_end"]
+    changes = changes | dict.fromkeys(lapsed) | {key: value_at(goal, key) for key in model}
+    yield Step("model", start, changes, later)
+
+    dynamics = [f"dynamics.{key}" for key in DynamicsSection.model_fields]
+    yield Step("dynamics", start, changes | {key: value_at(goal, key) for key in dynamics}, later)
+    yield Step("other settings", goal, {}, after.dataset)
+
+
+def _cut(dataset: Dataset, ends: Mapping[str, int]) -> Dataset:
+    cells = {}
+    for (population, sex), own in dataset.cells.items():
+        kept = own.years <= ends.get(population, own.years.max())
+        values = {name: column[kept] for name, column in own.values.items()}
+        cells[population, sex] = Cells(own.keys[kept], own.widths[kept], values, own.repeated)
+    return replace(dataset, cells=cells)
+
+
+def _overlaid(before: Side, after: Side) -> Dataset:
+    """The later data under the earlier run's names. Cells that the later data lack keep their old values."""
+    cells = {}
+    for (population, sex), old in before.dataset.cells.items():
+        new = after.dataset.cells.get(
+            (str(after.dataset.find(population, after.study.data.aliases)), sex), old
+        )
+        keys = np.union1d(old.keys, new.keys)
+        (old_places, in_old), (new_places, in_new) = find(old.keys, keys), find(new.keys, keys)
+        values = {}
+        for name, earlier in old.values.items():
+            later = np.where(in_new, new.values[name][new_places], np.nan) if name in new.values else np.nan
+            values[name] = np.where(np.isfinite(later), later, np.where(in_old, earlier[old_places], np.nan))
+        cells[population, sex] = Cells(
+            keys, np.where(in_new, new.widths[new_places], old.widths[old_places]), values, old.repeated
+        )
+    return replace(before.dataset, cells=cells)
