@@ -8,7 +8,7 @@ from qxflow.data_contracts.inputs.cells import Dataset
 from qxflow.data_contracts.study import Study, with_lookback
 from qxflow.flows.recording import result_of
 from qxflow.flows.wiring import call, finish, mapper, study_run, threads
-from qxflow.stages import pipeline
+from qxflow.stages import pipeline, remedy
 from qxflow.stages.analyses import bridge
 from qxflow.stages.analyses.bridge_steps import Side
 from qxflow.stages.manifest import describe, fingerprint
@@ -52,10 +52,15 @@ def annual_update(
         return result_of(run)
 
 
+def advised(given: Study, plan: Plan, dataset: Dataset, outcome: Outcome) -> Outcome:
+    return call(compute.advise, given, plan, dataset, outcome) if remedy.fails(outcome) else outcome
+
+
 def compared(
     given: Study, plan: Plan, dataset: Dataset, outcome: Outcome, approved: StoredRun | None
 ) -> tuple[Manifest, Outcome]:
     """The manifest and the outcome, with the analysis of change if there is an approved run."""
+    outcome = advised(given, plan, dataset, outcome)
     manifest = describe("projection", given, plan, dataset.inputs, outcome)
     if approved is None:
         return manifest | {"review": []}, outcome

@@ -7,6 +7,7 @@ from prefect import flow
 from qxflow.data_contracts.inputs.cells import Dataset
 from qxflow.data_contracts.outputs.tables import Tables
 from qxflow.data_contracts.study import Study, with_lookback
+from qxflow.flows.annual_update import advised
 from qxflow.flows.recording import result_of
 from qxflow.flows.wiring import call, finish, spread, study_run, threads
 from qxflow.stages.analyses import sweep
@@ -52,9 +53,8 @@ def run_sweep(
     members = {}
     for (lookback, plan), outcome in zip(plans.items(), outcomes, strict=True):
         with attempt(parent.store, given.name, "projection") as member:
-            manifest = describe(
-                "projection", with_lookback(given, lookback, over), plan, dataset.inputs, outcome
-            )
+            own = with_lookback(given, lookback, over)
+            manifest = describe("projection", own, plan, dataset.inputs, advised(own, plan, dataset, outcome))
             members[lookback] = finish(member, manifest | {"parent": parent.id, "review": []}, outcome.tables)
     outcome = sweep.summarise(members)
     manifest = describe("sweep", given, widest, dataset.inputs, outcome)

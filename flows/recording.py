@@ -38,7 +38,18 @@ def recorded(store: Store, name: str, kind: str) -> Iterator[Attempt]:
 
 def result_of(run: StoredRun) -> dict[str, Any]:
     """What a flow returns, and what --json prints."""
-    shown = ("status", "kind", "name", "synthetic", "warnings", "notes", "review", "compared_with", "members")
+    shown = (
+        "status",
+        "verdict",
+        "kind",
+        "name",
+        "synthetic",
+        "warnings",
+        "notes",
+        "review",
+        "compared_with",
+        "members",
+    )
     shown_of_rerun = ("rerun_of", "identical", "different_tables", "environment_changes")
     found = {key: run.manifest.get(key) for key in (*shown, *shown_of_rerun) if key in run.manifest}
     return {"run_id": run.id, "path": str(run.path), "report": str(run.path / "report.html"), **found}

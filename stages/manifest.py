@@ -11,14 +11,15 @@ from pathlib import Path
 
 from qxflow import data_contracts, models, sources, stages
 from qxflow.data_contracts.inputs.cells import Input
+from qxflow.data_contracts.outputs.verdict import overall
 from qxflow.data_contracts.study import Study, settings_of
 from qxflow.models.catalogue import BUILT_IN
 from qxflow.models.declaration import ImprovementModel
-from qxflow.models.remarks import sentences
+from qxflow.models.remarks import Remark, sentences
 from qxflow.stages.outcome import Outcome
 from qxflow.stages.plan import Plan
 from qxflow.store.files import FORMAT_VERSION, user
-from qxflow.store.manifest import Environment, Manifest
+from qxflow.store.manifest import Attention, Environment, Manifest
 
 _PACKAGES = "qxflow numpy scipy pandas pyarrow statsmodels pmdarima great-expectations prefect numpyro jax"
 
@@ -47,7 +48,9 @@ def fingerprint(plan: Plan, *more: object) -> str | None:
     if plan.model.name not in BUILT_IN:
         return None
     settings = settings_of(plan.study)
-    del settings["name"], settings["review"], settings["backtest"], settings["data"]["sources"]
+    del settings["name"], settings["backtest"], settings["data"]["sources"]
+    # Thresholds only flag a run. Whether it may be approved is part of it.
+    settings["review"] = {"block": plan.study.review.block}
     given = [
         [*member, cells.keys.tolist(), *(values.tolist() for values in cells.values.values())]
         for member, cells in plan.given_rates.items()
@@ -67,13 +70,16 @@ def describe(kind: str, given: Study, plan: Plan, inputs: Sequence[Input], outco
         if link == "log"
         else "logit q(x,t)"
     )
-    return {
+    manifest: Manifest = {
         "format_version": FORMAT_VERSION,
         "kind": kind,
         "name": plan.study.name,
         "status": "partial" if outcome.partial else "complete",
         "synthetic": bool(plan.study.data.synthetic),
         "warnings": sentences(outcome.remarks, warning=True),
+        "attention": [
+            _attributed(remark, plan) for remark in dict.fromkeys(outcome.remarks) if remark.warning
+        ],
         "notes": sentences(outcome.remarks, warning=False),
         "first_projected_year": plan.projected_years[0],
         "last_years": plan.window.last_years | {name: plan.last_data_year(name) for name in plan.targets},
@@ -89,3 +95,12 @@ def describe(kind: str, given: Study, plan: Plan, inputs: Sequence[Input], outco
         "user": user(),
         **environment(),
     }
+    if "verdict" in outcome.tables:
+        manifest["verdict"] = overall(outcome.tables["verdict"])
+    return manifest
+
+
+def _attributed(remark: Remark, plan: Plan) -> Attention:
+    names = (remark.subject, remark.subject.rpartition(" ")[0])
+    population = next((name for name in names if name in plan.window.populations), None)
+    return {"population": population, "subject": remark.subject, "text": remark.text, "detail": remark.detail}

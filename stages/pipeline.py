@@ -9,6 +9,7 @@ from qxflow.stages.capital import add_value_at_risk, value_at_risk
 from qxflow.stages.dynamics import by_population, estimate, projectable
 from qxflow.stages.fit import common_sexes, fit, fit_common, fit_jobs
 from qxflow.stages.jobs import Job, Mapper, Result, job, on_threads, one_by_one
+from qxflow.stages.judge import judge, not_projected, with_failures_first
 from qxflow.stages.outcome import Outcome
 from qxflow.stages.plan import Plan
 from qxflow.stages.simulate import project_member
@@ -18,7 +19,7 @@ def in_memory(jobs: Sequence[Job[Result]]) -> list[Result]:
     """Only simulation works on arrays large enough to leave the interpreter lock to other threads."""
     return (
         one_by_one(jobs)
-        if any(one.stage in (fit_common, fit, estimate) for one in jobs)
+        if any(one.stage in (fit_common, fit, estimate, judge) for one in jobs)
         else on_threads(jobs)
     )
 
@@ -35,11 +36,21 @@ def fit_all(plan: Plan, mapper: Mapper = one_by_one) -> tuple[list[Fit], dict[st
     return fits, dict(zip(usable, dynamics, strict=True))
 
 
+def judge_all(
+    plan: Plan, fits: Sequence[Fit], dynamics: dict[str, Dynamics], mapper: Mapper = one_by_one
+) -> list[Outcome]:
+    usable = by_population(plan, [one for one, _ in projectable(fits, dynamics)])
+    judged = mapper([job(name, judge, plan, own, dynamics[name]) for name, own in usable.items()])
+    projected = {one.subject for own in usable.values() for one in own}
+    return [not_projected([one for one in fits if one.subject not in projected]), *judged]
+
+
 def compute(plan: Plan, mapper: Mapper = one_by_one) -> Outcome:
     fits, dynamics = fit_all(plan, mapper)
     members = projectable(fits, dynamics)
     projected = mapper([job(one.subject, project_member, plan, one, own) for one, own in members])
-    outcome = assemble(plan, fits, dynamics, projected)
+    judged = judge_all(plan, fits, dynamics, mapper)
+    outcome = with_failures_first(assemble(plan, fits, dynamics, [*judged, *projected]))
     if not plan.study.outputs.capital_refits or not members:
         return outcome
     usable = by_population(plan, [one for one, _ in members])

@@ -122,13 +122,13 @@ def _model_defaults(model: Model, study: Study, basis: Basis) -> dict[str, Any]:
     return defaults | (SAMPLER_DEFAULTS if estimator == "bayesian" else {})
 
 
-def with_model(study: Study, name: str) -> Study:
-    """The study with another model, on that model's own defaults."""
+def model_changes(study: Study, name: str) -> dict[str, Any]:
+    """What gives the study another model, on that model's own defaults."""
     if name == study.model.name:
-        return study
+        return {}
     own = ["link", "clip", "family", "estimator", "chains", "warmup", "draws", "validation_years"]
     keys = [f"model.{key}" for key in own] + [
         f"dynamics.{key}" for key in ("period", "deviation", "cohort", "method", "pinned")
     ]
     keys += inapplicable_keys(study, find_model(name))
-    return changed(study, dict.fromkeys(keys) | {"model.name": name, "outputs.capital_refits": 0})
+    return dict.fromkeys([*keys, "outputs.capital_refits"]) | {"model.name": name}

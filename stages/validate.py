@@ -15,7 +15,7 @@ def inspect(plan: Plan, dataset: Dataset) -> list[Finding]:
     contract = check_inputs(
         plan.window, logit=model.link == "logit", gaps_allowed=model.estimator == "bayesian"
     )
-    return [*contract, *check_plausibility(plan.window, dataset)]
+    return [*contract, *check_plausibility(plan.window, dataset, plan.study)]
 
 
 def validate(plan: Plan, dataset: Dataset) -> Plan:
@@ -35,4 +35,6 @@ def inherit_checks(plan: Plan, checked: Plan, dataset: Dataset) -> Plan:
     contract = [
         finding for finding in checked.findings if finding.severity == "error" or finding.check == "gaps"
     ]
-    return replace(plan, findings=(*contract, *check_plausibility(plan.window, dataset), *plan.findings))
+    return replace(
+        plan, findings=(*contract, *check_plausibility(plan.window, dataset, plan.study), *plan.findings)
+    )

@@ -71,7 +71,7 @@ class Attempt:
             checksum = write_durably(
                 self.folder / "manifest.json", f"{json.dumps(manifest, indent=2)}\n".encode()
             )
-            details = {key: manifest.get(key) for key in ("parent", "rerun_of", "fingerprint")}
+            details = {key: manifest.get(key) for key in ("parent", "rerun_of", "fingerprint", "verdict")}
             details |= {"n_warnings": len(manifest["warnings"]), "needs_review": bool(manifest.get("review"))}
             with self.store.ledger.lock:
                 self.store.ledger.append(

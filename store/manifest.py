@@ -20,6 +20,15 @@ class ModelEntry(TypedDict):
     description: str
 
 
+class Attention(TypedDict):
+    """One warning of one subject, before those that say the same are joined."""
+
+    population: str | None
+    subject: str
+    text: str
+    detail: str
+
+
 class Environment(TypedDict):
     packages: dict[str, str]
     python: str
@@ -50,8 +59,10 @@ class Manifest(Environment, Reproduction):
     inputs: list[InputEntry]
     fingerprint: str | None
     user: str
-    # Not in the earliest runs: read them through the functions below.
+    # Not in the earliest runs.
     last_years: NotRequired[dict[str, int]]
+    attention: NotRequired[list[Attention]]
+    verdict: NotRequired[str]
     # Of a stored run.
     run_id: NotRequired[str]
     started: NotRequired[str]
@@ -81,3 +92,11 @@ def last_years(manifest: Manifest) -> dict[str, int]:
     data, model = manifest["study"]["data"], manifest["study"]["model"]
     targets = dict.fromkeys(model.get("targets", ()), model.get("target_years", data["years"])[1])
     return dict.fromkeys(data["populations"], data["years"][1]) | targets | manifest.get("last_years", {})
+
+
+def fails_verdict(manifest: Manifest) -> bool:
+    return manifest.get("verdict") == "fail"
+
+
+def first_projected_year(manifest: Manifest, population: str) -> int:
+    return min(last_years(manifest)[population] + 1, manifest["first_projected_year"])

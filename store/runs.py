@@ -11,6 +11,7 @@ from filelock import FileLock, Timeout
 from qxflow._errors import StudyError, listing
 from qxflow.store.files import StoreError, move_durably, writing
 from qxflow.store.ledger import Ledger
+from qxflow.store.manifest import fails_verdict
 from qxflow.store.record import StoredRun
 
 STORED = ("complete", "partial")
@@ -47,7 +48,11 @@ class Store:
                 }
             elif entry["event"] == "approved":
                 run["approvals"].append(
-                    {key: entry[key] for key in ("by", "user", "time", "reason", "sequence")}
+                    {
+                        key: entry[key]
+                        for key in ("by", "user", "time", "reason", "despite", "sequence")
+                        if key in entry
+                    }
                 )
             else:
                 run |= {"status": entry["event"], "finished": entry["time"], **entry["details"]}
@@ -110,12 +115,19 @@ class Store:
             else None
         )
 
-    def approve(self, run: Summary, by: str, reason: str) -> Summary:
+    def approve(self, run: Summary, by: str, reason: str, despite: str = "") -> Summary:
         if run["status"] != "complete" or run["kind"] != "projection":
             what = run["kind"] if run["status"] == "complete" else f"{run['status']} run"
             raise StudyError(f"Only a complete projection can be approved, and {run['run_id']} is a {what}.")
+        manifest = self.open_summary(run).manifest
+        if fails_verdict(manifest) and manifest["study"]["review"].get("block") and not despite:
+            raise StudyError(
+                f"Run {run['run_id']} fails the verdict, and its study has review.block. Mend the study as "
+                "its report says. To accept it as it is, give the reason with --despite."
+            )
+        overruled = {"despite": despite} if despite else {}
         with writing(self.path):
-            self.ledger.append("approved", run["run_id"], by=by, reason=reason)
+            self.ledger.append("approved", run["run_id"], by=by, reason=reason, **overruled)
         return self.summary(run["run_id"])
 
     def recover(self) -> None:

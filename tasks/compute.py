@@ -5,7 +5,7 @@ from typing import Any
 
 from prefect import Task
 
-from qxflow.stages import cached, capital, dynamics, fit, pipeline, simulate
+from qxflow.stages import cached, capital, dynamics, fit, judge, pipeline, remedy, simulate
 from qxflow.stages.analyses import backtest, bridge
 from qxflow.stages.outcome import Outcome
 from qxflow.stages.plan import Plan
@@ -24,6 +24,7 @@ FRESH: dict[Callable[..., Any], Task] = {
     fit.fit: stage("fit")(fit.fit),
     dynamics.estimate: stage("estimate dynamics")(dynamics.estimate),
     simulate.project_member: stage("simulate")(simulate.project_member),
+    judge.judge: stage("judge")(judge.judge),
     capital.value_at_risk: stage("value-at-risk")(capital.value_at_risk),
     backtest.run_fold: stage("backtest fold")(backtest.run_fold),
     sweep_member: stage("sweep member")(sweep_member),
@@ -36,3 +37,4 @@ CACHED = FRESH | {plain: stage(FRESH[plain].name)(function) for plain, function 
 
 score_backtest = stage("score")(backtest.assemble_backtest)
 compare = stage("analyse change")(bridge.compare)
+advise = stage("find a remedy")(remedy.with_remedy)

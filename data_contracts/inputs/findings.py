@@ -25,8 +25,8 @@ class Finding:
 
     def remark(self) -> Remark:
         subject = " ".join(part for part in (self.population, self.sex) if part)
-        text = f"{self.message} Cells: {self.cells}." if self.cells else self.message
-        return Remark(text, subject, warning=not self.passed)
+        text = f"{self.message} Cells:" if self.cells else self.message
+        return Remark(text, subject, warning=not self.passed, detail=self.cells)
 
 
 def info(check: str, message: str, population: str | None = None) -> Finding:
@@ -40,9 +40,6 @@ def warning(check: str, message: str, population: str | None = None) -> Finding:
 def raise_errors(findings: Iterable[Finding]) -> None:
     remarks = [f.remark() for f in findings if f.severity == "error" and not f.passed]
     if remarks:
-        lines = [
-            f"  {remark.subject}: {remark.text}" if remark.subject else f"  {remark.text}"
-            for remark in remarks
-        ]
+        lines = [f"  {remark}" for remark in remarks]
         more = [f"  ... and {len(lines) - 12} more."] if len(lines) > 12 else []
         raise DataError("\n".join(["The data break their contract:", *lines[:12], *more]))

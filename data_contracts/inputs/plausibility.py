@@ -1,12 +1,16 @@
 """Signs that data are valid in form and still wrong. Each gives a warning, with its cells."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from qxflow._errors import runs_of
 from qxflow.data_contracts.inputs.cells import Cells, Dataset, name_cells
 from qxflow.data_contracts.inputs.findings import Finding
 from qxflow.data_contracts.inputs.window import Window
+from qxflow.data_contracts.study.messages import in_words
+from qxflow.data_contracts.study.resolved import ScopedStudy
 from qxflow.models.arrays import Flags, Floats
 
 PANDEMIC_YEARS = (2020, 2021, 2022)
@@ -14,22 +18,15 @@ _LONGEST_SHOCK = 4
 
 
 @np.errstate(all="ignore")
-def check_plausibility(window: Window, dataset: Dataset) -> list[Finding]:
+def check_plausibility(window: Window, dataset: Dataset, study: ScopedStudy) -> list[Finding]:
     events, sizes = _events_and_sizes(window)
-    expected = sizes * _typical_rates(events, sizes)[..., None]
-    level = np.log(events.sum(axis=2) / expected.sum(axis=2))
+    level, noise = _levels(window, events, sizes)
     counted = window.basis == "counts"
-    # The Poisson noise in a year's level; rates alone do not tell it.
-    noise = 1 / np.sqrt(np.maximum(expected.sum(axis=2), 1e-9)) if counted else np.zeros_like(level)
     swapped = _implausibly_high(window, events, sizes)
     incomplete = _incomplete_last_year(window, level, noise)
     shocks = _shock_years(window, level, noise) & ~swapped.any(axis=2)
-    last = window.years[window.year_weights > 0].max(initial=0)
-    own_last = np.where(window.needed[:, :, 0] & (window.years <= last), window.years, 0).max(
-        axis=2, keepdims=True
-    )
-    jump_off = window.years == own_last
-    remedy = "Consider model.trend_end, lower data.year_weights, or projection.excess."
+    jump_off = _jump_off_years(window)
+    remedy = _shock_remedy(study, window)
     checks = [
         (
             "deaths_exposure_swapped" if counted else "rates_per_thousand",
@@ -78,6 +75,45 @@ def check_plausibility(window: Window, dataset: Dataset) -> list[Finding]:
         found = window.findings_for(cells, Finding(check, "warning", False, f"{sign} {advice}"))
         findings += found or [Finding(check, "warning", True, f"Not found: {sign[0].lower()}{sign[1:]}")]
     return findings + _rate_columns(window, dataset)
+
+
+def _levels(window: Window, events: Floats, sizes: Floats) -> tuple[Floats, Floats]:
+    """Each year's log level, and the Poisson noise in it. Rates alone do not tell the noise."""
+    expected = (sizes * _typical_rates(events, sizes)[..., None]).sum(axis=2)
+    level = np.log(events.sum(axis=2) / expected)
+    return level, 1 / np.sqrt(np.maximum(expected, 1e-9)) if window.basis == "counts" else np.zeros_like(
+        level
+    )
+
+
+def _jump_off_years(window: Window) -> Flags:
+    counted = window.kept.any(axis=2) & (window.year_weights > 0)
+    return window.years == np.where(counted, window.years, 0).max(axis=2, keepdims=True)
+
+
+@np.errstate(all="ignore")
+def shock_settings(study: ScopedStudy, window: Window) -> dict[str, Any]:
+    """The settings that leave out the shocks which still count. Empty if there are none."""
+    shocks = _shock_years(window, *_levels(window, *_events_and_sizes(window)))
+    counting = (shocks & ((window.year_weights == 1) | _jump_off_years(window))).any(axis=(0, 1))
+    if not (years := set(window.years[counting].tolist())):
+        return {}
+    if years & set(PANDEMIC_YEARS):
+        years |= set(PANDEMIC_YEARS)
+    weights = study.data.year_weights or {}
+    lighter = {year: weight for year, weight in weights.items() if year not in years}
+    years |= {year for first, last in study.data.shocks for year in range(first, last + 1)}
+    ranges = runs_of(years)
+    settings: dict[str, Any] = {"data.shock_years": ranges[0] if len(ranges) == 1 else ranges}
+    return settings | ({"data.year_weights": lighter or None} if lighter != weights else {})
+
+
+def _shock_remedy(study: ScopedStudy, window: Window) -> str:
+    settings = shock_settings(study, window)
+    # Or the next run trades the shock for a deviation that explodes, or that has no optimum.
+    if study.model.name == "li_lee" and not study.dynamics.stationary and study.dynamics.deviation == "AR1.1":
+        settings |= {"dynamics.stationary": True, "model.weak_deviation": "level"}
+    return f"To leave it out, {in_words(settings)}."
 
 
 def _events_and_sizes(window: Window) -> tuple[Floats, Floats]:

@@ -30,11 +30,13 @@ _COLUMNS = {
     "jump_off": f"{_CELL} mx qx",
     "improvements": f"{_CELL} improvement projected:flag",
     "life_expectancy": f"{_WHO} basis:text year:whole age:whole best_estimate",
+    "observed_life_expectancy": f"{_CELL} value",
     "annuities": f"{_CELL} best_estimate",
     "quantiles": _QUANTILES,
     "process_quantiles": _QUANTILES,
     "paths": f"{_WHO} series:text path:whole year:whole value",
     "capital": f"{_CELL} annuity standard_shock value_at_risk refits:whole",
+    "verdict": f"{_WHO} check:text value bounds:text outcome:text message:text",
     "posterior": f"{_WHO} term:text label:whole mean mcse sd q025 q500 q975 ess_bulk ess_tail r_hat",
     "draws": f"{_WHO} term:text label:whole chain:whole draw:whole value",
     "validation": f"{_CELL} observed log_score",
@@ -65,7 +67,10 @@ _OPTIONAL = {
     for name, columns in _COLUMNS.items()
 }
 # A run has these even when they are empty.
-ALWAYS = ("data checks fit parameters dynamics covariance rates life_expectancy quantiles paths").split()  # noqa: SIM905
+ALWAYS = (
+    "data", "checks", "fit", "parameters", "dynamics", "covariance", "rates", "life_expectancy", "quantiles",
+    "paths", "verdict",
+)  # fmt: skip
 
 
 def build(table: str, /, **columns: Any) -> pa.Table:

@@ -1,6 +1,8 @@
-"""Validation errors in plain words."""
+"""A study's errors and settings in plain words."""
 
-from typing import get_args
+import json
+from collections.abc import Mapping
+from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
 
@@ -70,3 +72,21 @@ def _nearest_key(parts: list[str], schema: type[BaseModel]) -> str:
     if not nearest(name, own) and (far := nearest(name, elsewhere)):
         return f"Did you mean {far!r}, under [{elsewhere[far]}]?"
     return suggest(name, own)
+
+
+def as_toml(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return f"{{ {', '.join(f'{key} = {as_toml(own)}' for key, own in value.items())} }}"
+    return json.dumps(value, ensure_ascii=False)
+
+
+def in_words(settings: Mapping[str, Any]) -> str:
+    """What to change in a study file. None removes a key."""
+    lines = [f"{key} = {as_toml(value)}" for key, value in settings.items() if value is not None]
+    gone = [key for key, value in settings.items() if value is None]
+    steps = [f"{verb} {_joined(found)}" for verb, found in (("set", lines), ("remove", gone)) if found]
+    return "; ".join(steps)
+
+
+def _joined(items: list[str]) -> str:
+    return f"{', '.join(items[:-1])} and {items[-1]}" if len(items) > 1 else items[0]

@@ -55,10 +55,12 @@ def estimators_of(model: Model) -> tuple[str, ...]:
     return ("ml", "least_squares", "bayesian") if model.name == "lee_carter" else ("ml", "least_squares")
 
 
+def applies(key: str, model: Model, study: Sections) -> bool:
+    return key not in _APPLIES_TO or _APPLIES_TO[key][0](model, study)
+
+
 def inapplicable_keys(study: Sections, model: Model) -> list[str]:
-    return [
-        key for key, (applies, _) in _APPLIES_TO.items() if value_at(study, key) and not applies(model, study)
-    ]
+    return [key for key in _APPLIES_TO if value_at(study, key) and not applies(key, model, study)]
 
 
 def check_consistency(study: Sections) -> None:

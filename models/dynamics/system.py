@@ -227,11 +227,8 @@ def _regressions(group: list[Member], options: DynamicsOptions, remarks: list[Re
             held[series.name] = component.coefficients[0, -p:] * (NEAR_UNIT_ROOT / root) ** np.arange(
                 1, p + 1
             )
-            text = (
-                f"dynamics.stationary lowered the largest root of {series.name} from {root:.3f} to "
-                f"{NEAR_UNIT_ROOT}."
-            )
-            remarks.append(note(text, series.owner))
+            text = f"dynamics.stationary lowered the largest root of {series.name} to {NEAR_UNIT_ROOT}, from:"
+            remarks.append(Remark(text, series.owner, warning=False, detail=f"{root:.3f}"))
 
 
 def _correlate(estimates: list[Estimate], covariance: Floats) -> Floats:

@@ -29,7 +29,7 @@ def project(study: Study | str | Path, *, lookback: int | None = None) -> Result
         lookback: Fit the last so many years only.
     """
     from qxflow.data_contracts.outputs.suite import check_outputs
-    from qxflow.stages import pipeline
+    from qxflow.stages import pipeline, remedy
     from qxflow.stages.ingest import ingest
     from qxflow.stages.jobs import single_blas_thread
     from qxflow.stages.manifest import describe
@@ -42,6 +42,8 @@ def project(study: Study | str | Path, *, lookback: int | None = None) -> Result
     plan = validate(make_plan(study, dataset), dataset)
     with single_blas_thread():
         outcome = pipeline.compute(plan, pipeline.in_memory)
+        if remedy.fails(outcome):
+            outcome = remedy.with_remedy(study, plan, dataset, outcome)
     check_outputs(outcome.tables)
     return Result(Record(describe("projection", study, plan, dataset.inputs, outcome), outcome.tables))
 

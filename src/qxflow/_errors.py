@@ -41,12 +41,17 @@ def listing(items: Sequence[object], most: int = 8) -> str:
     return text if len(items) <= most else f"{text} and {len(items) - most} more"
 
 
-def spans(numbers: Iterable[int]) -> str:
-    """Whole numbers as runs: '1914-1918, 2020'."""
+def runs_of(numbers: Iterable[int]) -> list[list[int]]:
+    """The first and the last of each unbroken run."""
     runs: list[list[int]] = []
     for number in sorted({int(number) for number in numbers}):
         if runs and number == runs[-1][1] + 1:
             runs[-1][1] = number
         else:
             runs.append([number, number])
-    return listing([str(first) if first == last else f"{first}-{last}" for first, last in runs])
+    return runs
+
+
+def spans(numbers: Iterable[int]) -> str:
+    """Whole numbers as runs: '1914-1918, 2020'."""
+    return listing([str(first) if first == last else f"{first}-{last}" for first, last in runs_of(numbers)])

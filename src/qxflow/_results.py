@@ -36,6 +36,11 @@ class Result:
         return self._record.manifest["status"]
 
     @property
+    def verdict(self) -> str | None:
+        """Whether the projection is plausible: "pass", "warn" or "fail". None if the run was not judged."""
+        return self._record.manifest.get("verdict")
+
+    @property
     def warnings(self) -> list[str]:
         """What needs a human's attention."""
         return list(self._record.manifest["warnings"])
@@ -89,7 +94,8 @@ class Result:
     def __repr__(self) -> str:
         manifest = self._record.manifest
         name = f"{manifest.get('run_id', '')} {manifest['name']!r}{synthetic_label(manifest)}".lstrip()
-        return f"<qxflow.{type(self).__name__} {name}: {self.status}, {len(self.warnings)} warnings>"
+        failing = "fails the verdict, " if self.verdict == "fail" else ""
+        return f"<qxflow.{type(self).__name__} {name}: {failing}{self.status}, {len(self.warnings)} warnings>"
 
     def _repr_html_(self) -> str:
         from qxflow.reports.summary import as_html

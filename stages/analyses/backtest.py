@@ -25,7 +25,7 @@ from qxflow.stages.outcome import Outcome
 from qxflow.stages.pipeline import fit_all
 from qxflow.stages.plan import Plan
 from qxflow.stages.planning import make_plan
-from qxflow.stages.resolve import with_model
+from qxflow.stages.resolve import model_changes
 from qxflow.stages.simulate import project_best, project_paths, sampling_of
 
 
@@ -100,7 +100,8 @@ def make_folds(study: Study, whole: Plan, dataset: Dataset) -> list[Fold]:
         for lookback in settings.lookbacks or [None]:
             for first, origin in windows(settings, *data.years):
                 first = origin - lookback + 1 if lookback else first
-                own = with_model(changed(study, fixed), name)
+                own = changed(study, fixed)
+                own = changed(own, model_changes(own, name))
                 years = {
                     "data.years": (first, origin),
                     "projection.horizon": min(settings.horizon, data.years[1] - origin),

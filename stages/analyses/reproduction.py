@@ -31,18 +31,19 @@ def reproduction(
 
 
 def _different_tables(first: Record, second: Record) -> list[str]:
-    """Values are compared exactly. A sweep's table names its members, whose ids are new."""
+    """Values are compared exactly. A sweep's table names its members, whose ids are new.
 
-    def values(record: Record, name: str) -> pa.Table:
-        table = record.arrow(name)
-        return table.select([column for column in table.column_names if column != "run_id"])
+    A table that later software adds says nothing of the first run's numbers.
+    """
 
-    names = dict.fromkeys([*first.names, *second.names])
-    return [
-        n
-        for n in names
-        if n not in first.names or n not in second.names or not values(first, n).equals(values(second, n))
-    ]
+    def same(name: str) -> bool:
+        columns = [column for column in first.arrow(name).column_names if column != "run_id"]
+        again = second.arrow(name)
+        return set(columns) <= set(again.column_names) and first.arrow(name).select(columns).equals(
+            again.select(columns)
+        )
+
+    return [name for name in first.names if name not in second.names or not same(name)]
 
 
 def _environment(manifest: Manifest) -> dict[str, str]:

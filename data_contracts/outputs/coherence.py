@@ -1,0 +1,139 @@
+"""Hold a projection against its own data, its own paths, and the steps that only finish it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from qxflow.data_contracts.outputs.verdict import Check
+from qxflow.models.arrays import Floats
+from qxflow.models.fit import Fit
+from qxflow.models.information import FAINT, chance_of_last
+from qxflow.models.projection import life_table
+from qxflow.models.projection.best_estimate import BestEstimate
+from qxflow.models.projection.observed import observed_rates
+from qxflow.models.projection.quantiles import quantiles
+from qxflow.models.projection.rates import Rates
+
+_PENSION_AGE = 65
+# In years: 1.3% of real yearly changes in e65 exceed the first, plus the second over the root of the deaths.
+_USUAL_CHANGE, _CHANCE_CHANGE = 0.6, 25
+# That second part, in standard deviations of the yearly change. It serves data without deaths.
+_CHANCE_DEVIATIONS = 2.2
+_MOST_CLOSED_SHARE = 0.15
+_MOST_SMOOTHING = 0.2
+_FEWEST_PATHS = 200
+# The 95% band of a cohort life expectancy: as a share of it, and in years at birth and at pension ages.
+_NARROWEST, _WIDEST = 0.012, {0: 20, _PENSION_AGE: 8}
+
+
+def _age(rates: Rates) -> int:
+    return max(_PENSION_AGE, int(rates.ages[0]))
+
+
+def _period(rates: Rates) -> Floats:
+    return life_table.life_expectancy(rates.forces()[_age(rates) - rates.ages[0] :])
+
+
+def _cohort(rates: Rates, age: int, year: int) -> float:
+    met = life_table.along_cohorts(rates.between(year).forces(), age - rates.ages[0], np.zeros(1, int))
+    return float(life_table.life_expectancy(met)[0])
+
+
+def check_start(fit: Fit, best: BestEstimate, jump_off: str) -> Iterator[Check]:
+    """Life expectancy where the projection starts, against the last observed one that counts."""
+    year, age, count = fit.jump_off_year, _age(best.rates), fit.jump_off_year - fit.surface.years[0] + 1
+    observed = _period(observed_rates(fit, best.rates, fit.surface.weights[0] > 0))[:count]
+    ends = np.flatnonzero(chance_of_last(fit.information.years[:count]) >= FAINT / 2)
+    ends = ends if len(ends) else np.array([count - 1])
+    if fit.surface.counted:
+        deaths = fit.moments()[0][fit.ages >= min(age, fit.ages[-1]), ends[-1]].sum()
+        allowed = _USUAL_CHANGE + _CHANCE_CHANGE / np.sqrt(deaths)
+    else:
+        changes = np.diff(observed[fit.information.years[:count] >= FAINT])
+        allowed = _USUAL_CHANGE + _CHANCE_DEVIATIONS * 1.4826 * np.median(
+            np.abs(changes - np.median(changes))
+        )
+
+    def gap(rates: Rates, of: int) -> tuple[float, str]:
+        (own,) = _period(rates.between(of, of))
+        # With a year of partial weight, anything between it and the year before is as observed.
+        nearest = ends[np.abs(observed[ends] - own).argmin()]
+        found = own - np.clip(own, observed[ends].min(), observed[ends].max())
+        seen = f"{observed[nearest]:.2f} was observed in {fit.surface.years[nearest]}"
+        return float(found), f"{own:.2f} in {of}, where {seen}"
+
+    # A faint year is bridged by the trend, which has moved on by then.
+    ahead = int(fit.surface.years[ends[-1]]) + 1
+    value, words = gap(best.rates, year + 1 if ahead > year else ahead)
+    problem = f"Period life expectancy at {age} jumps: it is {words}."
+    yield Check(fit.population, fit.sex, "first_year", value, (-allowed, allowed), "fail", problem)
+    if jump_off in ("fitted", "given"):
+        value, words = gap(best.starts if jump_off == "given" and ahead > year else best.rates, ahead - 1)
+        problem = (
+            f"the projection starts far from the observed life expectancy at {age}. "
+            'projection.jump_off = "adjusted" starts from the observed level. It is:'
+        )
+        yield Check(
+            fit.population, fit.sex, "jump_off", value, (-allowed / 2, allowed / 2), "warn", problem, words
+        )
+
+
+def check_finishing(fit: Fit, best: BestEstimate, year: int, smoothing: str | None) -> Iterator[Check]:
+    """How much of the answer comes from closing and smoothing, and not from the model."""
+    now, age, top = best.rates.between(year, year), _age(best.rates), int(fit.ages[-1])
+    forces = now.forces()[age - fit.ages[0] :]
+    beyond = 1 - life_table.life_expectancy(forces[: top + 1 - age]) / life_table.life_expectancy(forces)
+    problem = (
+        f"the data end at age {top}, and a curve drawn through their last ages decides much of life "
+        f"expectancy at {age}. That can overstate it by a year or more. Let data.ages run to 90, from data "
+        "that do. The share lived at higher ages is:"
+    )
+    share = float(beyond[0])
+    yield Check(
+        fit.population,
+        fit.sex,
+        "closing",
+        share,
+        (-np.inf, _MOST_CLOSED_SHARE),
+        "warn",
+        problem,
+        f"{share:.0%}",
+    )
+    if smoothing:
+        smooth, raw = (_cohort(rates, age, year) for rates in (best.rates, best.unsmoothed))
+        problem = (
+            f"the {smoothing} curve does not follow these rates, and moves cohort life expectancy at {age}. "
+            "Remove projection.smoothing, or use a law that suits the ages. It moves by:"
+        )
+        detail, bounds = f"{smooth - raw:+.2f} years, from {raw:.2f}", (-_MOST_SMOOTHING, _MOST_SMOOTHING)
+        yield Check(fit.population, fit.sex, "smoothing", smooth - raw, bounds, "warn", problem, detail)
+
+
+def check_band(fit: Fit, rates: Rates, age: int, year: int, lives: Floats) -> Iterator[Check]:
+    """`lives` are the cohort life expectancies of the paths."""
+    if len(lives) < _FEWEST_PATHS:
+        return
+    best, who = _cohort(rates, age, year), (fit.population, fit.sex)
+    lowest, low, median, high, highest = quantiles(lives[None], [0.025, 0.25, 0.5, 0.75, 0.975])[0]
+    problem = (
+        "the best estimate lies outside the middle half of its own paths, which an unstable process causes. "
+        "Use the model's default dynamics, and for li_lee dynamics.stationary = true. It is:"
+    )
+    detail = f"cohort e{age} {best:.2f}, against a median of {median:.2f}"
+    yield Check(*who, f"best_estimate_e{age}", best, (low, high), "warn", problem, detail)
+    width, band = highest - lowest, f"cohort e{age} {lowest:.2f} to {highest:.2f}"
+    narrowest, widest = (
+        _NARROWEST * min(best, 25),
+        float(np.interp(age, list(_WIDEST), list(_WIDEST.values()))),
+    )
+    problem = (
+        "the 95% band has collapsed: no projection is that certain. Use the model's default dynamics, or "
+        'projection.uncertainty = "full". It is:'
+    )
+    if width > narrowest:
+        problem = (
+            "the 95% band is too wide to mean anything. Leave shocks out with data.shock_years, use the "
+            "model's "
+            'default dynamics, or set projection.uncertainty = "full". It is:'
+        )
+    yield Check(*who, f"band_e{age}", width, (narrowest, widest), "warn", problem, band)

@@ -1,0 +1,78 @@
+"""Give the verdict on a population's best estimates."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from qxflow._errors import spans
+from qxflow.data_contracts.outputs import coherence, precedent, verdict
+from qxflow.data_contracts.outputs.precedent import JUDGED_YEARS
+from qxflow.data_contracts.outputs.verdict import Check
+from qxflow.models.dynamics.system import Dynamics
+from qxflow.models.fit import Fit
+from qxflow.models.projection.closing import CEILING, FITTED_AGES, LAST_AGE
+from qxflow.models.projection.rates import Rates
+from qxflow.models.remarks import Remark
+from qxflow.stages.outcome import Outcome
+from qxflow.stages.plan import Plan
+from qxflow.stages.simulate import project_until
+
+# Closed rates that rise by less than this over the horizon are flat for any purpose.
+_NOTED_RISE = 0.02
+
+
+@np.errstate(all="ignore")
+def judge(plan: Plan, fits: Sequence[Fit], dynamics: Dynamics) -> Outcome:
+    """`fits` are one population's, a sex each."""
+    population, valued = fits[0].population, plan.study.outputs.valuation_year
+    first = plan.last_data_year(population) + 1
+    last = first + JUDGED_YEARS - 1
+    checks: list[Check] = []
+    judged, remarks = {}, list[Remark]()
+    for fit in fits:
+        best = project_until(plan, fit, dynamics, max(last, valued + LAST_AGE - 65, plan.projected_years[-1]))
+        judged[fit.sex] = best.rates.between(first, last)
+        checks += precedent.check_trend(population, fit.sex, judged[fit.sex])
+        checks.append(precedent.check_single_ages(population, fit.sex, judged[fit.sex]))
+        if plan.closing:
+            checks += coherence.check_start(fit, best, plan.assumptions(population, fit.sex).jump_off.method)
+            checks += coherence.check_finishing(fit, best, valued, plan.study.projection.smoothing)
+            remarks += _closing_doubts(fit, best.rates.between(0, plan.projected_years[-1]), first)
+    if {"male", "female"} <= judged.keys():
+        checks += precedent.check_sexes(population, judged["male"], judged["female"])
+    return Outcome({"verdict": verdict.as_table(checks)}, (*verdict.warnings_of(checks), *remarks))
+
+
+def _closing_doubts(fit: Fit, rates: Rates, first: int) -> Iterator[Remark]:
+    assert rates.closing
+    top = rates.fitted_forces()[-FITTED_AGES:]
+    if len(capped := rates.years[(top >= 1).any(axis=0)]):
+        text = f"closing took rates of 1 or more as {CEILING}. End data.ages near 90 to avoid that. Years:"
+        yield Remark(text, fit.subject, detail=spans(capped))
+    if len(falling := rates.years[rates.closing.line(top)[1] > 0]):
+        text = (
+            f"the closed rates fall with age, which overstates life expectancy. Check the last {FITTED_AGES} "
+            "fitted ages. Years:"
+        )
+        yield Remark(text, fit.subject, detail=spans(falling))
+    closed = rates.between(first).forces()[len(rates.ages) :]
+    if (rise := closed[:, -1] / closed[:, 0] - 1).max(initial=0) > _NOTED_RISE:
+        text = (
+            "closing each year on its own makes the oldest ages' rates rise over time, as the ages below "
+            f"them improve unevenly. By {rates.years[-1]} they rise by up to:"
+        )
+        ages = spans(rates.all_ages[len(rates.ages) :][rise > 0])
+        yield Remark(text, fit.subject, warning=False, detail=f"{rise.max():.0%} at {ages}")
+
+
+def not_projected(fits: Sequence[Fit]) -> Outcome:
+    problem = "It has no projection, because its fit or its dynamics did not converge."
+    checks = [Check(fit.population, fit.sex, "projected", 0, (1, np.inf), "fail", problem) for fit in fits]
+    return Outcome({"verdict": verdict.as_table(checks)})
+
+
+def with_failures_first(outcome: Outcome) -> Outcome:
+    """A fit that was not projected has said why already."""
+    rows = [row for row in outcome.tables["verdict"].to_pylist() if row["check"] != "projected"]
+    return replace(outcome, remarks=(*verdict.failures(rows), *outcome.remarks))
