@@ -10,7 +10,7 @@ from typer import Argument, Exit, Option
 from qxflow._errors import StudyError
 from qxflow.cli import output
 from qxflow.cli.options import AsJson, Lookback, Settings, StudyFile, load_study
-from qxflow.reports.document import Table
+from qxflow.reports.document import VERDICTS, Table
 
 
 def init(
@@ -32,19 +32,23 @@ def init(
 
     if target.exists() and not force:
         raise StudyError(f"{target} exists. Choose another file with --output, or replace it with --force.")
-    text, plan = starter_study(data, target, name or data.resolve().name.split(".")[0] or "study")
+    starter = starter_study(data, target, name or data.resolve().name.split(".")[0] or "study")
     with writing(target):
         target.parent.mkdir(parents=True, exist_ok=True)
-        target.write_text(text, encoding="utf-8")
-    warnings = sentences([*(finding.remark() for finding in plan.findings), *plan.remarks], warning=True)
+        target.write_text(starter.text, encoding="utf-8")
+    plan, warnings = starter.plan, sentences(starter.remarks, warning=True)
     output.clear_progress()
     if as_json:
-        output.print_json({"path": str(target.resolve()), "warnings": warnings})
+        tried = {"choices": starter.choices, "verdict": starter.verdict}
+        output.print_json({"path": str(target.resolve()), "warnings": warnings, **tried})
         return
-    output.say(
-        f"Wrote {target}: {plan.model.name} for {', '.join(plan.targets)}, years "
-        f"{'{}-{}'.format(*plan.fitted_years)}.\n"
-    )
+    years = "{}-{}".format(*plan.fitted_years)
+    output.say(f"Wrote {target}: {plan.model.name} for {', '.join(plan.targets)}, years {years}.\n")
+    output.say("What it chose", "bold")
+    for choice in starter.choices:
+        output.bullet(choice)
+    if starter.verdict:
+        output.say(f"\nTried on these data, the best estimate {VERDICTS[starter.verdict]}.\n", "bold")
     output.print_warnings(warnings, most=None)
     output.say(f"Next: {output.command_line('run', target)}")
 

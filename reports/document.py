@@ -13,6 +13,11 @@ MODEL_TITLES = {
     **{name: name.upper() for name in ("cbd", "apc")},
     **{f"{name}_improvement": f"{name.upper()} improvement" for name in ("cbd", "apc")},
 }
+VERDICTS = {
+    "pass": "passes the verdict",
+    "warn": "passes the verdict, with warnings",
+    "fail": "FAILS the verdict",
+}
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,13 @@ class Text:
 class Bullets:
     items: Sequence[str]
     population: str | None = None
+
+
+@dataclass(frozen=True)
+class Warnings:
+    """Each sentence with the populations it concerns. Those of the chosen population come first."""
+
+    items: Sequence[tuple[str, Sequence[str]]]
 
 
 @dataclass(frozen=True)
@@ -58,7 +70,7 @@ class Tiles:
     population: str | None = None
 
 
-Block = Text | Bullets | Table | Chart | Tiles
+Block = Text | Bullets | Warnings | Table | Chart | Tiles
 
 
 @dataclass(frozen=True)

@@ -1,43 +1,150 @@
-"""A commented first study for some data."""
+"""Choose a first study for some data, and try it before it is written."""
 
 import os
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+
+import numpy as np
 
 from qxflow._errors import QxflowError, listing
+from qxflow.data_contracts.inputs.cells import Dataset
+from qxflow.data_contracts.inputs.plausibility import PANDEMIC_YEARS
+from qxflow.data_contracts.outputs import verdict
 from qxflow.data_contracts.study import Study, changed
-from qxflow.stages.dynamics import projectable
+from qxflow.data_contracts.study.messages import in_words
+from qxflow.models.remarks import Remark
 from qxflow.stages.ingest import ingest
-from qxflow.stages.pipeline import fit_all
 from qxflow.stages.plan import Plan
 from qxflow.stages.planning import make_plan
+from qxflow.stages.remedy import Settings, Trial, find_remedy, trial
 from qxflow.stages.validate import validate
 from qxflow.starter.template import study_text
 
+_ALWAYS: Settings = {
+    "data.newest": True,
+    "projection.horizon": 50,
+    "projection.paths": 10_000,
+    "projection.seed": 1,
+    "projection.jump_off": "adjusted",
+    "projection.uncertainty": "full",
+    "outputs.interest": 0.02,
+    "review.life_expectancy": 0.3,
+    "review.block": True,
+}
+_FOR_A_GROUP: Settings = {"dynamics.stationary": True, "model.weak_deviation": "level"}
 
-def starter_study(data: Path, target: Path, name: str) -> tuple[str, Plan]:
-    """The study's text, and its checked plan. Simpler settings are tried until every fit converges."""
+
+@dataclass(frozen=True)
+class Starter:
+    """`choices` say what was chosen and why. `verdict` is that of the trial, if the study could be tried."""
+
+    text: str
+    plan: Plan
+    choices: list[str]
+    remarks: list[Remark]
+    verdict: str | None
+
+
+def sound_settings(study: Study, dataset: Dataset) -> tuple[Settings, Plan]:
+    """What every first study sets, as far as it suits these data."""
+    settings = dict(_ALWAYS)
+    try:
+        plan = make_plan(changed(study, settings), dataset)
+    except QxflowError:  # a population may end too early to keep its own last year
+        del settings["data.newest"]
+        plan = make_plan(changed(study, settings), dataset)
+    settings["model.name"] = plan.model.name
+    if plan.model.name == "li_lee":
+        settings |= _FOR_A_GROUP
+    if plan.window.years[-1] >= PANDEMIC_YEARS[0]:
+        with suppress(QxflowError):  # a short window may have too few other years
+            shocked = settings | {"data.shock_years": [PANDEMIC_YEARS[0], PANDEMIC_YEARS[-1]]}
+            return shocked, make_plan(changed(study, shocked), dataset)
+    return settings, make_plan(changed(study, settings), dataset)
+
+
+def starter_study(data: Path, target: Path, name: str) -> Starter:
     study = Study.model_validate({"name": name, "data": {"sources": [str(data.absolute())]}})
     dataset = ingest(study)
-    default = make_plan(study, dataset)
-    first, last = default.study.data.ages
-    older: list[dict[str, Any]] = [{"data.ages": [age, last]} for age in (40, 60) if first < age < last - 10]
-    simpler: dict[str, Any] = {"model.name": "lee_carter"}
-    fixed: dict[str, Any] = {}
-    for candidate in ({}, *older, simpler, *(simpler | ages for ages in older)):
-        with suppress(QxflowError):
-            plan = validate(make_plan(changed(study, candidate), dataset), dataset)
-            fits, dynamics = fit_all(plan)
-            if len(projectable(fits, dynamics)) == len(fits):
-                fixed = candidate
-                break
-    else:
-        plan = validate(default, dataset)
+    settings, plan = sound_settings(study, dataset)
+    study, remarks, mended = changed(study, settings), list[Remark](), None
+    tried: Trial | None = None
     try:
-        source = Path(os.path.relpath(data.absolute(), target.absolute().parent)).as_posix()
+        tried = trial(study, {}, dataset)
+    except QxflowError as error:
+        remarks.append(Remark(f"The study does not run yet. {error}"))
+    if not tried or tried.verdict == "fail":
+        mended = find_remedy(study, plan, dataset)
+    plan = validate(make_plan(changed(study, mended.settings) if mended else study, dataset), dataset)
+    choices = _choices(plan)
+    if mended:
+        choices.append(f"{_why(tried)} So this study has more changes: {in_words(mended.settings)}.")
+        settings, tried, remarks = settings | mended.settings, mended, []
+    if tried:
+        remarks += [*verdict.failures(tried.judged.tables["verdict"].to_pylist()), *tried.judged.remarks]
+    remarks += [*_dominant_member(plan), *(finding.remark() for finding in plan.findings), *plan.remarks]
+    heading = "A qxflow study of synthetic data." if dataset.synthetic else "A qxflow study."
+    text = study_text(plan.study, settings | {"data.sources": [_relative(data, target)]}, heading)
+    return Starter(text, plan, choices, remarks, tried.verdict if tried else None)
+
+
+def _relative(data: Path, target: Path) -> str:
+    try:
+        return Path(os.path.relpath(data.absolute(), target.absolute().parent)).as_posix()
     except ValueError:  # another drive
-        source = data.absolute().as_posix()
-    heading = "A qxflow study" + (" of synthetic data" if dataset.synthetic else "") + "."
-    heading += f" The defaults do not fit these data, so it sets {listing(list(fixed))}." if fixed else ""
-    return study_text(plan.study, source, fixed, heading), plan
+        return data.absolute().as_posix()
+
+
+def _why(tried: Trial | None) -> str:
+    if not tried:
+        return "The usual settings do not run on these data."
+    rows = [row for row in tried.judged.tables["verdict"].to_pylist() if row["outcome"] == "fail"]
+    who = listing(list(dict.fromkeys(f"{row['population']} {row['sex']}" for row in rows)))
+    return f"With the usual settings the verdict fails {who}. {rows[0]['message']}"
+
+
+def _choices(plan: Plan) -> list[str]:
+    study, ends = plan.study, plan.window.last_years
+    choices = ["Lee-Carter, the standard model for one population, or for rates without exposures."]
+    if study.model.name == "li_lee":
+        choices = [
+            "Li-Lee, so that the populations share one trend. Each one's deviation from it dies out, and one "
+            "with too few deaths for a trend of its own follows the group."
+        ]
+    if len(set(ends.values())) > 1:
+        choices.append(
+            "Each population keeps its newest year: "
+            f"{listing([f'{name} {end}' for name, end in ends.items()], 40)}."
+        )
+    if study.data.shock_years:
+        choice = "The pandemic years have weight 0, so that they do not bend the trend."
+        if inside := [name for name in plan.targets if plan.excess(name)]:
+            choice += (
+                f" The data of {listing(inside)} end inside them, so that year's excess is kept, and fades."
+            )
+        choices.append(choice)
+    choices.append(
+        "An adjusted jump-off and full uncertainty, which did better than the standard method in backtests."
+    )
+    choices.append(
+        f"All headline figures are for {study.outputs.valuation_year}, the year after the newest data."
+    )
+    return choices
+
+
+def _dominant_member(plan: Plan) -> list[Remark]:
+    window = plan.window
+    if plan.model.name != "li_lee":
+        return []
+    shared = window.years <= min(window.last_years.values())
+    deaths = np.nansum(np.where(window.kept, window.values["deaths"], 0)[..., shared], axis=(0, 2, 3))
+    if (share := deaths.max() / deaths.sum()) <= 0.5:
+        return []
+    name = window.populations[deaths.argmax()]
+    text = (
+        f"{name} has {share:.0%} of the group's deaths, so the common trend is mostly its own, and the "
+        "others follow it. Unless that is meant, leave it out of data.populations, or add populations like "
+        "the others."
+    )
+    return [Remark(text)]

@@ -6,7 +6,7 @@ from qxflow._errors import StudyError
 from qxflow.data_contracts.study import Study
 from qxflow.sources.synthetic import LATEST_YEAR, write_synthetic_hmd
 from qxflow.stages.ingest import ingest
-from qxflow.stages.planning import make_plan
+from qxflow.starter.choose import sound_settings
 from qxflow.starter.template import study_text
 from qxflow.store.files import writing
 
@@ -25,11 +25,9 @@ def write_demo(folder: Path, last_year: int) -> Path:
                 {"name": "synthetic-demo", "data": {"sources": [str(folder / "hmd")]}}
             )
             heading = "The qxflow demo. Its countries and their data are synthetic."
+            settings, plan = sound_settings(study, ingest(study))
             text = study_text(
-                make_plan(study, ingest(study)).study,
-                "hmd",
-                {"data.year_weights": True, "projection.paths": 2000},
-                heading,
+                plan.study, settings | {"data.sources": ["hmd"], "projection.paths": 2000}, heading
             )
             path.write_text(text, encoding="utf-8")
     return path

@@ -1,69 +1,60 @@
 """A commented study file."""
 
-import json
+from collections.abc import Mapping
 from typing import Any
 
-from qxflow.data_contracts.study import Study
+from qxflow.data_contracts.study.messages import as_toml
+from qxflow.data_contracts.study.resolved import ResolvedStudy
+from qxflow.data_contracts.study.rules import applies, value_at
+from qxflow.models.catalogue import find_model
 
-_TEMPLATE = """\
-# {heading}
-# A line that starts with # is not set. Where it shows a value, that is what qxflow found or would choose.
-name = {name}
-
-[data]
-sources = [{source}]  # files, folders or zips, relative to this file
-# populations = {populations}
-# sexes = {sexes}
-{ages}
-# years = {years}  # left unset, each update takes the newest years
-# lookback = 30  # fit the last 30 years only
-{weights}  # weight 0 leaves a shock year out
-
-[model]
-{model}  # others: lee_carter, cbd, apc, plat, common_factor ...
-
-[dynamics]
-# period = {period}  # the process of the time index: RWD, ARIMA(p,d,q), auto ...
-# stationary = true  # li_lee: keep each population from drifting away from the group
-
-[projection]
-horizon = 50
-paths = {paths}  # 0 gives the best estimate only
-seed = 1
-# These two forecast better than the standard method. For that one, use "fitted" and "process".
-jump_off = "adjusted"
-uncertainty = "full"
-
-[outputs]
-# ages = {output_ages}  # for life expectancies and annuities
-interest = 0.02
-
-[review]
-life_expectancy = 0.3  # flag a run that moves by more years than this from the approved one
-"""
+# Each key that a starter study shows, with its comment.
+_COMMENTS = {
+    "data.sources": "files, folders or zips, relative to this file",
+    "data.populations": "",
+    "data.sexes": "",
+    "data.ages": "",
+    "data.years": "left unset, each update takes the newest years",
+    "data.lookback": "fit the last so many years only",
+    "data.newest": "each population keeps its own last year",
+    "data.shock_years": "weight 0, and a fading excess while the data end inside them",
+    "model.name": "others: lee_carter, li_lee, cbd, apc, plat, common_factor ...",
+    "model.weak_deviation": "too few deaths for a trend of its own: follow the group",
+    "dynamics.period": "the process of the time index: RWD, ARIMA(p,d,q), auto ...",
+    "dynamics.stationary": "keep each population from drifting away from the group",
+    "projection.horizon": "",
+    "projection.paths": "0 gives the best estimate only",
+    "projection.seed": "",
+    "projection.jump_off": 'the standard method has "fitted"',
+    "projection.uncertainty": 'the standard method has "process", whose bands are too narrow',
+    "projection.long_term": "improvements converge to this yearly rate",
+    "outputs.valuation_year": "of all headline figures; left unset, the year after the newest data",
+    "outputs.ages": "for life expectancies and annuities",
+    "outputs.interest": "",
+    "review.life_expectancy": "flag a run that moves by more years than this from the approved one",
+    "review.block": "a run that fails the verdict is approved only with --despite",
+}
+_EXAMPLES = {"data.lookback": 30, "data.shock_years": [2020, 2022], "projection.long_term": {"rate": 0.015}}
 
 
-def study_text(study: Study, source: str, fixed: dict[str, Any], heading: str) -> str:
-    """`study` is resolved. `fixed` holds the keys to set beside those of the template."""
-
-    def toml(value: object) -> str:
-        return json.dumps(value, ensure_ascii=False)
-
-    def setting(key: str, found: object) -> str:
-        return f"{'' if key in fixed else '# '}{key.split('.')[1]} = {toml(fixed.get(key, found))}"
-
-    weights = fixed.get("data.year_weights")
-    return _TEMPLATE.format(
-        heading=heading,
-        paths=fixed.get("projection.paths", study.projection.paths),
-        name=toml(study.name),
-        source=toml(source),
-        populations=toml(study.data.populations),
-        sexes=toml(study.data.sexes),
-        ages=setting("data.ages", study.data.ages),
-        years=toml(study.data.years),
-        weights=f"{'' if weights else '# '}year_weights = {{ 2020 = 0, 2021 = 0, 2022 = 0 }}",
-        model=setting("model.name", study.model.name),
-        period=toml(study.dynamics.period),
-        output_ages=toml(study.outputs.ages),
-    )
+def study_text(study: ResolvedStudy, settings: Mapping[str, Any], heading: str) -> str:
+    """`settings` are written as set, and the other keys as comments that show what `study` came to."""
+    lines = [
+        f"# {heading}",
+        "# A line that starts with # is not set. Where it shows a value, that is what qxflow found or would "
+        "choose.",
+        f"name = {as_toml(study.name)}",
+    ]
+    model, by_section = find_model(study.model.name), dict[str, list[str]]()
+    for key in dict.fromkeys([*_COMMENTS, *settings]):
+        (section, name), chosen = key.split("."), settings.get(key)
+        shown = value_at(study, key) if chosen is None else chosen
+        shown = _EXAMPLES.get(key) if shown is None else shown
+        if shown is not None and applies(key, model, study):
+            comment = f"  # {_COMMENTS[key]}" if _COMMENTS.get(key) else ""
+            by_section.setdefault(section, []).append(
+                f"{'# ' if chosen is None else ''}{name} = {as_toml(shown)}{comment}"
+            )
+    for section, own in by_section.items():
+        lines += ["", f"[{section}]", *own]
+    return "\n".join(lines) + "\n"
