@@ -46,6 +46,7 @@ def runs(
 
 def _remark(run: dict[str, Any]) -> str:
     remarks = {
+        "fails the verdict": run.get("verdict") == "fail",
         "approved": run["approvals"],
         "needs review": run.get("needs_review") and not run["approvals"],
         "sweep member": run.get("parent"),
@@ -69,6 +70,8 @@ def show(run: RunName = "latest", store: StorePath = None, as_json: AsJson = Fal
     if as_json:
         output.print_json(summary | (stored.manifest | {"path": str(stored.path)} if stored else {}))
         return
+    if stored:
+        output.print_failure(stored.manifest)
     synthetic = synthetic_label(stored.manifest) if stored else ""
     output.say(f"{summary.get('name')}{synthetic}: run {summary['run_id']} is {summary['status']}", "bold")
     output.say(f"Started {summary.get('started')} by {summary.get('user')}.")
@@ -82,6 +85,8 @@ def show(run: RunName = "latest", store: StorePath = None, as_json: AsJson = Fal
             output.say(f"{label} {summary[key]}")
     for approval in summary["approvals"]:
         output.say(f"Approved {approval['time']} by {approval['by']}: {approval['reason']}")
+        if "despite" in approval:
+            output.say(f"Despite the verdict: {approval['despite']}")
     if stored:
         from qxflow.reports.summary import summary_tables
 
@@ -100,6 +105,9 @@ def approve(
         str | None,
         Option(metavar="NAME", help="Who approves. Default: the logged-in user, who is recorded anyway."),
     ] = None,
+    despite: Annotated[
+        str, Option("--despite", metavar="TEXT", help="Why the run is accepted though it fails the verdict.")
+    ] = "",
     store: StorePath = None,
     as_json: AsJson = False,
 ) -> None:
@@ -115,12 +123,14 @@ def approve(
     summary = place.summary(run)
     if problems := verifying.verify(place, summary["run_id"]).problems:
         raise StoreError(f"A damaged run cannot be approved: {problems[0]}")
-    summary = place.approve(summary, by or user(), reason.strip())
+    summary = place.approve(summary, by or user(), reason.strip(), despite.strip())
+    if summary.get("verdict") == "fail":
+        output.say("This run FAILS the verdict, and is approved all the same.", "bold red", error=as_json)
     if as_json:
         output.print_json(summary)
         return
     output.say(f"Approved run {summary['run_id']}. Later runs of {summary['name']} will be compared with it.")
-    if not reason.strip():
+    if not (reason + despite).strip():
         output.say("No reason was recorded. An auditor will want one: approve again with --reason.", "yellow")
     output.say(f"Next: {output.command_line('export', summary['run_id'], store=place)}")
 

@@ -18,6 +18,7 @@ from rich.text import Text
 from qxflow.reports.document import Table
 
 if TYPE_CHECKING:
+    from qxflow.store.manifest import Manifest
     from qxflow.store.runs import Store
 
 _MOST_WARNINGS = 10
@@ -74,6 +75,14 @@ def print_warnings(warnings: Sequence[str], most: int | None = _MOST_WARNINGS) -
         if most and len(warnings) > most:
             bullet(f"... and {len(warnings) - most} more, in the report.")
         say()
+
+
+def print_failure(manifest: Manifest, *, error: bool = False) -> None:
+    """A run that fails the verdict says so before anything else."""
+    from qxflow.reports.verdict import opening
+
+    for text in opening(manifest):
+        say(text, "bold red", error=error)
 
 
 def command_line(*words: object, store: Store | None = None) -> str:

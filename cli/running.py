@@ -20,6 +20,7 @@ from qxflow.cli.options import (
     load_study,
     whole_numbers,
 )
+from qxflow.reports.document import VERDICTS
 
 if TYPE_CHECKING:
     from qxflow.data_contracts.study import Study
@@ -174,18 +175,22 @@ def _conclude(result: dict[str, Any], store: Store, as_json: bool) -> None:
 
     output.clear_progress()
     made = store.open(result["run_id"])
+    output.print_failure(made.manifest, error=as_json)
     if as_json:
         for warning in result["warnings"]:
             output.say(f"Warning: {warning}", error=True)
         output.print_json(result)
     else:
-        output.say(
-            f"\n{result['name']}{synthetic_label(made.manifest)}: run {made.id} is {result['status']}\n",
-            "bold",
-        )
+        judged = f", and {VERDICTS[result['verdict']]}" if "verdict" in result else ""
+        name = f"{result['name']}{synthetic_label(made.manifest)}"
+        output.say(f"\n{name}: run {made.id} is {result['status']}{judged}\n", "bold")
+        failing = result.get("verdict") == "fail"
+        if failing:  # its reasons and the remedy come before its figures, and none is left out
+            output.print_warnings(result["warnings"], most=None)
         for table in summary_tables(made):
             output.print_table(table)
-        output.print_warnings(result["warnings"])
+        if not failing:
+            output.print_warnings(result["warnings"])
         if "identical" in result:
             verdict = (
                 "identical to"
@@ -193,6 +198,12 @@ def _conclude(result: dict[str, Any], store: Store, as_json: bool) -> None:
                 else f"NOT identical ({', '.join(result['different_tables'])}) to"
             )
             output.say(f"The tables are {verdict} those of run {result['rerun_of']}.", "bold")
+            if not result["identical"] and result["environment_changes"]:
+                output.say(
+                    "The software changed since that run. If it now corrects a result, the manual's "
+                    "validation page says which. For the size of the effect: "
+                    + output.command_line("diff", result["rerun_of"], made.id, store=store)
+                )
             output.say(f"Environment: {'; '.join(result['environment_changes']) or 'the same'}.")
         output.say(f"Report: {result['report']}")
         output.say(f"Next:   {_next_command(result, store)}")
@@ -201,6 +212,6 @@ def _conclude(result: dict[str, Any], store: Store, as_json: bool) -> None:
 
 
 def _next_command(result: dict[str, Any], store: Store) -> str:
-    if result["kind"] == "projection" and result["status"] == "complete" and "rerun_of" not in result:
+    if result.get("verdict") in ("pass", "warn") and "rerun_of" not in result:
         return output.command_line("approve", result["run_id"], "--reason", "why you accept it", store=store)
     return output.command_line("report", result["run_id"], "--open", store=store)

@@ -134,6 +134,7 @@ def export(
         files.append(export_paths(stored, folder, rate_paths(stored, whole_numbers(paths, "--paths"))))
     files += export_tables(stored, folder, chosen if chosen or paths else FORMATS)
     output.clear_progress()
+    output.print_failure(stored.manifest, error=as_json)
     if as_json:
         output.print_json({"run_id": stored.id, "path": str(folder), "files": list(map(str, files))})
     else:

@@ -16,6 +16,7 @@ from qxflow.reports.document import (
     model_title,
     number,
 )
+from qxflow.reports.verdict import attention
 from qxflow.store.record import Record
 
 _COLUMNS = {
@@ -156,7 +157,7 @@ def backtest_document(record: Record) -> Document:
         cards=[
             Section("League table", league_tables(record), "wide"),
             Section("How to read it", reading),
-            common.attention(manifest),
+            attention(manifest),
         ],
         sections=[
             *(_breakdowns(*subject) for subject in _subjects(_labelled(record.frame("scores")))),

@@ -96,16 +96,24 @@ def marker_line(axis: str, at: float) -> list[dict[str, Any]]:
     return [{"type": "line", **ends, "line": {"color": _GREY, "width": 1, "dash": "dot"}}]
 
 
-def heat_map(name: str, years: ArrayLike, ages: ArrayLike, values: np.ndarray) -> dict[str, Any]:
+def heat_map(
+    name: str,
+    years: ArrayLike,
+    ages: ArrayLike,
+    values: np.ndarray,
+    limit: float = 3,
+    high_is_good: bool = False,
+) -> dict[str, Any]:
+    low, high = (PALETTE[1], PALETTE[0]) if high_is_good else PALETTE[:2]
     trace = {
         "type": "heatmap",
         "name": name,
         "x": _values(years),
         "y": _values(ages),
         "z": np.where(np.isfinite(values), values.round(2), None).tolist(),  # type: ignore[call-overload]
-        "zmin": -3,
-        "zmax": 3,
-        "colorscale": [[0, PALETTE[0]], [0.5, "#f7f7f7"], [1, PALETTE[1]]],
+        "zmin": -limit,
+        "zmax": limit,
+        "colorscale": [[0, low], [0.5, "#f7f7f7"], [1, high]],
         "colorbar": {"thickness": 10, "outlinewidth": 0},
     }
     return figure([trace], "Year", "Age", xaxis={"showgrid": False}, yaxis={"showgrid": False})

@@ -1,33 +1,23 @@
-"""The parts that every kind of report has: attention, data quality and provenance."""
+"""The parts that every kind of report has: a subtitle, data quality and provenance."""
 
 import json
 from collections.abc import Iterator
 from typing import Any
 
-from qxflow.reports.document import Block, Bullets, Section, Table, Text, model_title
-from qxflow.store.manifest import Manifest
+from qxflow.reports.document import Block, Section, Table, Text, model_title
+from qxflow.store.manifest import Manifest, last_years
 from qxflow.store.record import Record
 
 
 def subtitle(manifest: Manifest) -> str:
     data, model = manifest["study"]["data"], manifest["study"]["model"]
+    ends = last_years(manifest).values()
     parts = [
         ("Bayesian " if model["estimator"] == "bayesian" else "") + f"{model_title(model['name'])} model",
         "ages {}-{}".format(*data["ages"]),
-        "data {}-{}".format(*data["years"]),
+        f"data {data['years'][0]}-{max(ends)}" + (f", some to {min(ends)}" if min(ends) < max(ends) else ""),
     ]
     return " · ".join([*parts, *([f"run {manifest['run_id']}"] if "run_id" in manifest else [])])
-
-
-def attention(manifest: Manifest) -> Section:
-    warnings = manifest["warnings"]
-    if not warnings:
-        return Section(
-            "Needs attention",
-            [Text("Nothing. The data passed every check, and every fit converged.")],
-            "calm",
-        )
-    return Section(f"Needs attention ({len(warnings)})", [Bullets(warnings)], "attention")
 
 
 def data_quality(record: Record) -> Section:
@@ -38,11 +28,12 @@ def data_quality(record: Record) -> Section:
         Text(f"{tests.check.nunique()} checks ran on the window. {failed.check.nunique()} raised a warning.")
     ]
     if len(failed):
-        rows = [
-            [f"{r.population} {r.sex}", r.check.replace("_", " "), r.message, r.cells]
-            for r in failed.itertuples()
-        ]
-        blocks.append(Table("Findings", ["Where", "Check", "Finding", "Cells"], rows, labels=4))
+        rows = []
+        for (check, message), own in failed.groupby(["check", "message"], sort=False):
+            who = (own.population + " " + own.sex).str.strip().groupby(own.cells, sort=False).agg(", ".join)
+            where = "; ".join(f"{names}: {cells}" if cells else names for cells, names in who.items())
+            rows.append([check.replace("_", " "), message, where])
+        blocks.append(Table("Findings", ["Check", "Finding", "Where"], rows, labels=3, folded=True))
     passed = [[row.check.replace("_", " "), row.message] for row in tests[tests.passed].itertuples()]
     blocks.append(Table("Checks that passed", ["Check", "Result"], passed, labels=2, folded=True))
     if notes := record.manifest["notes"]:

@@ -10,8 +10,12 @@ from openpyxl.cell import WriteOnlyCell
 from openpyxl.styles import Font
 
 from qxflow.reports.common import subtitle
+from qxflow.reports.document import VERDICTS
+from qxflow.reports.scale import STEP_APART
+from qxflow.reports.verdict import opening, warnings_for
 from qxflow.reports.xtbml import printable
 from qxflow.store.files import FORMAT_VERSION
+from qxflow.store.manifest import first_projected_year
 from qxflow.store.record import StoredRun
 
 _BOLD = Font(bold=True)
@@ -37,21 +41,29 @@ def _add_sheet(book: Workbook, title: str, rows: Iterable[Sequence[Any]], widths
         sheet.append([cell(value, number == 0) for value in row])
 
 
-def workbook(run: StoredRun, population: str, grids: Mapping[tuple[str, str], pd.DataFrame]) -> bytes:
+def workbook(
+    run: StoredRun, population: str, grids: Mapping[tuple[str, str], pd.DataFrame], steps: pd.DataFrame
+) -> bytes:
     manifest, book = run.manifest, Workbook(write_only=True)
     cover = [
+        *(["Verdict", text] for text in opening(manifest)),
         ["Study", manifest["name"]],
         ["Population", population],
         ["Run", run.id],
         *([["Data", "Synthetic, not for real use"]] if manifest["synthetic"] else []),
         ["Basis", subtitle(manifest)],
         ["Formula", manifest["model"]["formula"]],
-        ["First projected year", str(manifest["first_projected_year"])],
+        ["First projected year", str(first_projected_year(manifest, population))],
         ["Sheets by sex", "Best-estimate probability q of dying at each age (rows) in each year (columns)"],
-        ["Improvement sheets", "1 - q(x,t) / q(x,t-1)"],
+        ["Improvement sheets", "1 - q(x,t) / q(x,t-1)" + (f". {STEP_APART}" if len(steps) else "")],
         ["Made", f"{manifest['finished']} by {manifest['user']}"],
         ["Format version", str(FORMAT_VERSION)],
-        *(["Warning", warning] for warning in manifest["warnings"]),
+        *(
+            [["Verdict", f"The projection {VERDICTS[manifest['verdict']]}"]]
+            if manifest.get("verdict") in ("pass", "warn")
+            else []
+        ),
+        *(["Warning", warning] for warning in warnings_for(manifest, population)),
     ]
     _add_sheet(book, "cover", cover, {"A": 22, "B": 110})
     shown = {"parameters": ["sex", "term", "axis", "label", "value"]}
@@ -66,6 +78,10 @@ def workbook(run: StoredRun, population: str, grids: Mapping[tuple[str, str], pd
             sex if value == "qx" else f"{sex} improvement",
             [["age", *grid.columns], *grid.itertuples()],
             {},
+        )
+    if len(steps):
+        _add_sheet(
+            book, "jump-off step", [["age", *steps.columns], *steps.itertuples()], dict.fromkeys("BCDE", 14)
         )
     content = io.BytesIO()
     book.save(content)

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from qxflow.reports.excel import workbook
+from qxflow.reports.scale import with_improvements
 from qxflow.reports.xtbml import xtbml
 from qxflow.store.files import FORMAT_VERSION, writing
 from qxflow.store.record import StoredRun
@@ -18,9 +19,7 @@ FORMATS = ("xlsx", "csv", "xtbml")
 
 
 def export_tables(run: StoredRun, folder: Path, formats: Sequence[str]) -> list[Path]:
-    rates = run.frame("rates")
-    # An improvement scale is the yearly fall in q, whatever the model.
-    rates["improvement"] = 1 - rates.qx / rates.groupby(["population", "sex", "age"]).qx.shift()
+    rates = with_improvements(run.frame("rates"), run.frame("jump_off") if "jump_off" in run.names else None)
     written = []
     for name, content in _files(run, rates, formats):
         with writing(folder):
@@ -33,15 +32,22 @@ def export_tables(run: StoredRun, folder: Path, formats: Sequence[str]) -> list[
 def export_paths(run: StoredRun, folder: Path, parts: Iterator[pa.Table]) -> Path:
     """Written a part at a time, under another name until it is whole."""
     first, target = next(parts), folder / "simulated-rates.parquet"
-    about = {"run_id": run.id, "format_version": FORMAT_VERSION, "synthetic": run.manifest["synthetic"]}
-    schema = first.schema.append(pa.field("run_id", pa.string())).with_metadata(
+    about = {
+        "verdict": run.manifest.get("verdict", ""),
+        "run_id": run.id,
+        "format_version": FORMAT_VERSION,
+        "synthetic": run.manifest["synthetic"],
+    }
+    labels = {name: about[name] for name in ("run_id", "verdict")}
+    schema = pa.schema([*first.schema, *(pa.field(name, pa.string()) for name in labels)]).with_metadata(
         {f"qxflow.{k}": str(v) for k, v in about.items()}
     )
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
         with pq.ParquetWriter(scratch := target.with_suffix(".partial"), schema) as writer:
             for part in chain([first], parts):
-                writer.write_table(part.append_column("run_id", pa.repeat(run.id, len(part))))
+                added = [pa.repeat(value, len(part)) for value in labels.values()]
+                writer.write_table(pa.table([*part.columns, *added], schema=schema))
         return scratch.replace(target)
 
 
@@ -53,6 +59,7 @@ def _files(run: StoredRun, rates: pd.DataFrame, formats: Sequence[str]) -> Itera
         table = table.assign(
             run_id=run.id, synthetic=run.manifest["synthetic"], format_version=FORMAT_VERSION
         )
+        table = table.assign(jump_off_step=rates.jump_off_step, verdict=run.manifest.get("verdict"))
         yield "rates.csv", table.to_csv(index=False, lineterminator="\n").encode()
     taken: set[str] = set()
     for number, (population, own) in enumerate(rates.groupby("population", sort=False), start=1):
@@ -66,6 +73,16 @@ def _files(run: StoredRun, rates: pd.DataFrame, formats: Sequence[str]) -> Itera
             for sex, rows in own.groupby("sex", sort=False)
         }
         if "xlsx" in formats:
-            yield f"{stem}-tables.xlsx", workbook(run, population, grids)
+            yield f"{stem}-tables.xlsx", workbook(run, population, grids, _steps(own))
         for (sex, value), grid in grids.items() if "xtbml" in formats else ():
-            yield f"{stem}-{sex}-{value}.xml", xtbml(run, population, sex, value, grid)
+            yield (
+                f"{stem}-{sex}-{value}.xml",
+                xtbml(run, population, sex, value, grid, bool(own.jump_off_step.any())),
+            )
+
+
+def _steps(rates: pd.DataFrame) -> pd.DataFrame:
+    """By age, a column for each sex and year that has a jump-off step."""
+    stepped = rates[rates.groupby(["sex", "year"]).jump_off_step.transform("any")]
+    named = stepped.assign(column=stepped.sex + " " + stepped.year.astype(str))
+    return named.pivot(index="age", columns="column", values="jump_off_step")

@@ -62,6 +62,11 @@ def method(record: Record) -> Section:
         )
     if excess := projection.get("excess"):
         steps.append(f"An excess is added that halves every {excess['half_life']:g} years.")
+    elif study["data"].get("shock_years"):
+        steps.append(
+            "Shock years have weight 0. Where a population's data end inside them, the excess measured in "
+            "its last year is added, and halves every 2 years."
+        )
     if smoothing := projection.get("smoothing"):
         steps.append(f"Each projected year is smoothed over age by the {smoothing} curve.")
     if projection["paths"]:

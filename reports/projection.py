@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from qxflow.reports import change, charts, common
+from qxflow.reports.basis import basis_blocks
 from qxflow.reports.document import (
     Block,
     Chart,
@@ -18,6 +19,7 @@ from qxflow.reports.document import (
 from qxflow.reports.headline import Figure, band_name, headline, headline_table
 from qxflow.reports.method import method
 from qxflow.reports.projection_charts import PopulationCharts
+from qxflow.reports.verdict import attention, verdict_card, verdict_section
 from qxflow.store.manifest import valuation_year
 from qxflow.store.record import Record
 
@@ -28,11 +30,12 @@ def projection_document(record: Record) -> Document:
     compared = "bridge" in record.names
     unmoved = [
         Text(
-            "This study has no earlier approved run. Approve this one, and the next report explains every "
-            "move from it."
+            "This study has no earlier approved run. Once it has one, each report explains every move from "
+            "it."
         )
     ]
     cards = [
+        verdict_card(record),
         Section(
             f"The assumptions for {valuation_year(manifest)}",
             list(_tiles(record, figures, populations)),
@@ -40,8 +43,8 @@ def projection_document(record: Record) -> Document:
         ),
         Section("Since the last approved run", list(change.moves(record)) if compared else unmoved),
         Section("How sure we are", list(_certainty(record, figures))),
-        common.attention(manifest),
     ]
+    cards.insert(2 if manifest["warnings"] else len(cards), attention(manifest))
     projections = [
         c
         for own in drawn
@@ -51,6 +54,8 @@ def projection_document(record: Record) -> Document:
     sections = [
         Section("All populations", [headline_table(record, figures), *_comparison(record)]),
         *([change.analysis_of_change(record)] if compared else []),
+        Section("Basis", [block for own in drawn for block in basis_blocks(record, own)]),
+        verdict_section(record),
         common.data_quality(record),
         Section(
             "Fit",
@@ -113,9 +118,9 @@ def _certainty(record: Record, figures: list[Figure]) -> Iterator[Block]:
     opening = f"The ranges above are {band_name(record)}s."
     if study["projection"]["uncertainty"] == "full":
         yield Text(
-            f"{opening} They allow for yearly shocks, errors of estimation, a trend that can wander and "
-            "what the model leaves unexplained. They do not allow for a new pandemic, "
-            "and were backtested to ten years ahead only."
+            f"{opening} For ten years they rest on these data: yearly shocks, errors of estimation, a trend "
+            "that can wander and what the model leaves unexplained. Beyond that they widen as long national "
+            "histories did. They do not allow for a new pandemic."
         )
     else:
         also = " and the posterior of the parameters" if study["model"]["estimator"] == "bayesian" else ""

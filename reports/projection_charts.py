@@ -9,19 +9,19 @@ from qxflow.reports import charts
 from qxflow.reports.charts import SEX_COLOURS, Trace
 from qxflow.reports.document import Chart
 from qxflow.reports.headline import band_name, band_of
-from qxflow.store.manifest import last_years
+from qxflow.reports.terms import term_title
+from qxflow.store.manifest import first_projected_year
 from qxflow.store.record import Record
 
 _TABLES = ["parameters", "residuals", "indexes", "rates", "life_expectancy", "quantiles", "process_quantiles"]
-_TABLES += ["improvements", "posterior", "validation"]
+_TABLES += ["improvements", "posterior", "validation", "observed_life_expectancy", "jump_off", "data"]
 
 
 class PopulationCharts:
     def __init__(self, record: Record, population: str, frames: dict[str, pd.DataFrame]) -> None:
         self.record, self.population, self.frames = record, population, frames
-        self.last_data_year = min(
-            last_years(record.manifest)[population], record.manifest["first_projected_year"] - 1
-        )
+        self.last_data_year = first_projected_year(record.manifest, population) - 1
+        self.model = record.manifest["study"]["model"]["name"]
         self.outputs = record.manifest["study"]["outputs"]
 
     @classmethod
@@ -60,7 +60,9 @@ class PopulationCharts:
                 )
                 traces.setdefault(term, []).extend([*fan, charts.line(sex, own.label, own.value, colour)])
         for term, axis in axes.items():
-            title = f"{term}, by {axis}" + (": posterior mean and 95% interval" if posterior else "")
+            title = f"{term_title(self.model, term, axis)} ({term})" + (
+                ": posterior mean and 95% interval" if posterior else ""
+            )
             x_title = "Year of birth" if axis == "cohort" else axis.capitalize()
             yield self._chart(f"parameter_{term}", title, traces[term], x_title, term)
 
@@ -85,7 +87,10 @@ class PopulationCharts:
             found.append(charts.line(sex, own.label, own.value, colour))
         cohorts = {term for term, axis in self._by("parameters", "term", "axis") if axis == "cohort"}
         for name, found in traces.items():
-            title = f"Index {name} and its forecast, with 80% and 95% bounds"
+            title = (
+                f"{term_title(self.model, name, 'cohort' if name in cohorts else 'year')} and its forecast, "
+                "with 80% and 95% bounds from yearly shocks"
+            )
             yield self._chart(
                 f"index_{name}", title, found, "Year of birth" if name in cohorts else "Year", name
             )
@@ -105,6 +110,7 @@ class PopulationCharts:
 
     def life_expectancy(self) -> Iterator[Chart]:
         best = self._by("life_expectancy", "basis", "age", "sex")
+        observed = self._by("observed_life_expectancy", "age", "sex")
         fans, narrow = (
             self._fans(table, "period_life_expectancy") for table in ("quantiles", "process_quantiles")
         )
@@ -116,6 +122,8 @@ class PopulationCharts:
                     if basis == "period" and (sex, age) in found:
                         traces += charts.band(f"{sex}{label}", *found[sex, age], colour)
                 traces.append(charts.line(sex, own.year, own.best_estimate, colour))
+                if basis == "period" and (seen := observed.get((age, sex))) is not None:
+                    traces.append(charts.points(f"{sex} observed", seen.year, seen.value, colour, size=5))
             title = f"{basis.capitalize()} life expectancy at {age}"
             if basis == "period" and fans:
                 title += f", with the {band_name(self.record)}" + (

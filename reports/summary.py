@@ -8,6 +8,7 @@ from qxflow.reports.common import subtitle
 from qxflow.reports.document import Table
 from qxflow.reports.headline import headline, headline_table
 from qxflow.reports.sweep import sweep_table
+from qxflow.reports.verdict import opening
 from qxflow.store.manifest import synthetic_label
 from qxflow.store.record import Record, StoredRun
 
@@ -32,6 +33,7 @@ def _plain(text: str) -> str:
 def as_markdown(run: StoredRun) -> str:
     manifest = run.manifest
     lines = [f"# {_plain(manifest['name'])}{synthetic_label(manifest)}", ""]
+    lines += [f"**{text}**\n" for text in opening(manifest)]
     compared = (
         f", compared with the approved run {manifest['compared_with']}"
         if manifest.get("compared_with")
@@ -56,7 +58,8 @@ def as_markdown(run: StoredRun) -> str:
 def as_html(record: Record) -> str:
     manifest = record.manifest
     parts = [
-        f"<p><b>{escape(manifest['name'])}</b>{synthetic_label(manifest)}: {escape(subtitle(manifest))}</p>"
+        *(f"<p><b>{text}</b></p>" for text in opening(manifest)),
+        f"<p><b>{escape(manifest['name'])}</b>{synthetic_label(manifest)}: {escape(subtitle(manifest))}</p>",
     ]
     for table in summary_tables(record):
         rows = [("th", table.columns), *(("td", row) for row in table.rows)]

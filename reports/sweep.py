@@ -16,6 +16,7 @@ from qxflow.reports.document import (
     number,
     unit_of,
 )
+from qxflow.reports.verdict import attention
 from qxflow.store.record import Record
 
 
@@ -96,7 +97,7 @@ def sweep_document(record: Record) -> Document:
             Section(
                 "How much the lookback matters", [sweep_table(record, name) for name in populations], "wide"
             ),
-            common.attention(manifest),
+            attention(manifest),
         ],
         sections=[
             Section("Against the lookback", [meaning, *plots]),

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from qxflow.reports.common import subtitle
+from qxflow.reports.scale import STEP_APART
+from qxflow.reports.verdict import opening, warnings_for
 from qxflow.store.files import FORMAT_VERSION
-from qxflow.store.manifest import synthetic_label
+from qxflow.store.manifest import first_projected_year, synthetic_label
 from qxflow.store.record import StoredRun
 
 _CONTENT = {"qx": ("3", "Generational Mortality"), "improvement": ("22", "Projection Scale")}
@@ -24,10 +26,15 @@ def _add(parent: Element, tag: str, text: object, **attributes: str) -> None:
     SubElement(parent, tag, attributes).text = printable(str(text))
 
 
-def xtbml(run: StoredRun, population: str, sex: str, value: str, grid: pd.DataFrame) -> bytes:
+def xtbml(run: StoredRun, population: str, sex: str, value: str, grid: pd.DataFrame, stepped: bool) -> bytes:
     manifest, (code, content) = run.manifest, _CONTENT[value]
     name = f"{manifest['name']}: {population} {sex}, {value}{synthetic_label(manifest)}"
-    description = f"{name}. {subtitle(manifest)}. Projected from {manifest['first_projected_year']}."
+    first = first_projected_year(manifest, population)
+    name = " ".join([*opening(manifest), name])
+    description = f"{name}. {subtitle(manifest)}. Projected from {first}."
+    comments = [*opening(manifest), f"qxflow format {FORMAT_VERSION}.", *warnings_for(manifest, population)]
+    if stepped and value == "improvement":
+        comments.append(STEP_APART)
     root = Element("XTbML")
     about = SubElement(root, "ContentClassification")
     _add(about, "TableIdentity", zlib.crc32(f"{run.id} {population} {sex} {value}".encode()) % 10**9)
@@ -37,7 +44,7 @@ def xtbml(run: StoredRun, population: str, sex: str, value: str, grid: pd.DataFr
     _add(about, "ContentType", content, tc=code)
     _add(about, "TableName", name)
     _add(about, "TableDescription", description)
-    _add(about, "Comments", " ".join([f"qxflow format {FORMAT_VERSION}.", *manifest["warnings"]]))
+    _add(about, "Comments", " ".join(comments))
     _add(about, "KeyWord", content)
 
     table = SubElement(root, "Table")

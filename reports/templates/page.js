@@ -17,8 +17,17 @@ function draw(chart, size) {
   return Plotly.newPlot(plot, data, { ...layout, width, height, dragmode: false }, { displayModeBar: false });
 }
 
+// The chosen population's warnings come first, then the whole study's, then the others'.
+function sortWarnings(list) {
+  const rank = ({ dataset }) => (!dataset.concerns ? 1 : dataset.concerns.split(" ").includes(chooser?.value) ? 0 : 2);
+  const items = [...list.children].sort((a, b) => rank(a) - rank(b) || a.dataset.place - b.dataset.place);
+  for (const item of items) item.classList.toggle("other", Boolean(chooser) && rank(item) === 2);
+  list.append(...items);
+}
+
 async function show() {
   document.body.dataset.ready = "false";
+  document.querySelectorAll(".warnings").forEach(sortWarnings);
   for (const block of document.querySelectorAll("[data-population]")) {
     block.hidden = block.dataset.population !== chooser.value;
   }
