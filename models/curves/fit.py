@@ -83,6 +83,9 @@ def smooth_years(name: str, ages: ArrayLike, rates: Floats) -> tuple[Floats, Fla
 def _search(name: str, problem: Problem) -> tuple[Floats, float, bool]:
     size = len(problem.law.starts)
     starts = promising_starts(problem, most=4 if size <= 3 else 12 if problem.law.search <= 200 else 40)
+    if others := problem.law.other_starts:
+        law = replace(problem.law, starts={**problem.law.starts, **others}, search=500)
+        starts = np.vstack([starts, promising_starts(replace(problem, law=law), most=12)])
     if not problem.bounded and size > 3:
         # The free optimum can be no worse than the bounded one.
         bounded = replace(problem, bounded=True)

@@ -17,7 +17,8 @@ class Law:
     """`rate(x, *parameters)` follows the order of `starts`, which gives each parameter a plausible range.
 
     `linear` parameters are those the rate is linear in, given the others: a start solves for them. In the
-    bounded form every parameter is at least 0, unless `bounds` says otherwise.
+    bounded form every parameter is at least 0, unless `bounds` says otherwise. `other_starts` are ranges
+    in which a term plays another part, whose starts look poor and end well.
     """
 
     rate: Callable[..., Floats]
@@ -26,6 +27,7 @@ class Law:
     bounds: Mapping[str, Range] = field(default_factory=dict)
     whole_life: bool = False
     search: int = 200
+    other_starts: Mapping[str, Range] = field(default_factory=dict)
 
 
 _ANY: Range = (0, 1)
@@ -121,6 +123,7 @@ LAWS: dict[str, Law] = {
         ("A0", "A1", "A2", "A3"),
         whole_life=True,
         search=6000,
+        other_starts={"B": (-0.08, 0.08), "C": (0.3, 1), "U": (10, 22)},  # a step in the teens
     ),
     "siler": Law(
         lambda x, a1, b1, a2, a3, b3: a1 * exp(-b1 * x) + a2 + a3 * exp(b3 * x),
