@@ -21,6 +21,7 @@ class Index:
     `weights` say how far each value is informed; one that was not estimated is interpolated, with weight 0.
     `reach` is the chance that the data go on at least to that label. `owner` is the population the series
     belongs to, or "" if populations share it. `yearly` marks an index of improvements, which has no trend.
+    `chance_variance` is what the chance variation of the deaths adds to that of a yearly change, if known.
     """
 
     name: str
@@ -32,6 +33,7 @@ class Index:
     reach: Floats
     loading: Floats
     yearly: bool = False
+    chance_variance: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,8 @@ from qxflow.models.arrays import Floats, Ints
 FAINT = 0.1
 # Weights are relative, and the fullest layer keeps at least this many years.
 _FEWEST_IN_FULL = 4
+# A year with this share of its information still shows its own shock. With less, it is extrapolation.
+_ENOUGH_INFORMATION = 0.25
 # A year this far away counts half in what is usual at an age.
 _HALF_LIFE = 2.0
 # Fewer deaths than this are too noisy to speak for a whole group: their chance variation exceeds 0.7%.
@@ -108,7 +110,7 @@ def usual(weights: Floats, score: Floats, variance: Floats, years: Ints) -> tupl
 def of_indexes(cells: Floats, residual: Floats, variance: Floats, loadings: Floats) -> tuple[Floats, Floats]:
     """How far each year's indexes are informed, and what to add to them: (year) and (index, year).
 
-    A year keeps the share of information that is left in its worst-determined direction. A model misses some
+    That depends on the share of information left in a year's worst-determined direction. A model misses some
     ages year after year, so an index from the other ages alone is biased. The correction is what the missing
     ages would have done to it, with their `usual` residuals. `loadings` are (row, index).
     """
@@ -121,7 +123,7 @@ def of_indexes(cells: Floats, residual: Floats, variance: Floats, loadings: Floa
             continue
         unit = directions[:, real] / np.sqrt(sizes[real])
         left = unit.T @ (weighted.T * there) @ loadings @ unit
-        informed[year] *= np.linalg.eigvalsh(left)[0].round(12).clip(0, 1)
+        informed[year] *= (np.linalg.eigvalsh(left)[0] / _ENOUGH_INFORMATION).clip(0, 1) ** 2
         pull = unit.T @ weighted.T @ ((1 - there) * residual[:, year])
         correction[:, year] = unit @ np.linalg.pinv(left, 1e-9, hermitian=True) @ pull
     return informed, correction

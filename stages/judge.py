@@ -32,9 +32,10 @@ def judge(plan: Plan, fits: Sequence[Fit], dynamics: Dynamics) -> Outcome:
     judged, remarks = {}, list[Remark]()
     for fit in fits:
         best = project_until(plan, fit, dynamics, max(last, valued + LAST_AGE - 65, plan.projected_years[-1]))
-        judged[fit.sex] = best.rates.between(first, last)
+        # Recovery from a shock is no trend.
+        judged[fit.sex] = (best.trend if plan.excess(population) else best.rates).between(first, last)
         checks += precedent.check_trend(population, fit.sex, judged[fit.sex])
-        checks.append(precedent.check_single_ages(population, fit.sex, judged[fit.sex]))
+        checks += precedent.check_single_ages(population, fit.sex, judged[fit.sex])
         if plan.closing:
             checks += coherence.check_start(fit, best, plan.assumptions(population, fit.sex).jump_off.method)
             checks += coherence.check_finishing(fit, best, valued, plan.study.projection.smoothing)

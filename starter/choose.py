@@ -17,7 +17,7 @@ from qxflow.models.remarks import Remark
 from qxflow.stages.ingest import ingest
 from qxflow.stages.plan import Plan
 from qxflow.stages.planning import make_plan
-from qxflow.stages.remedy import Settings, Trial, find_remedy, trial
+from qxflow.stages.remedy import LONG_TERM, Settings, Trial, find_remedy, trial
 from qxflow.stages.validate import validate
 from qxflow.starter.template import study_text
 
@@ -76,6 +76,9 @@ def starter_study(data: Path, target: Path, name: str) -> Starter:
         remarks.append(Remark(f"The study does not run yet. {error}"))
     if not tried or tried.verdict == "fail":
         mended = find_remedy(study, plan, dataset)
+    elif _noisy_ages(tried) == set(tried.plan.targets):  # one small member should not decide it for all
+        calmer = trial(study, LONG_TERM, dataset)
+        mended = calmer if calmer.verdict != "fail" and not _noisy_ages(calmer) else None
     plan = validate(make_plan(changed(study, mended.settings) if mended else study, dataset), dataset)
     choices = _choices(plan)
     if mended:
@@ -89,6 +92,12 @@ def starter_study(data: Path, target: Path, name: str) -> Starter:
     return Starter(text, plan, choices, remarks, tried.verdict if tried else None)
 
 
+def _noisy_ages(tried: Trial) -> set[str]:
+    """The populations with too few deaths for each age to keep a trend of its own."""
+    rows = tried.judged.tables["verdict"].to_pylist()
+    return {row["population"] for row in rows if (row["check"], row["outcome"]) == ("parting_ages", "warn")}
+
+
 def _relative(data: Path, target: Path) -> str:
     try:
         return Path(os.path.relpath(data.absolute(), target.absolute().parent)).as_posix()
@@ -99,6 +108,8 @@ def _relative(data: Path, target: Path) -> str:
 def _why(tried: Trial | None) -> str:
     if not tried:
         return "The usual settings do not run on these data."
+    if tried.verdict != "fail":
+        return "There are too few deaths for each age to keep a trend of its own."
     rows = [row for row in tried.judged.tables["verdict"].to_pylist() if row["outcome"] == "fail"]
     who = listing(list(dict.fromkeys(f"{row['population']} {row['sex']}" for row in rows)))
     return f"With the usual settings the verdict fails {who}. {rows[0]['message']}"

@@ -6,6 +6,7 @@ The bounds are the extremes of 22 populations in 1950-2019, on five-year average
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from qxflow._errors import spans
 from qxflow.data_contracts.outputs.verdict import Check
@@ -29,6 +30,7 @@ _IMPROVEMENTS = {
 }
 _IMPROVEMENT_YEARS = 30
 _MALE_OVER_FEMALE = (0.9, 4.5)
+_PARTING_YEARS, _NEIGHBOURS = 50, 9
 _FEWEST_AGES_IN_A_BAND = 5
 
 
@@ -75,16 +77,28 @@ def check_trend(population: str, sex: str, rates: Rates) -> Iterator[Check]:
         yield Check(population, sex, "improvement_{}_{}".format(*band), yearly[at], bounds, "fail", problem)
 
 
-def check_single_ages(population: str, sex: str, rates: Rates) -> Check:
-    """A band can look sound while one of its ages runs away."""
-    forces, adult = rates.fitted_forces(), rates.ages >= min(20, rates.ages[-1])
-    growth = (forces.max(axis=1) / forces[:, 0])[adult]
-    problem = (
-        "the rate of an adult age more than triples within a century. Each age carries on its own past "
-        "trend, however noisy: projection.long_term = { rate = 0.015 } stops that. Ages:"
+def check_single_ages(population: str, sex: str, rates: Rates) -> Iterator[Check]:
+    """A band can look sound while one of its adult ages runs away, or parts from its neighbours."""
+    adult = rates.ages >= min(20, rates.ages[-1])
+    forces, ages = rates.fitted_forces()[adult], rates.ages[adult]
+    cause = (
+        "Each age carries on its own past trend, however noisy: projection.long_term = { rate = 0.015, "
+        "years = 10 } stops that. Ages:"
     )
-    ages = spans(rates.ages[adult][growth > 3])
-    return Check(population, sex, "largest_rise", growth.max(), (-np.inf, 3), "warn", problem, ages)
+    growth = forces.max(axis=1) / forces[:, 0]
+    problem, bounds = f"the rate of an adult age more than triples within a century. {cause}", (-np.inf, 3)
+    yield Check(
+        population, sex, "largest_rise", growth.max(), bounds, "warn", problem, spans(ages[growth > 3])
+    )
+    change = np.log(forces[:, _PARTING_YEARS] / forces[:, 0])
+    apart = np.exp(np.abs(change - median_filter(change, _NEIGHBOURS, mode="nearest")))
+    problem = (
+        f"within {_PARTING_YEARS} years an adult age moves more than a factor 2 away from its neighbours. "
+        f"{cause}"
+    )
+    yield Check(
+        population, sex, "parting_ages", apart.max(), (-np.inf, 2), "warn", problem, spans(ages[apart > 2])
+    )
 
 
 def check_sexes(population: str, male: Rates, female: Rates) -> Iterator[Check]:

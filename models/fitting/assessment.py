@@ -53,8 +53,8 @@ def assess(
         informed, corrections = measure(slice(None) if shared else own, [loadings[n] for n in numbers])
         if shared and surface.counted:  # enough deaths tell a shared index, whoever is missing
             each = [measure(slice(one, one + 1), loadings)[0] for one in range(len(cells))]
-            enough = speaks_for_all(informed, variance.sum(axis=(0, 1)))
-            informed = np.maximum(informed, np.minimum(enough, np.max(each, axis=0)))
+            share = (cells * variance).sum(axis=(0, 1)) / np.maximum(variance.sum(axis=(0, 1)), 1e-300)
+            informed = np.minimum(speaks_for_all(share, variance.sum(axis=(0, 1))), np.max(each, axis=0))
         estimates |= {number: (informed, row) for number, row in zip(numbers, corrections, strict=True)}
     found = [estimates[number] for number in range(len(loadings))]
     correction = sum(np.outer(one.values[place], row) for one, (_, row) in zip(loadings, found, strict=True))

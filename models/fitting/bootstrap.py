@@ -1,11 +1,13 @@
 """The sampling error of a fit, from refits to deaths drawn from the fit itself."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from qxflow.models.arrays import Floats, stream
 from qxflow.models.fit import Fit, SamplingError
 from qxflow.models.fitting.engine import SAMPLE_TOLERANCE, Fitter, Outcome, Solution
-from qxflow.models.information import chance_of_last
+from qxflow.models.information import FAINT, chance_of_last
 from qxflow.models.likelihood import BINOMIAL, POISSON, Likelihood
 
 
@@ -58,3 +60,17 @@ def sampling_error(fit: Fit, refits: Solution, place: int, direct: bool) -> Samp
     time = time - ((used * time).sum(axis=1) / used.sum(axis=1))[:, None]
     spread = np.maximum((used * time**2).sum(axis=1), 1e-9)
     return SamplingError(level.T, ((gap * used * time).sum(axis=2) / spread).T)
+
+
+def with_chance_variances(fit: Fit, fitter: Fitter, refits: Solution, place: int) -> Fit:
+    """How much the yearly changes of each period index differ between the refits."""
+    vectors, indexes = refits.vector[refits.outcome == Outcome.CONVERGED], []
+    for index in fit.indexes:
+        factor, full = fitter.layout.by_name[index.name], index.weights >= FAINT
+        if index.role != "cohort" and (pairs := full[1:] & full[:-1]).any():
+            values = fitter.layout.values(vectors, factor)[:, place if factor.copies > 1 else 0, : len(full)]
+            # A refit may come out with the opposite sign.
+            values = values * np.where(values[:, full] @ index.values[full] < 0, -1, 1)[:, None]
+            index = replace(index, chance_variance=float(np.median(np.diff(values)[:, pairs].var(axis=0))))
+        indexes.append(index)
+    return replace(fit, indexes=tuple(indexes))

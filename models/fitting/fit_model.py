@@ -9,7 +9,7 @@ from qxflow.models.catalogue import BUILT_IN
 from qxflow.models.declaration import ImprovementModel, Model
 from qxflow.models.fit import Fit
 from qxflow.models.fitting import diagnosis, improvement
-from qxflow.models.fitting.bootstrap import refit_samples, sampling_error
+from qxflow.models.fitting.bootstrap import refit_samples, sampling_error, with_chance_variances
 from qxflow.models.fitting.engine import Fitter, Outcome, Solution
 from qxflow.models.fitting.results import goodness_of_fit, to_fit
 from qxflow.models.remarks import Remark
@@ -102,5 +102,6 @@ def finish(solved: Solved, options: FitOptions, earlier_parameters: int = 0) -> 
         )
         if refits is not None and (refits.outcome == Outcome.CONVERGED).any():
             fit = replace(fit, sampling_error=sampling_error(fit, refits, place, solved.direct))
+            fit = with_chance_variances(fit, fitter, refits, place)
         fits.append(fit)
     return fits

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qxflow.models.arrays import Floats
-from qxflow.models.information import nearness, speaks_for_all
+from qxflow.models.information import FAINT, chance_of_last, nearness, reach, speaks_for_all
 from qxflow.models.surface import Surface
 
 
@@ -67,10 +67,18 @@ def _scaled_sizes(members: Surface, share: Floats, missing: Floats) -> tuple[Flo
 
 
 def _relative_levels(events: Floats, sizes: Floats, trust: Floats, near: Floats) -> Floats:
-    """Each member's rate over the group's, at that age in the nearest years that hold them all."""
+    """Each member's rate over the group's, at that age in the nearest years that hold them all.
+
+    After the last such year it is that year's alone: an average of earlier ones would lag behind a member
+    that drifts, and the group would jump when it drops out.
+    """
     expected = sizes * _ratio(events.sum(axis=0), sizes.sum(axis=0))
-    actual, expected = ((cells * trust) @ near / (trust @ near) + 0.1 for cells in (events, expected))
-    return actual / expected
+    cells = np.stack([events, expected])
+    means, after = (cells * trust) @ near / (trust @ near), reach(trust) < FAINT
+    for year in np.flatnonzero(after[:, 1:].any(axis=0)) + 1:
+        latest = (cells[..., :year] * chance_of_last(trust[:, :year])).sum(axis=-1)
+        means[..., year] = np.where(after[:, year], latest, means[..., year])
+    return (means[0] + 0.1) / (means[1] + 0.1)
 
 
 def _ratio(top: Floats, bottom: Floats) -> Floats:

@@ -31,11 +31,13 @@ class BestEstimate:
     """`rates` run from the first fitted year, and show the data years as the model has them.
 
     The projection may continue from other rates than those: `starts` has them for the jump-off year and the
-    last data year. `improvements` (age, year) are there if the model describes them.
+    last data year. `trend` runs from there, without an excess or smoothing. `improvements` (age, year) are
+    there if the model describes them.
     """
 
     rates: Rates
     unsmoothed: Rates
+    trend: Rates
     starts: Rates
     improvements: Floats | None
     central: Mapping[str, Floats]
@@ -54,6 +56,7 @@ def best_estimate(model: Forecaster, assumptions: Assumptions, last_year: int) -
     ahead = started.between(last)
     if assumptions.long_term:
         ahead = converge(ahead, assumptions.long_term)
+    trend = ahead
     if assumptions.excess:
         size = size_of_excess(assumptions.excess, fit, shown, remarks)
         ahead = add_excess(ahead, size, assumptions.excess)
@@ -66,6 +69,7 @@ def best_estimate(model: Forecaster, assumptions: Assumptions, last_year: int) -
     return BestEstimate(
         rates=shown.then(smoothed.between(last + 1)),
         unsmoothed=shown.then(ahead.between(last + 1)),
+        trend=trend,
         starts=started.between(start, start).then(smoothed.between(last, last)),
         improvements=improvements,
         central=forecast.central,

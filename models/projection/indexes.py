@@ -58,8 +58,7 @@ class LevelForecaster:
         reach = self._reach(paths.last_year)
         deviations = shock_paths(self.dynamics, self.fit.sex, reach, sampling.paths, sampling.seed)
         if sampling.uncertainty == "full":
-            yearly = any(index.yearly for index in self.fit.indexes)
-            add_estimation_error(self.dynamics, deviations, sampling.seed, yearly)
+            add_estimation_error(self.fit, self.dynamics, deviations, sampling.seed)
         return self._add_indexes(paths, deviations, anchored)
 
     def _add_indexes(

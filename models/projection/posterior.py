@@ -45,5 +45,5 @@ class PosteriorForecaster(LevelForecaster):
 
             paths.noise = noise
         if sampling.uncertainty == "full":  # the draws hold the error of the coefficients already
-            add_estimation_error(self.dynamics, deviations, sampling.seed, yearly=False, coefficients=False)
+            add_estimation_error(fit, self.dynamics, deviations, sampling.seed, coefficients=False)
         return self._add_indexes(paths, deviations, anchored)

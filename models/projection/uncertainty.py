@@ -12,6 +12,7 @@ import numpy as np
 from qxflow.models.arrays import Floats, matrix_root, stream
 from qxflow.models.dynamics.component import Component
 from qxflow.models.dynamics.paths import normal_draws
+from qxflow.models.dynamics.series import series_name
 from qxflow.models.dynamics.system import Dynamics
 from qxflow.models.fit import Fit
 from qxflow.models.information import FAINT, reach
@@ -22,6 +23,8 @@ from qxflow.models.projection.trend import ShockPosterior
 
 # The window's estimates count in full for so many years, and then halve with this half-life.
 _TRUSTED_YEARS, _HALF_LIFE = 10, 3
+# At most this share of a shock's variance is put down to the chance variation of the deaths.
+_MOST_CHANCE = 0.75
 
 
 def _ahead(pending: Floats, steps: int) -> Floats:
@@ -34,10 +37,11 @@ def _trust(ahead: Floats) -> Floats:
 
 
 def add_estimation_error(
-    dynamics: Dynamics, deviations: dict[str, Floats], seed: int, yearly: bool, coefficients: bool = True
+    fit: Fit, dynamics: Dynamics, deviations: dict[str, Floats], seed: int, coefficients: bool = True
 ) -> None:
     """Let each path's trend swing slowly, give it its own coefficients and variance, and level it all off."""
-    for component, _, places in dynamics.places():
+    indexes = {series_name(index, fit.sex): index for index in fit.indexes}
+    for component, rows, places in dynamics.places():
         first = component.series[0]
         if first.name not in deviations:
             continue
@@ -54,11 +58,19 @@ def add_estimation_error(
             spread = np.sqrt(freedom / chances)
         ahead = _ahead(first.pending, steps)
         shocks = np.stack([deviations[series.name] for series in component.series], axis=1)
+        yearly = indexes[first.name].yearly
         if not yearly:
             shocks, error = (np.diff(levels, axis=0, prepend=0) for levels in (shocks, error))
         moves = (shocks + np.diff(ahead, prepend=0)[:, None, None] * error) * _trust(ahead)[:, None, None]
         moved = spread * (moves if yearly else np.cumsum(moves, axis=0))
-        deviations |= {series.name: moved[:, place] for place, series in enumerate(component.series)}
+        for place, series in enumerate(component.series):
+            variance = dynamics.covariance[rows, rows][place, place]
+            chance = 0 if yearly else min(indexes[series.name].chance_variance, _MOST_CHANCE * variance)
+            deviations[series.name] = moved[:, place]
+            if chance:  # that part of a shock is gone the next year
+                draws = normal_draws(seed, (series.owner, series.name, "chance"), steps, paths)
+                deviations[series.name] *= np.sqrt(1 - chance / variance)
+                deviations[series.name] += np.sqrt(chance) * _trust(ahead)[:, None] * draws
 
 
 def _coefficient_error(component: Component, covariance: Floats, steps: int, paths: int, seed: int) -> Floats:
