@@ -52,13 +52,15 @@ class Surface:
         """The shares against the largest at that age: a weight that every year has says nothing of one."""
         return self.shares / np.maximum(self.shares.max(axis=2, keepdims=True), 1e-300)
 
-    def clipped_weights(self, clip: int) -> Floats:
-        """The weights, without the `clip` oldest and the `clip` youngest cohorts that have any."""
+    def clipped_weights(self, clip: int, useful: Floats | float = 1.0) -> Floats:
+        """The weights, without the `clip` oldest and the `clip` youngest cohorts that have any.
+
+        A year's cells count as far as the year is `useful`.
+        """
         if not clip:
-            return self.weights
-        return self.weights * np.minimum(
-            unclipped(self.presence, clip) / np.maximum(self.presence, 1e-300), 1
-        )
+            return self.weights * useful
+        there = self.presence * useful
+        return self.weights * useful * np.minimum(unclipped(there, clip) / np.maximum(there, 1e-300), 1)
 
     def crude(self) -> Floats:
         """Observed rates (m for the log link, q for the logit), NaN where the weight is 0."""

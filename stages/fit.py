@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from qxflow._errors import spans
 from qxflow.data_contracts.inputs.cells import name_cells
 from qxflow.models.declaration import TwoStageModel, is_pooled
 from qxflow.models.fit import Fit
@@ -16,6 +17,8 @@ from qxflow.models.surface import Surface
 from qxflow.stages.plan import Plan
 
 BOOTSTRAP_REFITS = 100
+# A lighter cell moves nothing, and a year of them makes the sampler diverge.
+_LEAST_SAMPLED = 0.02
 _RADIX = 100_000
 
 
@@ -65,6 +68,9 @@ def surface_of(plan: Plan, sex: str, population: str | None = None) -> Surface:
     else:
         likelihood, events, sizes, counted = LEAST_SQUARES, np.log(forces), np.ones_like(forces), False
     seen = window.kept[own] & np.isfinite(events) & (sizes > 0)
+    shares = window.shares(own)
+    if plan.study.model.estimator == "bayesian":
+        shares = np.where(shares < _LEAST_SAMPLED * shares.max(axis=2, keepdims=True), 0, shares)
     return Surface(
         populations=window.populations[own[1]],
         sex=sex,
@@ -74,8 +80,8 @@ def surface_of(plan: Plan, sex: str, population: str | None = None) -> Surface:
         events=np.where(seen, events, 0),
         sizes=np.where(seen, sizes, 1),
         seen=seen,
-        weights=window.weights(own) * seen,
-        shares=window.shares(own),
+        weights=window.weights(own) * seen * (shares > 0),
+        shares=shares,
         likelihood=likelihood,
         counted=counted,
     )
@@ -114,7 +120,10 @@ def fit(plan: Plan, job: FitJob, common: Fit | None) -> list[Fit]:
         fits = [common if own else two_stage.fit_deviation(plan.model, common, surface, fit_options(plan))]
     else:
         fits = fit_model(plan.model, surface, fit_options(plan))
-    return [replace(one, remarks=(*_left_out(plan, one), *one.remarks)) for one in fits]
+    return [
+        replace(one, remarks=(*_left_out(plan, one), *_lighter_years(plan, one), *one.remarks))
+        for one in fits
+    ]
 
 
 def _left_out(plan: Plan, one: Fit) -> list[Remark]:
@@ -133,3 +142,18 @@ def _left_out(plan: Plan, one: Fit) -> list[Remark]:
         "upwards"
     )
     return [Remark(f"{text}: {cells}. With deaths and exposures, maximum likelihood uses them.", one.subject)]
+
+
+def _lighter_years(plan: Plan, one: Fit) -> list[Remark]:
+    """Years that count for less than their weights say."""
+    window, years, remarks = plan.window, one.surface.years, []
+    fullest = one.information.cells.max(axis=0)
+    if len(partial := years[one.information.years < 0.99 * fullest]):
+        text = "too few ages are left to tell the trend, so it keeps mostly to that of the other years, in:"
+        remarks.append(Remark(text, one.subject, warning=False, detail=spans(partial)))
+    weights = window.year_weights[years - window.years[0]]
+    if plan.study.model.estimator == "bayesian" and len(
+        faint := years[(weights > 0) & (weights < _LEAST_SAMPLED)]
+    ):
+        remarks.append(note(f"The sampler takes the weights below {_LEAST_SAMPLED} in {spans(faint)} as 0."))
+    return remarks

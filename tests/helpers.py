@@ -1,4 +1,5 @@
 import json
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -7,7 +8,10 @@ import pytest
 
 import qxflow
 from qxflow.data_contracts.study import changed
+from qxflow.stages import pipeline
 from qxflow.stages.analyses.backtest import assemble_backtest, make_folds, run_fold, whole_window
+from qxflow.stages.analyses.bridge import between
+from qxflow.stages.analyses.bridge_steps import Side
 from qxflow.stages.ingest import ingest
 from qxflow.stages.manifest import describe
 from qxflow.stages.planning import make_plan
@@ -41,6 +45,45 @@ def study(sources, **keys):
 
 def project(sources, **keys):
     return qxflow.project(study(sources, **keys))
+
+
+@lru_cache(maxsize=4)
+def _read(source, populations):
+    return ingest(study(source, data__populations=populations))
+
+
+def computed(source, **keys):
+    """`project` without the data checks and remedies, and reading a file only once."""
+    given = study(source, **keys)
+    dataset = _read(source, given.data.populations)
+    plan = make_plan(given, dataset)
+    outcome = pipeline.compute(plan)
+    return qxflow.Result(Record(describe("projection", given, plan, dataset.inputs, outcome), outcome.tables))
+
+
+def life(result, age=65, basis="cohort", year=None, **who):
+    """The best estimate of a life expectancy, by default in the valuation year."""
+    year = year or result.manifest["study"]["outputs"]["valuation_year"]
+    return one(result, "life_expectancy", "best_estimate", basis=basis, age=age, year=year, **who)
+
+
+def excluded(years, ages=None, population=None):
+    return [{"years": years, "ages": ages, "population": population, "reason": "a test"}]
+
+
+def bridge(before, after):
+    """The steps between two studies, in memory."""
+    sides = []
+    for given in (before, after):
+        dataset = ingest(given)
+        plan = make_plan(given, dataset)
+        outcome = pipeline.compute(plan)
+        sides.append(
+            Side(
+                Record(describe("projection", given, plan, dataset.inputs, outcome), outcome.tables), dataset
+            )
+        )
+    return between(*sides).tables["bridge"].to_pandas()
 
 
 def rows(result, table, **equal):

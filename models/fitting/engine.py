@@ -67,12 +67,20 @@ class _Batch:
 class Fitter:
     """A model on one grid with one set of weights. It can be solved for any deaths."""
 
-    def __init__(self, model: Model, surface: Surface, clip: int = 0, cumulated: bool = False) -> None:
-        weights = surface.clipped_weights(clip)
-        self.surface, self.weights, self.unclipped = surface, weights, unclipped(surface.presence, clip)
+    def __init__(
+        self,
+        model: Model,
+        surface: Surface,
+        clip: int = 0,
+        cumulated: bool = False,
+        useful: Floats | float = 1.0,
+    ) -> None:
+        """`useful` (population, 1, year) is below 1 where too few ages are left to tell the indexes."""
+        weights, there = surface.clipped_weights(clip, useful), surface.presence * useful
+        self.surface, self.weights, self.unclipped = surface, weights, unclipped(there, clip)
         self.likelihood: Likelihood = surface.likelihood
         self.layout = Layout(model, len(surface.populations), surface.ages, surface.years)
-        self.presence = self.layout.presence(np.minimum(surface.presence, self.unclipped) * (weights > 0))
+        self.presence = self.layout.presence(np.minimum(there, self.unclipped) * (weights > 0))
         self.estimable = {name: present > 0 for name, present in self.presence.items()}
         self.constraints = linear_constraints(self.layout, self.presence, cumulated)
         self.n_parameters = count_parameters(self.layout, self.estimable, self.constraints)

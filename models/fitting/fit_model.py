@@ -6,12 +6,12 @@ import numpy as np
 
 from qxflow.models.arrays import Floats
 from qxflow.models.catalogue import BUILT_IN
-from qxflow.models.declaration import ImprovementModel, Model
+from qxflow.models.declaration import ImprovementModel, Model, has_cohort
 from qxflow.models.fit import Fit
 from qxflow.models.fitting import diagnosis, improvement
 from qxflow.models.fitting.bootstrap import refit_samples, sampling_error, with_chance_variances
 from qxflow.models.fitting.engine import Fitter, Outcome, Solution
-from qxflow.models.fitting.results import goodness_of_fit, to_fit
+from qxflow.models.fitting.results import goodness_of_fit, to_fit, usefulness
 from qxflow.models.remarks import Remark
 from qxflow.models.surface import Surface
 
@@ -42,7 +42,21 @@ class Solved:
 def solve(
     model: Model, surface: Surface, clip: int, offset: Floats | None = None, cumulated: bool = False
 ) -> Solved:
-    fitter = Fitter(model, surface, clip, cumulated)
+    solved = _solve(Fitter(model, surface, clip, cumulated), offset, cumulated)
+    ragged = surface.presence.min(axis=1) < surface.presence.max(axis=1)
+    if not (has_cohort(model) and ragged.any()) or solved.solution.outcome[0] != Outcome.CONVERGED:
+        return solved
+    # A year whose own indexes cannot be told says little of its cohorts either.
+    useful = usefulness(solved.fitter, solved.solution)
+    return (
+        _solve(Fitter(model, surface, clip, cumulated, useful), offset, cumulated)
+        if useful.min() < 1
+        else solved
+    )
+
+
+def _solve(fitter: Fitter, offset: Floats | None, cumulated: bool) -> Solved:
+    surface = fitter.surface
     diagnosis.require_data(fitter)
     products = any(len(factors) > 1 for factors in fitter.layout.by_term)
     few_deaths = surface.counted and float(np.average(surface.events, weights=surface.weights)) < _FEW_DEATHS

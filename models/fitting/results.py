@@ -7,7 +7,7 @@ from qxflow.models.fit import Fit, Goodness, Index, Parameter, Role
 from qxflow.models.fitting.assessment import Loading, assess
 from qxflow.models.fitting.engine import Fitter, Solution
 from qxflow.models.fitting.layout import Layout, age_function
-from qxflow.models.information import reach, relative
+from qxflow.models.information import Information, reach, relative
 from qxflow.models.likelihood import LEAST_SQUARES
 from qxflow.models.surface import Surface
 
@@ -43,14 +43,7 @@ def to_fit(fitter: Fitter, solution: Solution, place: int, goodness: Goodness) -
     loadings = _loadings(layout, solution.vector)
     series = [factor for factor in layout.factors if factor.axis in ("year", "cohort")]
     periods = [factor for factor in series if factor.axis == "year"]
-    information, estimates = assess(
-        surface,
-        fitter.weights,
-        fitter.unclipped,
-        solution.predictor[0],
-        place,
-        [Loading(loadings[factor.term], factor.copies < len(surface.populations)) for factor in periods],
-    )
+    information, estimates = _assess(fitter, solution, loadings, place)
     by_name = {factor.name: estimate for factor, estimate in zip(periods, estimates, strict=True)}
     indexes, parameters = [], []
     for factor in layout.factors:
@@ -88,6 +81,24 @@ def to_fit(fitter: Fitter, solution: Solution, place: int, goodness: Goodness) -
         parameters=tuple(parameters),
         goodness=goodness,
     )
+
+
+def usefulness(fitter: Fitter, solution: Solution) -> Floats:
+    """(population, 1, year): a year's information, against what its fullest cell would suggest."""
+    loadings, fullest = _loadings(fitter.layout, solution.vector), fitter.surface.presence.max(axis=1)
+    years = np.array([_assess(fitter, solution, loadings, place)[0].years for place in range(len(fullest))])
+    return np.where(fullest > 0, years / np.maximum(fullest, 1e-300), 1).round(9).clip(1e-9, 1)[:, None]
+
+
+def _assess(
+    fitter: Fitter, solution: Solution, loadings: list[Floats], place: int
+) -> tuple[Information, list[tuple[Floats, Floats | float]]]:
+    periods = [
+        Loading(loadings[factor.term], factor.copies < fitter.layout.grid[0])
+        for factor in fitter.layout.factors
+        if factor.axis == "year"
+    ]
+    return assess(fitter.surface, fitter.weights, fitter.unclipped, solution.predictor[0], place, periods)
 
 
 def _loadings(layout: Layout, vector: Floats) -> list[Floats]:

@@ -55,8 +55,11 @@ def diff_runs(before: StoredRun, after: StoredRun) -> Record:
 
 
 def compare(earlier: StoredRun, after: Side) -> Outcome:
-    """The bridge and its companion tables, valued in the later run's valuation year."""
-    before = _stored_side(earlier)
+    return between(_stored_side(earlier), after)
+
+
+def between(before: Side, after: Side) -> Outcome:
+    """The bridge and its companion tables, in the later run's valuation year."""
     year = valuation_year(after.record.manifest)
     names = {population_key(name, after.study.data.aliases): name for name in after.study.data.populations}
     ends = _stored_values(after, year)
