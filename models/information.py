@@ -79,10 +79,16 @@ def cohort_places(ages: int, years: int) -> Ints:
 
 
 def unclipped(cells: Floats, clip: int) -> Floats:
-    """Per cell, the chance that its cohort is not among the `clip` oldest or youngest that are there."""
+    """Per cell, the chance that its cohort is not among the `clip` oldest or youngest that are there.
+
+    One year that lacks some ages does not move the clip: a projection is sensitive to where it falls.
+    """
     if not clip:
         return np.ones_like(cells)
-    cohorts = largest_by_cohort(cells)
+    beside = np.zeros_like(cells)
+    beside[..., 1:] = cells[..., :-1]
+    beside[..., :-1] = np.maximum(beside[..., :-1], cells[..., 1:])
+    cohorts = largest_by_cohort(np.maximum(cells, np.minimum(beside, cells.max(axis=-2, keepdims=True))))
     kept = np.zeros_like(cohorts)
     older, younger = np.maximum.accumulate(cohorts, axis=-1), reach(cohorts)
     kept[..., clip:-clip] = np.minimum(older[..., : -2 * clip], younger[..., 2 * clip :])

@@ -126,7 +126,8 @@ def test_weights(case, files):
     sampled = 0.02 if case[1] == "bayesian" else 0.01
     for near, exact in (("near 0", "weight 0"), ("faint gap", "gap"), ("near 1", "whole")):
         agree(of(near), of(exact), sampled, 0.15)
-    agree(of("light"), 0.97 * none + 0.03 * whole, 0.05, 0.15)
+    if case[1] == "bayesian":  # whose sampler takes "near 0" as 0
+        agree(of("light"), 0.97 * none + 0.03 * whole, 0.05, 0.15)
 
     # Four ways to end the trend agree, and what a weightless cell holds does not matter.
     for same in (of("trend end"), of("excluded"), of("cut"), of("weight 0", "other")):
