@@ -136,6 +136,7 @@ def oddities(result: qxflow.Result) -> Iterator[str]:
         yield from (f"{population}: {name}" for name, holds in screens.items() if not holds)
     if (
         outputs["capital_refits"]
+        and len(lives)
         and not result.table("capital").query("age == 65").value_at_risk.between(0.002, 0.15).all()
     ):
         yield "the value-at-risk is out of range"

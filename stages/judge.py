@@ -38,6 +38,7 @@ def judge(plan: Plan, fits: Sequence[Fit], dynamics: Dynamics) -> Outcome:
         checks += precedent.check_single_ages(population, fit.sex, judged[fit.sex])
         if plan.closing:
             checks += coherence.check_start(fit, best, plan.assumptions(population, fit.sex).jump_off.method)
+            checks.append(coherence.check_generation(fit, best.rates, valued))
             checks += coherence.check_finishing(fit, best, valued, plan.study.projection.smoothing)
             remarks += _closing_doubts(fit, best.rates.between(0, plan.projected_years[-1]), first)
     if {"male", "female"} <= judged.keys():

@@ -19,6 +19,7 @@ _PENSION_AGE = 65
 _USUAL_CHANGE, _CHANCE_CHANGE = 0.6, 25
 # That second part, in standard deviations of the yearly change. It serves data without deaths.
 _CHANCE_DEVIATIONS = 2.2
+_COHORT_GAIN = (-0.3, 3.5)
 _MOST_CLOSED_SHARE = 0.15
 _MOST_SMOOTHING = 0.2
 _FEWEST_PATHS = 200
@@ -76,6 +77,21 @@ def check_start(fit: Fit, best: BestEstimate, jump_off: str) -> Iterator[Check]:
         yield Check(
             fit.population, fit.sex, "jump_off", value, (-allowed / 2, allowed / 2), "warn", problem, words
         )
+
+
+def check_generation(fit: Fit, rates: Rates, year: int) -> Check:
+    """One generation can fare badly while every period passes."""
+    age, (period,) = _age(rates), _period(rates.between(year, year))
+    cohort = _cohort(rates, age, year)
+    problem = (
+        f"those aged {age} are projected to live {'less long' if cohort < period else 'far longer'} than at "
+        "the rates of the valuation year. A cohort effect, an excess or a shock in the trend can do that: "
+        "compare with lee_carter and data.shock_years. It is:"
+    )
+    detail = f"{cohort:.2f} years against {period:.2f}"
+    return Check(
+        fit.population, fit.sex, "cohort_less_period", cohort - period, _COHORT_GAIN, "warn", problem, detail
+    )
 
 
 def check_finishing(fit: Fit, best: BestEstimate, year: int, smoothing: str | None) -> Iterator[Check]:

@@ -76,7 +76,11 @@ def _nearest_key(parts: list[str], schema: type[BaseModel]) -> str:
 
 def as_toml(value: Any) -> str:
     if isinstance(value, Mapping):
-        return f"{{ {', '.join(f'{key} = {as_toml(own)}' for key, own in value.items())} }}"
+        return (
+            f"{{ {', '.join(f'{key} = {as_toml(own)}' for key, own in value.items() if own is not None)} }}"
+        )
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(as_toml, value))}]"
     return json.dumps(value, ensure_ascii=False)
 
 
