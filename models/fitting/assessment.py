@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qxflow.models.arrays import Floats
-from qxflow.models.information import Information, of_indexes, relative, speaks_for_all, usual
+from qxflow.models.information import Information, of_indexes, relative, usual
 from qxflow.models.surface import Surface
 
 
@@ -33,6 +33,10 @@ def assess(
         return Information(cells[place], unclipped[place], years), [(years, 0.0)] * len(loadings)
     with np.errstate(all="ignore"):
         _, expected, variance = surface.likelihood.moments(predictor, surface.sizes)
+    if any(one.shared for one in loadings):
+        # Members' residuals cancel only within a year, and a year that lacks one has absorbed the others'.
+        together = np.where(cells.any(axis=2, keepdims=True), cells, 1).min(axis=0)
+        weights = weights * np.maximum(together, 1e-100)
     residual, variance = usual(weights, surface.events - expected, variance, surface.years)
     variance = variance * unclipped
 
@@ -51,10 +55,6 @@ def assess(
     for shared in {one.shared for one in loadings}:
         numbers = [number for number, one in enumerate(loadings) if one.shared == shared]
         informed, corrections = measure(slice(None) if shared else own, [loadings[n] for n in numbers])
-        if shared and surface.counted:  # enough deaths tell a shared index, whoever is missing
-            each = [measure(slice(one, one + 1), loadings)[0] for one in range(len(cells))]
-            share = (cells * variance).sum(axis=(0, 1)) / np.maximum(variance.sum(axis=(0, 1)), 1e-300)
-            informed = np.minimum(speaks_for_all(share, variance.sum(axis=(0, 1))), np.max(each, axis=0))
         estimates |= {number: (informed, row) for number, row in zip(numbers, corrections, strict=True)}
     found = [estimates[number] for number in range(len(loadings))]
     correction = sum(np.outer(one.values[place], row) for one, (_, row) in zip(loadings, found, strict=True))

@@ -46,12 +46,23 @@ def jump_off_level(
         return (
             level + from_force(fit.link, jump_off.given(year), fit.surface.widths) - forecast.rates.at(year)
         )
+    if jump_off.method != "fitted":
+        level = level + _ahead_of_group(fit) * (forecast.fitted[:, -1] - level)
     if jump_off.method == "observed":
         return level + _last_residuals(fit, forecast.fitted, remarks)
     if jump_off.method == "adjusted":
         residual = residual_level(fit)
         return level + residual.basis @ residual.level - model.passing()
     return level
+
+
+def _ahead_of_group(fit: Fit) -> float:
+    """The share of a shared index's doubt about the jump-off year that this population's own data remove."""
+    year = fit.jump_off_year
+    own = fit.information.years[year - fit.surface.years[0]]
+    shared = [index for index in fit.indexes if index.role == "period" and not index.owner]
+    known = min((index.weights[year - index.labels[0]] for index in shared), default=1)
+    return float((own - known) / (1 - known)) if own > known else 0.0
 
 
 def _last_residuals(fit: Fit, fitted: Floats, remarks: list[Remark]) -> Floats:
