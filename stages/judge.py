@@ -29,20 +29,25 @@ def judge(plan: Plan, fits: Sequence[Fit], dynamics: Dynamics) -> Outcome:
     first = plan.last_data_year(population) + 1
     last = first + JUDGED_YEARS - 1
     checks: list[Check] = []
+    converging = bool(plan.study.projection.long_term)
     judged, remarks = {}, list[Remark]()
     for fit in fits:
         best = project_until(plan, fit, dynamics, max(last, valued + LAST_AGE - 65, plan.projected_years[-1]))
         # Recovery from a shock is no trend.
-        judged[fit.sex] = (best.trend if plan.excess(population) else best.rates).between(first, last)
+        assumed = plan.assumptions(population, fit.sex)
+        judged[fit.sex] = (best.trend if assumed.excess else best.rates).between(first, last)
         checks += precedent.check_trend(population, fit.sex, judged[fit.sex])
-        checks += precedent.check_single_ages(population, fit.sex, judged[fit.sex])
+        checks += precedent.check_single_ages(population, fit.sex, judged[fit.sex], converging)
         if plan.closing:
-            checks += coherence.check_start(fit, best, plan.assumptions(population, fit.sex).jump_off.method)
+            checks += coherence.check_start(fit, best, assumed.jump_off.method)
+            checks += [coherence.check_excess(fit, best, first)] if assumed.excess else []
             checks.append(coherence.check_generation(fit, best.rates, valued))
             checks += coherence.check_finishing(fit, best, valued, plan.study.projection.smoothing)
             remarks += _closing_doubts(fit, best.rates.between(0, plan.projected_years[-1]), first)
+        else:
+            checks.append(coherence.check_level(fit, best))
     if {"male", "female"} <= judged.keys():
-        checks += precedent.check_sexes(population, judged["male"], judged["female"])
+        checks += precedent.check_sexes(population, judged["male"], judged["female"], converging)
     return Outcome({"verdict": verdict.as_table(checks)}, (*verdict.warnings_of(checks), *remarks))
 
 

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
+
 from qxflow.data_contracts.inputs.cells import Cells
 from qxflow.data_contracts.inputs.findings import Finding
 from qxflow.data_contracts.inputs.window import Window
@@ -12,6 +14,7 @@ from qxflow.models.declaration import (
     Model,
 )
 from qxflow.models.dynamics.system import DynamicsOptions
+from qxflow.models.information import FAINT
 from qxflow.models.process import parse_process
 from qxflow.models.projection.best_estimate import Assumptions
 from qxflow.models.projection.closing import Kannisto
@@ -83,15 +86,27 @@ class Plan:
         if target := projection.long_term:
             long_term = LongTermRate(target.rate, target.years, target.taper)
         return Assumptions(
-            last, jump_off, self.closing, long_term, self.excess(population), projection.smoothing
+            last, jump_off, self.closing, long_term, self.excess(population, sex), projection.smoothing
         )
 
-    def excess(self, population: str) -> Excess | None:
-        """The study's own, or that of a shock inside which the population's data end."""
+    def excess(self, population: str, sex: str) -> Excess | None:
+        """The study's own, or that of a shock inside which the believed data end."""
+        window, given = self.window, self.study.projection.excess
+        if not given and not self.study.data.shocks:
+            return None
+        trust = window.trust((window.sexes.index(sex), window.populations.index(population)))
         last = self.last_data_year(population)
-        if given := self.study.projection.excess:
+        if not given or given.size is None:
+            believed = trust.max(axis=0) >= FAINT * trust.max()
+            last = int(window.years[believed & (window.years <= last)].max(initial=window.years[0]))
+        if given:
             first, last = given.years or (last, last)
-            return Excess(given.half_life, tuple(range(first, last + 1)), given.size)
+            years = tuple(range(first, last + 1))
+            return Excess(given.half_life, years, trust[:, np.isin(window.years, years)], given.size)
         if any(first <= last <= end for first, end in self.study.data.shocks):
-            return Excess(SHOCK_HALF_LIFE, (last,))
+            return Excess(SHOCK_HALF_LIFE, (last,), trust[:, window.years == last])
         return None
+
+    @property
+    def has_excess(self) -> bool:
+        return any(self.excess(population, sex) for population in self.targets for sex in self.window.sexes)

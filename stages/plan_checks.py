@@ -33,25 +33,30 @@ def _check_years(plan: Plan) -> None:
                 "model.trend_end, data.year_weights, data.exclude and model.validation_years against the "
                 "window."
             )
-        excess, end = (
-            plan.excess(population),
-            window.years[fitted][(weights >= FAINT * weights.max()).any(axis=0)][-1],
-        )
-        measured = excess and study.projection.excess and excess.size is None
-        if (
-            excess
-            and measured
-            and not end < excess.years[0] <= excess.years[-1] <= plan.last_data_year(population)
-        ):
-            raise StudyError(
-                f"projection.excess is measured in {spans(excess.years)}, against a trend that must end "
-                f"before that, in data that end in {plan.last_data_year(population)}. Set model.trend_end = "
-                f"{min(excess.years[0], last) - 1}, or give excess.size."
-            )
+        if study.projection.excess and study.projection.excess.size is None:
+            end = window.years[fitted][(weights >= FAINT * weights.max()).any(axis=0)][-1]
+            for sex in window.sexes:
+                _check_excess(plan, population, sex, int(end))
     if (study.model.validation_years or 0) > study.projection.horizon:
         raise StudyError(
             "projection.horizon must be at least model.validation_years: the forecast starts at the first "
             "of them."
+        )
+
+
+def _check_excess(plan: Plan, population: str, sex: str, trend_end: int) -> None:
+    excess, last = plan.excess(population, sex), plan.last_data_year(population)
+    assert excess
+    measured = f"projection.excess is measured in {spans(excess.years)}"
+    if excess.years[-1] > last or not excess.trust.any():
+        lack = f"end in {last}" if excess.years[-1] > last else "are excluded or have weight 0 there"
+        raise StudyError(
+            f"{measured}, but the data of {population} {lack}. Choose other years, or give excess.size."
+        )
+    if trend_end >= excess.years[0]:
+        raise StudyError(
+            f"{measured}, against a trend that must end before that. Set model.trend_end = "
+            f"{excess.years[0] - 1}, or give excess.size."
         )
 
 
@@ -112,7 +117,7 @@ def _check_capital(plan: Plan) -> None:
         ).any()
         or plan.fitted_years[1] != study.data.years[1],
         "a projection without smoothing, an excess or a jump-off file": bool(
-            study.projection.smoothing or any(map(plan.excess, plan.targets))
+            study.projection.smoothing or plan.has_excess
         )
         or study.projection.jump_off not in JUMP_OFFS,
     }

@@ -130,7 +130,9 @@ def _choices(plan: Plan) -> list[str]:
         )
     if study.data.shock_years:
         choice = "The pandemic years have weight 0, so that they do not bend the trend."
-        if inside := [name for name in plan.targets if plan.excess(name)]:
+        if inside := [
+            name for name in plan.targets if any(plan.excess(name, sex) for sex in plan.window.sexes)
+        ]:
             choice += (
                 f" The data of {listing(inside)} end inside them, so that year's excess is kept, and fades."
             )

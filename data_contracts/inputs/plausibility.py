@@ -23,7 +23,7 @@ def check_plausibility(window: Window, dataset: Dataset, study: ScopedStudy) -> 
     level, noise = _levels(window, events, sizes)
     counted = window.basis == "counts"
     swapped = _implausibly_high(window, events, sizes)
-    incomplete = _incomplete_last_year(window, level, noise)
+    incomplete = _incomplete_last_year(study, window, level, noise)
     shocks = _shock_years(window, level, noise) & ~swapped.any(axis=2)
     jump_off = _jump_off_years(window)
     remedy = _shock_remedy(study, window)
@@ -108,6 +108,17 @@ def shock_settings(study: ScopedStudy, window: Window) -> dict[str, Any]:
     return settings | ({"data.year_weights": lighter or None} if lighter != weights else {})
 
 
+@np.errstate(all="ignore")
+def complete_years(study: ScopedStudy, window: Window) -> dict[str, Any]:
+    """The settings that end the window before a last year that looks incomplete. Empty if none does."""
+    short = _incomplete_last_year(study, window, *_levels(window, *_events_and_sizes(window))).any(
+        axis=(0, 1)
+    )
+    if not short.any():
+        return {}
+    return {"data.years": [int(window.years[0]), int(window.years[short][0]) - 1], "data.lookback": None}
+
+
 def _shock_remedy(study: ScopedStudy, window: Window) -> str:
     settings = shock_settings(study, window)
     # Or the next run trades the shock for a deviation that explodes, or that has no optimum.
@@ -173,10 +184,14 @@ def _exposure_jumps(window: Window) -> Flags:
     return jumps
 
 
-def _incomplete_last_year(window: Window, level: Floats, noise: Floats) -> Flags:
+def _incomplete_last_year(study: ScopedStudy, window: Window, level: Floats, noise: Floats) -> Flags:
     found = np.zeros(level.shape, dtype=bool)
+    # A year without weight is still read if an excess is measured in it.
+    read = (window.year_weights > 0) | bool(study.projection.excess)
+    for first, last in study.data.shocks:
+        read |= (window.years >= first) & (window.years <= last)
     for member in np.ndindex(level.shape[:2]):
-        known = np.flatnonzero(~np.isnan(level[member]) & (window.year_weights > 0))
+        known = np.flatnonzero(~np.isnan(level[member]) & read)
         if len(known) > 3:
             # Against the lowest recent year, so that the end of a pandemic does not look like a gap.
             drop = level[member][known[-6:-1]].min() - level[member][known[-1]]

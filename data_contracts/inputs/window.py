@@ -54,10 +54,14 @@ class Window:
         given = np.nan_to_num(self.values["weight"][where], nan=1.0) if "weight" in self.values else 1.0
         return self.kept[where] * given * self.year_weights
 
-    def shares(self, where: tuple[int | slice, ...] = ()) -> Floats:
-        """What the study leaves of each cell, from 0 to 1. A weight above 1 only adds precision."""
+    def trust(self, where: tuple[int | slice, ...] = ()) -> Floats:
+        """How far each cell is believed, from 0 to 1. A weight above 1 only adds precision."""
         given = np.nan_to_num(self.values["weight"][where], nan=1.0) if "weight" in self.values else 1.0
-        return (self.kept[where] & ~self.missing(where)) * np.minimum(given, 1) * self.year_weights
+        return np.where(self.kept[where] & ~self.missing(where), np.minimum(given, 1), 0.0)
+
+    def shares(self, where: tuple[int | slice, ...] = ()) -> Floats:
+        """What the study leaves of each cell. A year's weight keeps it from the trend, not from an excess."""
+        return self.trust(where) * self.year_weights
 
     @np.errstate(all="ignore")
     def forces(self, where: tuple[int | slice, ...] = ()) -> Floats:

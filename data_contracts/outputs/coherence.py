@@ -19,6 +19,10 @@ _PENSION_AGE = 65
 _USUAL_CHANGE, _CHANCE_CHANGE = 0.6, 25
 # That second part, in standard deviations of the yearly change. It serves data without deaths.
 _CHANCE_DEVIATIONS = 2.2
+# The same for the log level of a table that is not closed, with room for the young ages that it may hold.
+_USUAL_LEVEL, _CHANCE_LEVEL, _UNCOUNTED_LEVEL = 0.2, 4, 0.35
+# In years of e65. The pandemic cost the worst-hit HMD populations about 3.
+_LARGEST_EXCESS = 4
 _COHORT_GAIN = (-0.3, 3.5)
 _MOST_CLOSED_SHARE = 0.15
 _MOST_SMOOTHING = 0.2
@@ -77,6 +81,38 @@ def check_start(fit: Fit, best: BestEstimate, jump_off: str) -> Iterator[Check]:
         yield Check(
             fit.population, fit.sex, "jump_off", value, (-allowed / 2, allowed / 2), "warn", problem, words
         )
+
+
+def check_level(fit: Fit, best: BestEstimate) -> Check:
+    """`check_start` for a table that is not closed: deaths at the first rates, over the last observed."""
+    last = fit.last_counted_year
+    observed = observed_rates(fit, best.rates, fit.surface.weights[0] > 0).between(last, last)
+    sizes = fit.surface.sizes[0][:, last - fit.surface.years[0]]
+    then, now = (
+        float(sizes @ rates.fitted_forces()[:, 0]) for rates in (observed, best.rates.between(last + 1))
+    )
+    allowed = _USUAL_LEVEL + _CHANCE_LEVEL / np.sqrt(then) if fit.surface.counted else _UNCOUNTED_LEVEL
+    problem = f"Mortality jumps: in {last + 1} it is {now / then:.2f} times that observed in {last}."
+    return Check(
+        fit.population, fit.sex, "first_level", np.log(now / then), (-allowed, allowed), "fail", problem
+    )
+
+
+def check_excess(fit: Fit, best: BestEstimate, year: int) -> Check:
+    """What an excess does to the first projected year. No shock saves many lives."""
+    (shocked,), (trend,) = (_period(rates.between(year, year)) for rates in (best.unsmoothed, best.trend))
+    deaths = fit.moments()[0][fit.ages >= min(_age(best.rates), fit.ages[-1]), -1].sum()
+    gain = _USUAL_CHANGE + (
+        _CHANCE_CHANGE / np.sqrt(max(deaths, 1)) if fit.surface.counted else _USUAL_CHANGE
+    )
+    cause = "incomplete deaths" if shocked > trend else "an error in the deaths"
+    problem = (
+        f"The excess takes period life expectancy at {_age(best.rates)} in {year} from {trend:.2f} to "
+        f"{shocked:.2f}. Check projection.excess, and the last year's data for {cause}."
+    )
+    return Check(
+        fit.population, fit.sex, "excess", shocked - trend, (-_LARGEST_EXCESS, gain), "fail", problem
+    )
 
 
 def check_generation(fit: Fit, rates: Rates, year: int) -> Check:
@@ -148,8 +184,7 @@ def check_band(fit: Fit, rates: Rates, age: int, year: int, lives: Floats) -> It
     )
     if width > narrowest:
         problem = (
-            "the 95% band is too wide to mean anything. Leave shocks out with data.shock_years, use the "
-            "model's "
-            'default dynamics, or set projection.uncertainty = "full". It is:'
+            "the 95% band is too wide to mean anything. The usual causes are a shock that data.shock_years "
+            "does not name, a short dynamics.lookback, and a process other than the model's default. It is:"
         )
     yield Check(*who, f"band_e{age}", width, (narrowest, widest), "warn", problem, band)

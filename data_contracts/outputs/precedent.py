@@ -77,14 +77,17 @@ def check_trend(population: str, sex: str, rates: Rates) -> Iterator[Check]:
         yield Check(population, sex, "improvement_{}_{}".format(*band), yearly[at], bounds, "fail", problem)
 
 
-def check_single_ages(population: str, sex: str, rates: Rates) -> Iterator[Check]:
+def _against_drift(converging: bool) -> str:
+    if converging:
+        return "The long-term rate comes too late to stop that: leave those ages out of data.ages. Ages:"
+    return "projection.long_term = { rate = 0.015, years = 10 } stops that. Ages:"
+
+
+def check_single_ages(population: str, sex: str, rates: Rates, converging: bool) -> Iterator[Check]:
     """A band can look sound while one of its adult ages runs away, or parts from its neighbours."""
     adult = rates.ages >= min(20, rates.ages[-1])
     forces, ages = rates.fitted_forces()[adult], rates.ages[adult]
-    cause = (
-        "Each age carries on its own past trend, however noisy: projection.long_term = { rate = 0.015, "
-        "years = 10 } stops that. Ages:"
-    )
+    cause = f"Each age carries on its own past trend, however noisy. {_against_drift(converging)}"
     growth = forces.max(axis=1) / forces[:, 0]
     problem, bounds = f"the rate of an adult age more than triples within a century. {cause}", (-np.inf, 3)
     yield Check(
@@ -101,15 +104,14 @@ def check_single_ages(population: str, sex: str, rates: Rates) -> Iterator[Check
     )
 
 
-def check_sexes(population: str, male: Rates, female: Rates) -> Iterator[Check]:
+def check_sexes(population: str, male: Rates, female: Rates, converging: bool) -> Iterator[Check]:
     for (band, ages, men), (_, _, women) in zip(_bands(male), _bands(female), strict=True):
         ratios, (low, high) = men / women, _MALE_OVER_FEMALE
         first = male.years[((ratios < low) | (ratios > high)).argmax()]
         ratio = ratios[_worst(np.log(ratios), (np.log(low), np.log(high)))]
         problem = (
             f"men come to die {'less than women' if ratio < 1 else f'over {high:g} times as much as women'}, "
-            "as each sex carries on its own trend. One long-term rate for both stops that drift: "
-            "projection.long_term = { rate = 0.015, years = 10 }. Ages:"
+            f"as each sex carries on its own trend. {_against_drift(converging)}"
         )
         name = "male_over_female_{}_{}".format(*band)
         yield Check(population, None, name, ratio, _MALE_OVER_FEMALE, "warn", problem, f"{ages} from {first}")

@@ -16,17 +16,21 @@ _AGE_BANDWIDTH = 10.0
 
 @dataclass(frozen=True)
 class Excess:
-    """It halves from the middle of `years`. Its size there is given, or else measured."""
+    """It halves from the middle of `years`. Its size there is given, or else measured.
+
+    `trust` (age, year) is how far each cell of those years counts in that.
+    """
 
     half_life: float
     years: tuple[int, ...]
+    trust: Floats
     size: float | None = None
 
 
 def size_of_excess(excess: Excess, fit: Fit, expected: Rates, remarks: list[Remark]) -> Floats:
     """In log rates, by age."""
     if excess.size is None:
-        size = _measured(fit, expected, excess.years)
+        size = _measured(fit, expected, excess)
         text = (
             f"the excess measured in {spans(excess.years)} is {np.expm1(size.min()):+.1%} to "
             f"{np.expm1(size.max()):+.1%}, by age. It halves every {excess.half_life:g} years."
@@ -43,10 +47,11 @@ def size_of_excess(excess: Excess, fit: Fit, expected: Rates, remarks: list[Rema
     return np.full(len(fit.ages), np.log1p(excess.size))
 
 
-def _measured(fit: Fit, rates: Rates, years: tuple[int, ...]) -> Floats:
+def _measured(fit: Fit, rates: Rates, excess: Excess) -> Floats:
     """ln(actual / expected) in those years, smoothed over ages."""
-    surface, columns = fit.surface, np.array(years) - fit.surface.years[0]
-    seen, sizes, likelihood = surface.seen[0][:, columns], surface.sizes[0][:, columns], surface.likelihood
+    surface, years, likelihood = fit.surface, excess.years, fit.surface.likelihood
+    columns = np.array(years) - surface.years[0]
+    seen, sizes = surface.seen[0][:, columns] * excess.trust, surface.sizes[0][:, columns]
     predictor = rates.between(years[0], years[-1]).predictor
     actual = sizes * likelihood.crude(surface.events[0][:, columns], sizes)
     expected = sizes * likelihood.crude(likelihood.moments(predictor, sizes)[1], sizes)
