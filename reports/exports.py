@@ -1,5 +1,6 @@
 """A run's q tables and improvement scales as CSV, Excel and XTbML files."""
 
+import logging
 import re
 from collections.abc import Iterator, Sequence
 from itertools import chain
@@ -15,11 +16,18 @@ from qxflow.reports.xtbml import xtbml
 from qxflow.store.files import FORMAT_VERSION, writing
 from qxflow.store.record import StoredRun
 
+log = logging.getLogger("qxflow")
 FORMATS = ("xlsx", "csv", "xtbml")
 
 
 def export_tables(run: StoredRun, folder: Path, formats: Sequence[str]) -> list[Path]:
     rates = with_improvements(run.frame("rates"), run.frame("jump_off") if "jump_off" in run.names else None)
+    if "jump_off" not in run.names and run.manifest["study"]["projection"]["jump_off"] != "fitted":
+        log.warning(
+            "This run did not store where its projection starts, so its first projected improvement includes "
+            "the jump-off step. Run the study again to get the two apart."
+        )
+        rates["jump_off_step"] = float("nan")
     written = []
     for name, content in _files(run, rates, formats):
         with writing(folder):

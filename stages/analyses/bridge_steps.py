@@ -75,6 +75,7 @@ def steps_between(before: Side, after: Side) -> Iterator[Step]:
     years = {*range(group + 1, group_end + 1), *range(target[1] + 1, target_end + 1)}
     if start.data.newest:
         years |= {year for name, end in old.items() for year in range(end + 1, new[name] + 1)}
+    weights = start.data.year_weights or {}
     for year in sorted(years):
         own_end = max(target[1], min(year, target_end))
         changes = {"data.years": (first, own_end)}
@@ -83,6 +84,10 @@ def steps_between(before: Side, after: Side) -> Iterator[Step]:
                 "data.years": (first, max(group, min(year, group_end))),
                 "model.target_years": (target[0], own_end),
             }
+        # A new year comes at the weight that the later study gives it.
+        if _weight(goal, year) != _weight(start, year) and year > group:
+            weights = weights | {year: _weight(goal, year)}
+        changes |= {"data.year_weights": weights or None}
         yield Step(f"year {year}", start, changes, until(year))
 
     later = replace(after.dataset, jump_off=before.dataset.jump_off)
@@ -102,6 +107,11 @@ def steps_between(before: Side, after: Side) -> Iterator[Step]:
     dynamics = [f"dynamics.{key}" for key in DynamicsSection.model_fields]
     yield Step("dynamics", start, changes | {key: value_at(goal, key) for key in dynamics}, later)
     yield Step("other settings", goal, {}, after.dataset)
+
+
+def _weight(study: Study, year: int) -> float:
+    shocked = any(first <= year <= last for first, last in study.data.shocks)
+    return (study.data.year_weights or {}).get(year, 0.0 if shocked else 1.0)
 
 
 def _cut(dataset: Dataset, ends: Mapping[str, int]) -> Dataset:

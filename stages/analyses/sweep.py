@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from qxflow._errors import QxflowError
 from qxflow.data_contracts.inputs.cells import Dataset
 from qxflow.data_contracts.outputs.tables import from_rows
+from qxflow.data_contracts.outputs.verdict import FAILS
 from qxflow.data_contracts.study import Study, with_lookback
 from qxflow.models.remarks import Remark
 from qxflow.stages.outcome import Outcome
@@ -46,18 +47,21 @@ def summarise(members: dict[int, StoredRun]) -> Outcome:
                 (r["population"], r["sex"], r["measure"], r.get("series"), r.get("age")): r for r in found
             }.values()
         )
+        judged = run.arrow("verdict").to_pylist() if "verdict" in run.names else []
+        failed = {(row["population"], row["sex"]) for row in judged if row["outcome"] == "fail"}
         for fit in run.arrow("fit").to_pylist():
             own = [row for row in found if (row["population"], row["sex"]) == (fit["population"], fit["sex"])]
             explosive = [
                 row["series"] for row in own if row["measure"] == "largest_root" and row["value"] >= 1
             ]
-            stable = fit["converged"] and not explosive
+            settled = fit["converged"] and not explosive
+            stable = settled and (fit["population"], fit["sex"]) not in failed
             own = [
                 fit | {"measure": "deviance", "value": fit["deviance"]},
                 *sorted(own, key=lambda row: row["measure"]),
             ]
             rows += [row | {"lookback": lookback, "run_id": run.id, "stable": stable} for row in own]
-            if not stable:
+            if not settled:
                 cause = f"{', '.join(explosive)} is explosive" if explosive else "the fit did not converge"
                 remarks.append(Remark(f"with a lookback of {lookback}, {cause}.", fit["population"]))
         # What the lines above do not already say.
@@ -66,4 +70,5 @@ def summarise(members: dict[int, StoredRun]) -> Outcome:
         ]
         inherited += [Remark(text, f"lookback {lookback}") for text in others]
     partial = any(run.manifest["status"] == "partial" for run in members.values())
-    return Outcome({"sweep": from_rows("sweep", rows)}, (*remarks, *inherited), partial)
+    ordered = sorted([*remarks, *inherited], key=lambda remark: FAILS not in remark.text)
+    return Outcome({"sweep": from_rows("sweep", rows)}, tuple(ordered), partial)
