@@ -6,7 +6,21 @@ import pytest
 
 import qxflow
 from qxflow.reports.scale import with_improvements
-from tests.helpers import bridge, close, computed, excluded, grid, life, one, real, rows, said, study
+from tests.helpers import (
+    bridge,
+    close,
+    computed,
+    excluded,
+    grid,
+    lee_carter_world,
+    life,
+    one,
+    real,
+    rows,
+    said,
+    saved,
+    study,
+)
 
 DUTCH = {
     "data__populations": ["NLD"],
@@ -140,3 +154,46 @@ def test_the_group_does_not_jump_when_its_largest_member_drops_out():
         for own in (None, excluded(2015, population="USA"))
     )
     close(without[-1], whole[-1], whole.std() / 2)
+
+
+RAGGED = {"data__newest": True, "data__shock_years": [2020, 2022], "projection__jump_off": "adjusted"}
+SHARING = ["common_factor", "joint_k", "additive", "multiplicative"]
+
+
+@pytest.mark.parametrize("model", SHARING)
+def test_members_that_leave_in_different_years_do_not_move_a_shared_index(model):
+    keys = {"data__populations": ["USA", "GBR_NP", "NOR"], "model__name": model}
+    left = excluded([2019, 2019], population="USA") + excluded([2016, 2019], population="GBR_NP")
+    whole, ragged = dutch(**keys), dutch(**keys, data__exclude=left)
+    assert abs(life(ragged, population="USA") - life(whole, population="USA")) < 0.3
+
+
+def test_a_small_member_with_newer_years_moves_itself_and_not_the_group():
+    keys = DUTCH | RAGGED | {"data__populations": ["HUN", "BGR", "SVK", "LTU"], "model__name": "joint_k"}
+    before, after = (
+        computed(real("hmd_panel.parquet"), **keys | {"data__years": [1975, end]}) for end in (2019, 2024)
+    )
+    assert abs(life(after, population="SVK") - life(before, population="SVK", year=2025)) < 0.1
+    seen = one(after, "observed_life_expectancy", "value", population="LTU", year=2024, age=65)
+    assert abs(life(after, basis="period", population="LTU") - seen) < 0.25
+
+
+def test_an_excess_reads_no_cell_that_is_excluded_or_weightless(tmp_path):
+    frame, shock = lee_carter_world(years=(1990, 2021)), {"data__shock_years": [2020, 2022]}
+    frame["deaths"] *= np.where(frame.year >= 2020, 1.2, 1)
+    bad = (frame.year == 2021) & (frame.age >= 80)
+
+    def first_year(data, name, **keys):
+        return life(computed(saved(data, tmp_path, name), **shock, **keys), basis="period", year=2022)
+
+    weighted = frame.assign(weight=1.0 - bad)
+    spoilt = weighted.assign(deaths=frame.deaths * np.where(bad, 0.3, 1))
+    assert first_year(spoilt, "a.csv") == pytest.approx(first_year(weighted, "b.csv"), abs=1e-6)
+    ended = first_year(frame[frame.year < 2021], "c.csv")
+    assert first_year(frame, "d.csv", data__exclude=excluded([2021, 2021])) == pytest.approx(ended, abs=1e-6)
+
+
+def test_a_new_year_without_weight_is_no_step_of_the_bridge():
+    later = DUTCH | {"data__years": [1985, 2020], "data__year_weights": {2020: 0}}
+    steps = bridge(study(real("hmd/2025"), **DUTCH), study(real("hmd/2025"), **later))
+    assert steps.change.abs().max() < 1e-6

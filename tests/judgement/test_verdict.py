@@ -103,7 +103,7 @@ def test_sexes_that_cross_and_closed_rates_that_rise():
     result = dutch(**ALL_AGES, data__sexes=None)
     assert result.verdict == "warn" and said(result, "men come to die less than women", "40-59")
     assert any("11% at 97-120" in note for note in result.manifest["notes"])
-    assert dutch(**ALL_AGES, data__sexes=None, **advice(result, "stops that drift:")).verdict == "pass"
+    assert dutch(**ALL_AGES, data__sexes=None, **advice(result, "on its own trend.")).verdict == "pass"
 
 
 def test_full_bands_have_no_skew_and_the_published_table_passes():
@@ -134,6 +134,26 @@ def test_a_jump_from_the_last_observed_year_fails(tmp_path):
         and said(result, "jumps")
         and said(result, 'set projection.jump_off = "adjusted"')
     )
+
+
+def test_a_jump_fails_in_a_table_that_is_not_closed(tmp_path):
+    frame = lee_carter_world()
+    last = frame[frame.year == 2014]
+    rates = saved(last.assign(mx=0.5 * last.deaths / last.exposure)[["age", "mx"]], tmp_path, "low.csv")
+    data, unclosed = saved(frame, tmp_path), {"projection__closing": "none"}
+    assert breaches(project(data, **unclosed, projection__jump_off=str(rates))) == {"first_level"}
+    assert not breaches(computed(data, **unclosed))
+
+
+@pytest.mark.parametrize("factor", [0.65, 3])
+def test_a_last_year_that_no_shock_explains_fails_inside_shock_years(tmp_path, factor):
+    frame = lee_carter_world(years=(1990, 2021))
+    path = saved(frame.assign(deaths=frame.deaths * np.where(frame.year == 2021, factor, 1)), tmp_path)
+    result = project(path, data__shock_years=[2020, 2022])
+    assert result.verdict == "fail" and "excess" in breaches(result)
+    if factor < 1:
+        assert said(result, "may be incomplete")
+        assert advice(result, "To pass the verdict,") == {"data__years": [1990, 2020]}
 
 
 def test_a_later_shock_is_warned_about_with_the_line_to_add(tmp_path):

@@ -15,6 +15,7 @@ from qxflow.models.declaration import ImprovementModel, TwoStageModel, is_pooled
 from qxflow.models.fitting import two_stage
 from qxflow.models.fitting.engine import Fitter
 from qxflow.models.fitting.fit_model import FitOptions, fit_model, solve
+from qxflow.models.fitting.group import Group
 from qxflow.models.fitting.improvement import cumulated
 from qxflow.models.likelihood import BINOMIAL, LEAST_SQUARES, POISSON
 from qxflow.models.surface import Surface
@@ -105,7 +106,7 @@ def test_lee_carter_recovers_a_b_and_k_and_li_lee_its_deviation():
     surface = surface_of((a[:, None] + np.outer(b, k))[None])
     (fit,) = fit_model(LEE_CARTER, surface, FitOptions())
     close(np.concatenate([parameter.values for parameter in fit.parameters]), np.concatenate([a, b, k]), 1e-8)
-    common = two_stage.fit_common(BUILT_IN["li_lee"], surface, FitOptions())
+    common = two_stage.fit_common(BUILT_IN["li_lee"], Group(surface), FitOptions())
     pattern, index = np.cos(AGES) / np.linalg.norm(np.cos(AGES)), np.linspace(0.3, -0.3, len(YEARS))
     target = surface_of((fit.predictor + 0.1 + np.outer(pattern, index))[None])
     found = two_stage.fit_deviation(BUILT_IN["li_lee"], common, target, FitOptions()).parameters[3:]

@@ -195,7 +195,7 @@ def test_an_absurdly_explosive_process_is_warned_about_and_stays_finite(tmp_path
     result = project(saved(frame, tmp_path), dynamics__period="AR1.1", projection__paths=50)
     assert (
         said(result, "explosive")
-        and said(result, "vanishes")
+        and result.verdict == "fail"
         and np.isfinite(result.table("quantiles").value).all()
     )
 

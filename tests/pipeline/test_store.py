@@ -27,6 +27,7 @@ def original(prefect_environment, tmp_path_factory):
     keys = {
         "projection__paths": 3,
         "projection__horizon": 4,
+        "dynamics__stationary": True,
         "projection__uncertainty": "full",
         "outputs__probabilities": [0.5],
     }
@@ -104,7 +105,9 @@ def test_exports_hold_the_stored_numbers_the_run_id_and_names_as_text(store, com
     assert table.qx.equals(run.table("rates").qx)
     for name, stem in zip(NAMES, ["1-1", "b", "up-x"], strict=True):
         q = grid(run, ages, years, "qx", population=name, sex="female")
-        for kind, expected in (("qx", q), ("improvement", 1 - q[:, 1:] / q[:, :-1])):
+        before = q[:, :-1].copy()
+        before[:, years.index(2014)] = rows(run, "jump_off", population=name, sex="female").qx
+        for kind, expected in (("qx", q), ("improvement", 1 - q[:, 1:] / before)):
             xml = MortXML.from_path(tmp_path / f"out/{stem}-female-{kind}.xml")
             assert (xml.Tables[0].Values.vals.unstack().to_numpy() == expected).all()
             assert (

@@ -67,7 +67,7 @@ def test_all_kinds_of_report_with_hostile_names(cli, tmp_path):
     with opened(run.path / "report.html") as page:
         assert page.inner_text("h1") == NAMES[0] and page.locator("option").all_text_contents() == NAMES
         assert page.locator("[data-name=comparison_male] .legendtext").all_text_contents() == NAMES
-        assert page.locator(".card").count() == 4 and all(
+        assert page.locator(".card").count() == 5 and all(
             card.bounding_box()["y"] < 500 for card in page.locator(".card").all()
         )
         for number, name in enumerate(NAMES):

@@ -88,7 +88,7 @@ def test_a_private_server_holds_every_task_run_and_is_gone_afterwards(cli, tmp_p
         (tmp_path / "resume").touch()
         assert process.wait(120) == 0 and not process.family(), process.output()
     tasks = prefect_states("task_run", qxflow.open_run().id)
-    assert {state for _, state in tasks} == {"COMPLETED"} and len(tasks) == 2 + (2 + 6 + 3 + 6) + 5
+    assert {state for _, state in tasks} == {"COMPLETED"} and len(tasks) == 2 + (2 + 6 + 3 + 3 + 6 + 1) + 5
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT], ids=lambda number: number.name)
