@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from qxflow._errors import StudyError, suggest
-from qxflow.models.declaration import ImprovementModel, Model, Term, TwoStageModel
+from qxflow.models.declaration import ClosedFormModel, ImprovementModel, Model, Term, TwoStageModel
 
 if TYPE_CHECKING:
     from qxflow.models.arrays import Floats
@@ -178,6 +178,14 @@ _BUILT_IN = (
         period="VARI(1,0)+const",
         cohort="ARIMA(1,0,0)+const",
         description="Age, calendar year and year of birth each add to the yearly improvement.",
+    ),
+    ClosedFormModel(
+        "cohort_fade",
+        (),
+        formula="J(x) - Σ [w R(x - u) + (1 - w) Λ(x)], over the years u = 1 ... t - T, with w = 2^(-u/10)",
+        description="From a smoothed observed level J in the last year T, each generation keeps the pace R "
+        "that it has lately had. That pace fades into the group's long-run pace by age, Λ. The method is "
+        "qxflow's own, and no published standard.",
     ),
 )
 

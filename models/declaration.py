@@ -148,3 +148,11 @@ class TwoStageModel(Model):
 @dataclass(frozen=True)
 class ImprovementModel(Model):
     """The terms describe ln m(x,t-1) - ln m(x,t) instead of the rate itself."""
+
+
+@dataclass(frozen=True)
+class ClosedFormModel(Model):
+    """It has no terms to fit and no dynamics: it gives its future rates itself, from a group's counts."""
+
+    def __post_init__(self) -> None:
+        pass

@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 
 from qxflow.models.arrays import Floats, Ints
+from qxflow.models.cohort_fade.recipe import Outlook
 from qxflow.models.declaration import Link
 from qxflow.models.information import FAINT, Information
 from qxflow.models.remarks import Remark
@@ -89,7 +90,8 @@ class Fit:
 
     `surface` holds the observations; `weights` (age, year) what each counted for, and
     `information` what that leaves of each year; `predictor` is the link of the fitted rate.
-    `problem` says why the fit must not be projected.
+    `problem` says why the fit must not be projected. A model without indexes has `outlooks` instead,
+    each with its chance.
     """
 
     surface: Surface
@@ -107,6 +109,7 @@ class Fit:
     remarks: tuple[Remark, ...] = ()
     sampling_error: SamplingError | None = None
     posterior: Posterior | None = None
+    outlooks: tuple[tuple[float, Outlook], ...] = ()
 
     @property
     def population(self) -> str:

@@ -75,6 +75,8 @@ def estimate_dynamics(fits: Sequence[Fit], options: DynamicsOptions) -> Dynamics
     """`fits` are one population's, a sex each."""
     population = fits[0].population
     members, completed, remarks = _members(fits, options)
+    if not members:
+        return Dynamics((), np.zeros((0, 0)), np.zeros((0, 0)), (), {})
     estimates: list[Estimate] = []
     for group in _groups(members, options):
         _require_length(group, population)

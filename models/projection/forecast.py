@@ -26,9 +26,12 @@ class Forecast:
 
 @dataclass(frozen=True)
 class Sampling:
+    """`deaths` are the population's from age 65 in its last year. They size the noise of historical paths."""
+
     paths: int
     seed: int
-    uncertainty: Literal["process", "full"] = "process"
+    uncertainty: Literal["process", "full", "historical"] = "process"
+    deaths: float = float("inf")
 
 
 class Forecaster(Protocol):

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from qxflow.models.arrays import Floats
 from qxflow.models.projection.best_estimate import BestEstimate
 from qxflow.models.projection.forecast import Forecaster, Sampling
+from qxflow.models.projection.historical import historical_paths
 from qxflow.models.projection.jump_off import JumpOff
 from qxflow.models.projection.rate_paths import RatePaths
 from qxflow.models.projection.uncertainty import add_unexplained, smooth_over_age
@@ -12,7 +13,10 @@ from qxflow.models.projection.uncertainty import add_unexplained, smooth_over_ag
 
 @dataclass(frozen=True)
 class Simulation:
-    """`deviations` are each series' distances from its central path, (step, path), after its last label."""
+    """`deviations` are each series' distances from its central path, (step, path), after its last label.
+
+    Historical paths move no index. Theirs are the parts of the log rates' distance from the best estimate.
+    """
 
     deviations: dict[str, Floats]
     rates: RatePaths
@@ -21,7 +25,11 @@ class Simulation:
 def simulate(
     model: Forecaster, best: BestEstimate, jump_off: JumpOff, sampling: Sampling, last_year: int
 ) -> Simulation:
-    paths = RatePaths(best.rates.between(model.fit.jump_off_year + 1, last_year), sampling.paths)
+    rates = best.rates.between(model.fit.jump_off_year + 1, last_year)
+    if sampling.uncertainty == "historical":
+        paths, parts = historical_paths(model.fit, rates, sampling)
+        return Simulation(parts, paths)
+    paths = RatePaths(rates, sampling.paths)
     if sampling.uncertainty == "full":
         add_unexplained(model.fit, paths, jump_off.method, sampling.seed)
     deviations = model.spread(paths, sampling, jump_off.anchored)
