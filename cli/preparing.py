@@ -19,6 +19,10 @@ def init(
         "study.toml"
     ),
     name: Annotated[str | None, Option(help="The study's name. Default: the data's.")] = None,
+    model: Annotated[
+        str | None,
+        Option(metavar="NAME", help="The model. Default: li_lee, or lee_carter for one population."),
+    ] = None,
     force: Annotated[bool, Option("--force", help="Replace an existing file.")] = False,
     as_json: AsJson = False,
 ) -> None:
@@ -32,7 +36,7 @@ def init(
 
     if target.exists() and not force:
         raise StudyError(f"{target} exists. Choose another file with --output, or replace it with --force.")
-    starter = starter_study(data, target, name or data.resolve().name.split(".")[0] or "study")
+    starter = starter_study(data, target, name or data.resolve().name.split(".")[0] or "study", model)
     with writing(target):
         target.parent.mkdir(parents=True, exist_ok=True)
         target.write_text(starter.text, encoding="utf-8")

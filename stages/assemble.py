@@ -31,7 +31,7 @@ def assemble(
         inputs.tables,
         *(_fit_tables(plan, fit, problem) for fit, problem in zip(fits, problems, strict=True)),
     ]
-    parts += [_dynamics_tables(population, own) for population, own in dynamics.items()]
+    parts += [_dynamics_tables(population, own) for population, own in dynamics.items() if own.components]
     remarks = [
         Remark(f"not projected: {text}", fit.subject)
         for fit, text in zip(fits, problems, strict=True)

@@ -20,6 +20,7 @@ from qxflow.models.projection.next_year import next_sizes, refits
 from qxflow.models.projection.simulate import simulate
 from qxflow.models.remarks import Remark
 from qxflow.stages.fit import group_of
+from qxflow.stages.member_tables import headline_values
 from qxflow.stages.outcome import Outcome
 from qxflow.stages.plan import Plan
 from qxflow.stages.simulate import lifetime_end, project_best, sampling_of
@@ -66,6 +67,8 @@ def value_at_risk(plan: Plan, fits: Sequence[Fit], dynamics: Dynamics) -> Revalu
 def _refits(plan: Plan, fit: Fit, dynamics: Dynamics) -> Iterator[Fit | None]:
     year, surface = plan.projected_years[0], fit.surface
     sampling = replace(sampling_of(plan), paths=plan.study.outputs.capital_refits)
+    if sampling.uncertainty == "historical":  # a refit needs next year's indexes, which those paths lack
+        sampling = replace(sampling, uncertainty="process")
     best = project_best(plan, fit, dynamics, year)
     jump_off = plan.assumptions(fit.population, fit.sex).jump_off
     simulation = simulate(forecaster_of(fit, dynamics), best, jump_off, sampling, year)
@@ -94,10 +97,9 @@ def _annuities(plan: Plan, fit: Fit, dynamics: Dynamics) -> list[float]:
     year = plan.projected_years[0]
     assumptions = replace(plan.assumptions(fit.population, fit.sex), last_data_year=year)
     best = best_estimate(forecaster_of(fit, dynamics), assumptions, lifetime_end(plan, year) + 1)
-    ages = np.array(plan.study.outputs.ages)
-    forces = best.rates.between(year).forces()
-    met = (life_table.along_cohorts(forces, row, np.zeros(1, int))[:, 0] for row in ages - fit.ages[0])
-    return [float(life_table.annuity(own, plan.study.outputs.interest)) for own in met]
+    outputs = plan.study.outputs
+    values = headline_values(best.rates, year, outputs.ages, outputs.interest)
+    return [values["annuity", age] for age in outputs.ages]
 
 
 def add_value_at_risk(outcome: Outcome, revaluations: Sequence[Revaluation]) -> Outcome:

@@ -6,7 +6,8 @@ import numpy as np
 
 from qxflow._errors import spans
 from qxflow.data_contracts.inputs.cells import name_cells
-from qxflow.models.declaration import TwoStageModel, is_pooled
+from qxflow.models.cohort_fade.fit import fit_cohort_fade
+from qxflow.models.declaration import ClosedFormModel, TwoStageModel, is_pooled
 from qxflow.models.fit import Fit
 from qxflow.models.fitting import two_stage
 from qxflow.models.fitting.fit_model import FitOptions, fit_model
@@ -24,16 +25,18 @@ _RADIX = 100_000
 
 @dataclass(frozen=True)
 class FitJob:
-    """Without a population, all populations share one likelihood."""
+    """Without a population, all populations share one likelihood. Without a sex, all sexes go too."""
 
     sex: str
     population: str | None
 
     def __str__(self) -> str:
-        return f"{self.population or 'all populations'} {self.sex}"
+        return f"{self.population or 'all populations'} {self.sex}".strip()
 
 
 def fit_jobs(plan: Plan) -> list[FitJob]:
+    if isinstance(plan.model, ClosedFormModel):
+        return [FitJob("", None)]
     populations = [None] if is_pooled(plan.model) else plan.targets
     return [FitJob(sex, population) for population in populations for sex in plan.window.sexes]
 
@@ -110,6 +113,9 @@ def fit_common(plan: Plan, sex: str) -> Fit:
 
 
 def fit(plan: Plan, job: FitJob, common: Fit | None) -> list[Fit]:
+    if isinstance(plan.model, ClosedFormModel):
+        long_term = plan.long_term.by_age(plan.window.ages) if plan.long_term else None
+        return fit_cohort_fade([surface_of(plan, sex) for sex in plan.window.sexes], plan.targets, long_term)
     surface = surface_of(plan, job.sex, job.population).between(*plan.fitted_years)
     if plan.study.model.estimator == "bayesian":
         from qxflow.stages.bayesian import fit_bayesian

@@ -45,12 +45,12 @@ def environment() -> Environment:
 
 def fingerprint(plan: Plan, *more: object) -> str | None:
     """Equal for plans that must give equal numbers. None for a user's model, whose code cannot be hashed."""
-    if plan.model.name not in BUILT_IN:
+    if not {plan.model.name, (plan.challenger or plan).model.name} <= BUILT_IN.keys():
         return None
     settings = settings_of(plan.study)
     del settings["name"], settings["backtest"], settings["data"]["sources"]
-    # Thresholds only flag a run. Whether it may be approved is part of it.
-    settings["review"] = {"block": plan.study.review.block}
+    # Thresholds only flag a run. Its challenger, and whether it may be approved, are part of it.
+    settings["review"] = {"block": plan.study.review.block, "challenger": plan.study.review.challenger}
     given = [
         [*member, cells.keys.tolist(), *(values.tolist() for values in cells.values.values())]
         for member, cells in plan.given_rates.items()

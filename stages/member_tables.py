@@ -1,5 +1,7 @@
 """The tables of one population and sex that need no quantiles: rates, life tables and indexes."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pyarrow as pa
 
@@ -26,6 +28,18 @@ def best_estimate_tables(plan: Plan, fit: Fit, best: BestEstimate) -> Tables:
         tables |= _life_tables(plan, fit, best, best.rates.forces())
         tables["observed_life_expectancy"] = _observed_table(plan, fit, best)
     return tables
+
+
+def headline_values(
+    rates: Rates, year: int, ages: Sequence[int], interest: float
+) -> dict[tuple[str, int], float]:
+    """The cohort life expectancies and annuities of one year, by measure and age."""
+    forces, values = rates.between(year).forces(), {}
+    for age in ages:
+        met = life_table.along_cohorts(forces, age - rates.ages[0], np.zeros(1, int))
+        values["cohort_life_expectancy", age] = float(life_table.life_expectancy(met)[0])
+        values["annuity", age] = float(life_table.annuity(met, interest)[0])
+    return values
 
 
 def _observed_table(plan: Plan, fit: Fit, best: BestEstimate) -> pa.Table:
@@ -127,6 +141,14 @@ def path_table(
     plan: Plan, fit: Fit, dynamics: Dynamics, best: BestEstimate, simulation: Simulation
 ) -> pa.Table:
     count, parts = min(plan.study.outputs.stored_paths, simulation.rates.count), []
+    if plan.study.projection.uncertainty == "historical":
+        years = np.arange(simulation.rates.first_year, plan.projected_years.stop)
+        who = {"population": fit.population, "sex": fit.sex, "path": np.arange(count)[:, None], "year": years}
+        for name, values in simulation.deviations.items():
+            parts.append(
+                build("paths", **who, series=f"{name}_{fit.sex}", value=values[: len(years), :count].T)
+            )
+        return join("paths", parts)
     for series in dynamics.series:
         if series.sex == fit.sex:
             steps = _steps_shown(plan, fit, series.role, int(series.labels[-1]))

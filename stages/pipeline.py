@@ -2,17 +2,20 @@
 
 from collections.abc import Sequence
 
+from qxflow.data_contracts.outputs.tables import gather
 from qxflow.models.dynamics.system import Dynamics
 from qxflow.models.fit import Fit
 from qxflow.stages.assemble import assemble
 from qxflow.stages.capital import add_value_at_risk, value_at_risk
+from qxflow.stages.challenger import with_challenger
 from qxflow.stages.dynamics import by_population, estimate, projectable
 from qxflow.stages.fit import common_sexes, fit, fit_common, fit_jobs
 from qxflow.stages.jobs import Job, Mapper, Result, job, on_threads, one_by_one
 from qxflow.stages.judge import judge, not_projected, with_failures_first
+from qxflow.stages.member_tables import best_estimate_tables
 from qxflow.stages.outcome import Outcome
 from qxflow.stages.plan import Plan
-from qxflow.stages.simulate import project_member
+from qxflow.stages.simulate import project_best, project_member
 
 
 def in_memory(jobs: Sequence[Job[Result]]) -> list[Result]:
@@ -45,12 +48,26 @@ def judge_all(
     return [not_projected([one for one in fits if one.subject not in projected]), *judged]
 
 
+def best_estimates(plan: Plan) -> Outcome:
+    """The best estimates and the verdict on them, without paths or the tables of the fit."""
+    fits, dynamics = fit_all(plan)
+    parts = [
+        best_estimate_tables(plan, one, project_best(plan, one, own))
+        for one, own in projectable(fits, dynamics)
+    ]
+    parts += [judged.tables for judged in judge_all(plan, fits, dynamics)]
+    return Outcome(gather(parts, ("rates", "life_expectancy")))
+
+
 def compute(plan: Plan, mapper: Mapper = one_by_one) -> Outcome:
     fits, dynamics = fit_all(plan, mapper)
     members = projectable(fits, dynamics)
     projected = mapper([job(one.subject, project_member, plan, one, own) for one, own in members])
     judged = judge_all(plan, fits, dynamics, mapper)
     outcome = with_failures_first(assemble(plan, fits, dynamics, [*judged, *projected]))
+    if plan.challenger and members:
+        (theirs,) = mapper([job(plan.challenger.model.name, best_estimates, plan.challenger)])
+        outcome = with_challenger(outcome, plan, theirs)
     if not plan.study.outputs.capital_refits or not members:
         return outcome
     usable = by_population(plan, [one for one, _ in members])

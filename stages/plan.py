@@ -11,6 +11,7 @@ from qxflow.data_contracts.inputs.findings import Finding
 from qxflow.data_contracts.inputs.window import Window
 from qxflow.data_contracts.study.resolved import ResolvedStudy
 from qxflow.models.declaration import (
+    ClosedFormModel,
     Model,
 )
 from qxflow.models.dynamics.system import DynamicsOptions
@@ -36,6 +37,7 @@ class Plan:
     given_rates: Mapping[tuple[str, str], Cells]
     findings: tuple[Finding, ...]
     remarks: tuple[Remark, ...]
+    challenger: "Plan | None" = None
 
     @property
     def targets(self) -> tuple[str, ...]:
@@ -48,6 +50,14 @@ class Plan:
     @property
     def projected_years(self) -> range:
         return self.study.projected_years
+
+    @property
+    def long_term(self) -> LongTermRate | None:
+        if target := self.study.projection.long_term:
+            return LongTermRate(
+                target.rate, target.years, target.taper, isinstance(self.model, ClosedFormModel)
+            )
+        return None
 
     def last_data_year(self, population: str) -> int:
         return min(self.fitted_years[1], self.window.last_years[population])
@@ -77,16 +87,14 @@ class Plan:
 
     def assumptions(self, population: str, sex: str) -> Assumptions:
         projection, last = self.study.projection, self.last_data_year(population)
-        jump_off, long_term = JumpOff(projection.jump_off), None
+        jump_off = JumpOff(projection.jump_off)
         if cells := self.given_rates.get((population, sex)):
             subject = f"{population} {sex}"
             jump_off = JumpOff(
                 "given", partial(given_forces, projection.jump_off, self.window, cells, subject)
             )
-        if target := projection.long_term:
-            long_term = LongTermRate(target.rate, target.years, target.taper)
         return Assumptions(
-            last, jump_off, self.closing, long_term, self.excess(population, sex), projection.smoothing
+            last, jump_off, self.closing, self.long_term, self.excess(population, sex), projection.smoothing
         )
 
     def excess(self, population: str, sex: str) -> Excess | None:

@@ -7,6 +7,7 @@ from qxflow.data_contracts.inputs.coverage import FEWEST_YEARS
 from qxflow.data_contracts.study.sections import JUMP_OFFS
 from qxflow.models.arrays import Floats
 from qxflow.models.declaration import (
+    ClosedFormModel,
     ImprovementModel,
     TwoStageModel,
     has_cohort,
@@ -72,6 +73,8 @@ def _check_model(plan: Plan) -> None:
             "Cohorts need single years of age, and the data are in age groups. Use 1x1 data, or a model "
             "without a cohort term and model.clip = 0."
         )
+    if grouped and isinstance(model, ClosedFormModel):
+        raise DataError(f"{model.name} follows generations, so it needs single years of age. Use 1x1 data.")
     fewest = sum(bool(term.period) for term in model.terms) + 1
     if len(plan.window.ages) < fewest:
         raise StudyError(f"{model.name} needs at least {fewest} ages. Widen data.ages.")

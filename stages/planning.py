@@ -3,24 +3,58 @@
 from dataclasses import replace
 from typing import Any
 
-from qxflow._errors import StudyError, spans
+from qxflow._errors import QxflowError, StudyError, spans
 from qxflow.data_contracts.inputs.cells import Dataset
 from qxflow.data_contracts.inputs.window import Window, cut_window
 from qxflow.data_contracts.study import Study, changed
 from qxflow.data_contracts.study.resolved import ResolvedStudy, ScopedStudy, narrowed
+from qxflow.data_contracts.study.rules import value_at
 from qxflow.data_contracts.study.sections import JUMP_OFFS
 from qxflow.models.catalogue import LEE_CARTER_FROM_FIRST, find_model
+from qxflow.models.declaration import TwoStageModel
 from qxflow.models.projection.closing import LAST_AGE, Kannisto, why_not_closable
 from qxflow.models.remarks import Remark, note
 from qxflow.stages.jump_off_file import given_cells, given_forces
 from qxflow.stages.plan import Plan
 from qxflow.stages.plan_checks import check_plan
-from qxflow.stages.resolve import resolve
+from qxflow.stages.resolve import model_changes, resolve
 
 CHART_AGES = (0, 40, 65, 75, 85)
 
 
 def make_plan(given: Study, dataset: Dataset) -> Plan:
+    plan, name = _own_plan(given, dataset), given.review.challenger
+    if name is None:
+        return plan
+    if name == plan.model.name:
+        return replace(
+            plan, remarks=(*plan.remarks, note(f"There is no challenger: {name} is the study's own model."))
+        )
+    try:
+        return replace(plan, challenger=_own_plan(_challenging(given, plan, name), dataset))
+    except QxflowError as error:
+        raise type(error)(f"review.challenger cannot run, so change or remove it. {error}") from None
+
+
+def _challenging(given: Study, plan: Plan, name: str) -> Study:
+    """The same data and assumptions under another model, which gets no excuse to explode."""
+    same = {
+        key: value_at(plan.study, key)
+        for key in ("data.ages", "data.years", "outputs.ages", "outputs.rate_ages")
+    }
+    changes = model_changes(given, name) | same | {"projection.paths": 0, "outputs.cohort_years": []}
+    # Its data may end sooner than a target's own, so its horizon is the longer.
+    changes["projection.horizon"] = plan.projected_years[-1] - plan.study.data.years[1]
+    changes["outputs.valuation_year"] = None
+    if plan.study.data.years[1] > plan.fitted_years[1]:
+        changes |= {"data.years": (plan.study.data.years[0], plan.fitted_years[1]), "data.lookback": None}
+        changes["projection.horizon"] = plan.study.projection.horizon
+    if isinstance(find_model(name), TwoStageModel):
+        changes |= {"dynamics.stationary": True, "model.weak_deviation": "level"}
+    return changed(given, changes)
+
+
+def _own_plan(given: Study, dataset: Dataset) -> Plan:
     findings = list(dataset.findings)
     study, basis, ends = resolve(given, dataset, findings)
     window = cut_window(dataset, study, basis, ends)

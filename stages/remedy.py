@@ -13,7 +13,7 @@ from qxflow.data_contracts.outputs.tables import gather
 from qxflow.data_contracts.study import Study, changed
 from qxflow.data_contracts.study.messages import in_words
 from qxflow.data_contracts.study.rules import value_at
-from qxflow.models.declaration import TwoStageModel
+from qxflow.models.declaration import ClosedFormModel, TwoStageModel
 from qxflow.models.remarks import Remark
 from qxflow.stages.outcome import Outcome
 from qxflow.stages.pipeline import fit_all, judge_all
@@ -43,7 +43,7 @@ class Trial:
 def trial(study: Study, settings: Settings, dataset: Dataset) -> Trial:
     """Maximum likelihood stands in for a sampler, which would take minutes for all but the same rates."""
     study = changed(study, settings)
-    quick: Settings = {"projection.paths": 0, "outputs.capital_refits": 0}
+    quick: Settings = {"projection.paths": 0, "outputs.capital_refits": 0, "review.challenger": None}
     if study.model.estimator == "bayesian":
         quick |= dict.fromkeys([*SAMPLER_DEFAULTS, "model.family"]) | {"model.estimator": "ml"}
     plan = make_plan(changed(study, quick), dataset)
@@ -54,12 +54,12 @@ def trial(study: Study, settings: Settings, dataset: Dataset) -> Trial:
     return Trial(settings, plan, Outcome(gather(part.tables for part in parts), remarks))
 
 
-def find_remedy(study: Study, plan: Plan, dataset: Dataset) -> Trial | None:
+def find_remedy(study: Study, plan: Plan, dataset: Dataset, keep_model: bool = False) -> Trial | None:
     """The first of the candidates under which every population is projected and none fails."""
     tried: list[Settings] = [{}]
     for candidate in _candidates(study, plan):
         settings = {key: value for key, value in candidate.items() if _differs(value_at(study, key), value)}
-        if settings not in tried:
+        if settings not in tried and not (keep_model and "model.name" in settings):
             tried.append(settings)
             log.info("Trying a remedy: %s", in_words(settings))
             try:
@@ -82,7 +82,9 @@ def _candidates(study: Study, plan: Plan) -> Iterator[Settings]:
         own = known | {"dynamics.stationary": True}
         yield own
         own = own | {"model.weak_deviation": "level"}
-    adjusted: Settings = {"projection.jump_off": "adjusted"}
+    adjusted: Settings = {
+        "projection.jump_off": None if isinstance(plan.model, ClosedFormModel) else "adjusted"
+    }
     plain = [{f"projection.{key}": None} for key in ("excess", "smoothing", "long_term")]
     plain += [dict.fromkeys(f"dynamics.{key}" for key in _DYNAMICS), {"data.lookback": None}]
     older: list[Settings] = [

@@ -9,9 +9,16 @@ from qxflow.data_contracts.inputs.findings import Finding
 from qxflow.data_contracts.inputs.window import Basis
 from qxflow.data_contracts.study import Study, changed
 from qxflow.data_contracts.study.resolved import ScopedStudy, narrowed
-from qxflow.data_contracts.study.rules import estimators_of, inapplicable_keys, value_at
+from qxflow.data_contracts.study.rules import estimators_of, has_targets, inapplicable_keys, value_at
 from qxflow.models.catalogue import find_model
-from qxflow.models.declaration import ImprovementModel, Model, TwoStageModel, has_cohort, is_pooled
+from qxflow.models.declaration import (
+    ClosedFormModel,
+    ImprovementModel,
+    Model,
+    TwoStageModel,
+    has_cohort,
+    is_pooled,
+)
 
 SAMPLER_DEFAULTS = {"model.chains": 4, "model.warmup": 200, "model.draws": 4000, "model.validation_years": 0}
 
@@ -44,11 +51,15 @@ def resolve(
         "data.years": years,
     }
     fixed["data.synthetic"] = study.data.synthetic or dataset.synthetic or None
-    if model.name == "li_lee":
-        targets = coverage.choose_among(
+    if has_targets(model):
+        fixed["model.targets"] = coverage.choose_among(
             "model.targets", study.model.targets or populations, dataset, populations, study.data
         )
-        fixed |= {"model.targets": targets, "model.target_years": _target_years(study, years, held, targets)}
+    if model.name == "li_lee":
+        fixed["model.target_years"] = _target_years(study, years, held, fixed["model.targets"])
+    fixed["projection.uncertainty"] = (
+        "historical" if isinstance(model, ClosedFormModel) else study.projection.uncertainty
+    )
     defaults = _model_defaults(model, study, basis)
     unset = {key: value for key, value in defaults.items() if value_at(study, key) is None}
     return narrowed(changed(study, unset | fixed), ScopedStudy), basis, ends
@@ -60,7 +71,7 @@ def _require_suitable(model: Model, study: Study, basis: Basis, populations: int
             f'{model.name} needs two or more populations. For one, use model.name = "lee_carter".'
         )
     if basis != "counts" and (
-        model.name == "li_lee" or study.model.estimator == "bayesian" or study.model.family
+        has_targets(model) or study.model.estimator == "bayesian" or study.model.family
     ):
         raise DataError(
             f"{study.model.family or study.model.estimator or model.name} needs deaths and exposures, and "
@@ -89,6 +100,14 @@ def _target_years(
 
 
 def _model_defaults(model: Model, study: Study, basis: Basis) -> dict[str, Any]:
+    if isinstance(model, ClosedFormModel):
+        own = {
+            "model.name": model.name,
+            "model.link": "log",
+            "model.estimator": "closed_form",
+            "model.clip": 0,
+        }
+        return own | {"projection.jump_off": "fitted"}
     improvement = isinstance(model, ImprovementModel)
     estimator: str | None = study.model.estimator
     on_logs = improvement or estimator in ("least_squares", "bayesian") or study.model.family
@@ -130,5 +149,5 @@ def model_changes(study: Study, name: str) -> dict[str, Any]:
     keys = [f"model.{key}" for key in own] + [
         f"dynamics.{key}" for key in ("period", "deviation", "cohort", "method", "pinned")
     ]
-    keys += inapplicable_keys(study, find_model(name))
+    keys += list(inapplicable_keys(study, find_model(name)))
     return dict.fromkeys([*keys, "outputs.capital_refits"]) | {"model.name": name}

@@ -11,6 +11,7 @@ from qxflow.data_contracts.outputs.tables import build, join
 from qxflow.models.arrays import Floats
 from qxflow.models.dynamics.system import Dynamics
 from qxflow.models.fit import Fit
+from qxflow.models.information import chance_of_last
 from qxflow.models.projection import outcomes
 from qxflow.models.projection.best_estimate import BestEstimate, best_estimate
 from qxflow.models.projection.closing import LAST_AGE
@@ -43,7 +44,20 @@ def project_paths(
 ) -> Simulation:
     ends = [plan.projected_years[-1], *(lifetime_end(plan, year) for year in plan.study.outputs.cohort_years)]
     jump_off = plan.assumptions(fit.population, fit.sex).jump_off
+    sampling = replace(sampling, deaths=_deaths_from_65(plan, fit))
     return simulate(forecaster_of(fit, dynamics), best, jump_off, sampling, max(ends))
+
+
+def _deaths_from_65(plan: Plan, fit: Fit) -> float:
+    """In the last year that counts. If the ages end sooner, all count. Rates alone tell no deaths."""
+    window = plan.window
+    if window.basis != "counts":
+        return np.inf
+    deaths = window.values["deaths"][window.sexes.index(fit.sex), window.populations.index(fit.population)]
+    last = np.nan_to_num(deaths[:, fit.surface.years - window.years[0]]) * chance_of_last(
+        fit.information.cells
+    )
+    return max(float(last[fit.ages >= (65 if fit.ages[-1] >= 65 else 0)].sum()), 1)
 
 
 def sampling_of(plan: Plan) -> Sampling:

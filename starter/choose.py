@@ -13,6 +13,7 @@ from qxflow.data_contracts.inputs.plausibility import PANDEMIC_YEARS
 from qxflow.data_contracts.outputs import verdict
 from qxflow.data_contracts.study import Study, changed
 from qxflow.data_contracts.study.messages import in_words
+from qxflow.models.declaration import ClosedFormModel, TwoStageModel
 from qxflow.models.remarks import Remark
 from qxflow.stages.ingest import ingest
 from qxflow.stages.plan import Plan
@@ -33,6 +34,13 @@ _ALWAYS: Settings = {
     "review.block": True,
 }
 _FOR_A_GROUP: Settings = {"dynamics.stationary": True, "model.weak_deviation": "level"}
+_MODELS = {
+    "lee_carter": "Lee-Carter, the standard model for one population, or for rates without exposures.",
+    "li_lee": "Li-Lee, so that the populations share one trend. Each one's deviation from it dies out, and "
+    "one with too few deaths for a trend of its own follows the group.",
+    "cohort_fade": "Cohort-fade, as you asked, with bands from long national histories. It is qxflow's own "
+    "method, and does best in a group of western populations.",
+}
 
 
 @dataclass(frozen=True)
@@ -48,15 +56,20 @@ class Starter:
 
 def sound_settings(study: Study, dataset: Dataset) -> tuple[Settings, Plan]:
     """What every first study sets, as far as it suits these data."""
-    settings = dict(_ALWAYS)
+    settings, window = dict(_ALWAYS), {"data.newest": True}
     try:
-        plan = make_plan(changed(study, settings), dataset)
+        plan = make_plan(changed(study, window), dataset)
     except QxflowError:  # a population may end too early to keep its own last year
         del settings["data.newest"]
-        plan = make_plan(changed(study, settings), dataset)
+        plan = make_plan(study, dataset)
     settings["model.name"] = plan.model.name
-    if plan.model.name == "li_lee":
+    if isinstance(plan.model, TwoStageModel):
         settings |= _FOR_A_GROUP
+    if isinstance(plan.model, ClosedFormModel):
+        del settings["projection.jump_off"]
+        settings["projection.uncertainty"] = "historical"
+    elif plan.window.basis == "counts" and (plan.window.widths == 1).all():
+        settings["review.challenger"] = "cohort_fade"
     if plan.window.years[-1] >= PANDEMIC_YEARS[0]:
         with suppress(QxflowError):  # a short window may have too few other years
             shocked = settings | {"data.shock_years": [PANDEMIC_YEARS[0], PANDEMIC_YEARS[-1]]}
@@ -64,8 +77,10 @@ def sound_settings(study: Study, dataset: Dataset) -> tuple[Settings, Plan]:
     return settings, make_plan(changed(study, settings), dataset)
 
 
-def starter_study(data: Path, target: Path, name: str) -> Starter:
-    study = Study.model_validate({"name": name, "data": {"sources": [str(data.absolute())]}})
+def starter_study(data: Path, target: Path, name: str, model: str | None = None) -> Starter:
+    study = Study.model_validate(
+        {"name": name, "data": {"sources": [str(data.absolute())]}, "model": {"name": model}}
+    )
     dataset = ingest(study)
     settings, plan = sound_settings(study, dataset)
     study, remarks, mended = changed(study, settings), list[Remark](), None
@@ -75,7 +90,7 @@ def starter_study(data: Path, target: Path, name: str) -> Starter:
     except QxflowError as error:
         remarks.append(Remark(f"The study does not run yet. {error}"))
     if not tried or tried.verdict == "fail":
-        mended = find_remedy(study, plan, dataset)
+        mended = find_remedy(study, plan, dataset, keep_model=bool(model))
     elif _noisy_ages(tried) == set(tried.plan.targets):  # one small member should not decide it for all
         calmer = trial(study, LONG_TERM, dataset)
         mended = calmer if calmer.verdict != "fail" and not _noisy_ages(calmer) else None
@@ -117,12 +132,7 @@ def _why(tried: Trial | None) -> str:
 
 def _choices(plan: Plan) -> list[str]:
     study, ends = plan.study, plan.window.last_years
-    choices = ["Lee-Carter, the standard model for one population, or for rates without exposures."]
-    if study.model.name == "li_lee":
-        choices = [
-            "Li-Lee, so that the populations share one trend. Each one's deviation from it dies out, and one "
-            "with too few deaths for a trend of its own follows the group."
-        ]
+    choices = [_MODELS.get(study.model.name, f"{study.model.name}, as you asked.")]
     if len(set(ends.values())) > 1:
         choices.append(
             "Each population keeps its newest year: "
@@ -137,9 +147,13 @@ def _choices(plan: Plan) -> list[str]:
                 f" The data of {listing(inside)} end inside them, so that year's excess is kept, and fades."
             )
         choices.append(choice)
-    choices.append(
-        "An adjusted jump-off and full uncertainty, which did better than the standard method in backtests."
-    )
+    if study.projection.uncertainty == "full":
+        choices.append(
+            "An adjusted jump-off and full uncertainty, which did better than the standard method in "
+            "backtests."
+        )
+    if study.review.challenger:
+        choices.append("Cohort-fade as a challenger, to show what the choice of model does to the figures.")
     choices.append(
         f"All headline figures are for {study.outputs.valuation_year}, the year after the newest data."
     )

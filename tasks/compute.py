@@ -6,7 +6,7 @@ from typing import Any
 from prefect import Task
 
 from qxflow.stages import cached, capital, dynamics, fit, judge, pipeline, remedy, simulate
-from qxflow.stages.analyses import backtest, bridge
+from qxflow.stages.analyses import backtest, bridge, stability
 from qxflow.stages.outcome import Outcome
 from qxflow.stages.plan import Plan
 from qxflow.tasks.base import stage
@@ -26,6 +26,8 @@ FRESH: dict[Callable[..., Any], Task] = {
     simulate.project_member: stage("simulate")(simulate.project_member),
     judge.judge: stage("judge")(judge.judge),
     capital.value_at_risk: stage("value-at-risk")(capital.value_at_risk),
+    pipeline.best_estimates: stage("challenger")(pipeline.best_estimates),
+    stability.run_update: stage("replay update")(stability.run_update),
     backtest.run_fold: stage("backtest fold")(backtest.run_fold),
     sweep_member: stage("sweep member")(sweep_member),
 }

@@ -37,6 +37,7 @@ _COLUMNS = {
     "paths": f"{_WHO} series:text path:whole year:whole value",
     "capital": f"{_CELL} annuity standard_shock value_at_risk refits:whole",
     "verdict": f"{_WHO} check:text value bounds:text outcome:text message:text",
+    "challenger": f"{_WHO} model:text measure:text year:whole age:whole best_estimate gap",
     "posterior": f"{_WHO} term:text label:whole mean mcse sd q025 q500 q975 ess_bulk ess_tail r_hat",
     "draws": f"{_WHO} term:text label:whole chain:whole draw:whole value",
     "validation": f"{_CELL} observed log_score",
@@ -47,9 +48,11 @@ _COLUMNS = {
     "sweep": f"{_WHO} lookback:whole run_id:text stable:flag measure:text series:text year:whole "
     "age:whole value",
     "forecasts": f"{_WHO} {_TRIAL} origin:whole horizon:whole measure:text year:whole age:whole "
-    "observed forecast lower upper",
+    "observed forecast lower upper observable_lower observable_upper",
     "scores": f"{_TRIAL} measure:text by:text {_WHO} age:whole horizon:whole origin:whole n_cells:whole "
-    "sse mse mae mape n_zero:whole bias coverage interval_score",
+    "sse mse mae mape n_zero:whole bias coverage interval_score observable_coverage "
+    "observable_interval_score",
+    "stability": f"{_WHO} {_TRIAL} measure:text year:whole age:whole before after change",
     "rate_paths": f"{_WHO} path:whole year:whole age:whole mx qx",
 }
 

@@ -42,7 +42,10 @@ class Study(Sections):
 
 def settings_of(study: Study) -> dict[str, Any]:
     """The study as plain JSON values, without the keys that are not set."""
-    return study.model_dump(mode="json", exclude_none=True)
+    settings = study.model_dump(mode="json", exclude_none=True)
+    if "uncertainty" not in study.projection.model_fields_set:  # its default depends on the model
+        del settings["projection"]["uncertainty"]
+    return settings
 
 
 def changed(study: Study, changes: Mapping[str, Any]) -> Study:
@@ -57,7 +60,7 @@ def changed(study: Study, changes: Mapping[str, Any]) -> Study:
             if not isinstance(table.get(section), dict):
                 table[section] = {}
             table = table[section]
-        if value is None and (name in table or len(sections) != 1):
+        if value is None and (name in table or len(sections) != 1 or key == "projection.uncertainty"):
             table.pop(name, None)
         else:
             table[name] = value  # an unknown key is refused even when it is being unset

@@ -7,7 +7,7 @@ from qxflow._errors import StudyError, suggest
 from qxflow.data_contracts import limits
 from qxflow.data_contracts.study.sections import JUMP_OFFS, Sections
 from qxflow.models.catalogue import find_model
-from qxflow.models.declaration import ImprovementModel, Model, TwoStageModel, has_cohort
+from qxflow.models.declaration import ClosedFormModel, ImprovementModel, Model, TwoStageModel, has_cohort
 from qxflow.models.process import parse_process
 
 # No cohort needs more than this many years beyond the horizon.
@@ -26,7 +26,10 @@ _BAYESIAN: tuple[Applies, str] = (
     'model.estimator = "bayesian"',
 )
 _APPLIES_TO = {
-    "model.targets": (_LI_LEE[0], f"{_LI_LEE[1]}; other models project all of data.populations"),
+    "model.targets": (
+        lambda model, _: has_targets(model),
+        "li_lee and cohort_fade; other models project all of data.populations",
+    ),
     "model.target_years": (_LI_LEE[0], f"{_LI_LEE[1]}; other models take data.years"),
     "model.weak_deviation": (_TWO_STAGE[0], "li_lee and augmented_common_factor"),
     "dynamics.deviation": _TWO_STAGE,
@@ -41,6 +44,37 @@ _APPLIES_TO = {
 _NOT_BAYESIAN = ("dynamics.lookback", "dynamics.clean_outliers", "dynamics.pinned", "outputs.capital_refits")
 
 
+# What a closed-form model cannot take: the values that it does take, and the reason.
+_NO_DYNAMICS = "it has no time series to estimate"
+_NOT_CLOSED_FORM: dict[str, tuple[tuple[object, ...], str]] = {
+    "model.link": (("log",), "it works on log rates"),
+    "model.clip": ((), "it smooths over generations, and gives thin ones the long-run pace"),
+    "model.family": ((), "it has no likelihood"),
+    **{f"dynamics.{key}": ((), _NO_DYNAMICS) for key in ("period", "pinned", "method", "clean_outliers")},
+    "dynamics.lookback": ((), f"{_NO_DYNAMICS}; data.lookback shortens its window"),
+    "outputs.capital_refits": ((), "the value-at-risk needs a model whose next year can be simulated"),
+}
+
+
+def has_targets(model: Model) -> bool:
+    """Whether some populations can be projected, in a group of more."""
+    return model.name == "li_lee" or isinstance(model, ClosedFormModel)
+
+
+def _unsuited_to_closed_form(study: Sections) -> dict[str, str]:
+    found = {
+        key: why
+        for key, (taken, why) in _NOT_CLOSED_FORM.items()
+        if value_at(study, key) not in (None, 0, *taken)
+    }
+    projection = study.projection
+    if projection.jump_off == "adjusted":
+        found["projection.jump_off"] = "its own jump-off is a smoothed observed level already"
+    if "uncertainty" in projection.model_fields_set and projection.uncertainty != "historical":
+        found["projection.uncertainty"] = 'it has no shocks of its own, so its bands are "historical"'
+    return found
+
+
 def value_at(study: Sections, key: str) -> Any:
     section, name = key.split(".")
     return getattr(getattr(study, section), name)
@@ -50,17 +84,29 @@ def estimators_of(model: Model) -> tuple[str, ...]:
     """The estimators that a model takes, its default first."""
     if isinstance(model, ImprovementModel):
         return ("indirect", "direct")
+    if isinstance(model, ClosedFormModel):
+        return ("closed_form",)
     if model.name == "li_lee":
         return ("ml",)
     return ("ml", "least_squares", "bayesian") if model.name == "lee_carter" else ("ml", "least_squares")
 
 
 def applies(key: str, model: Model, study: Sections) -> bool:
+    if isinstance(model, ClosedFormModel) and key in _NOT_CLOSED_FORM:
+        return False
     return key not in _APPLIES_TO or _APPLIES_TO[key][0](model, study)
 
 
-def inapplicable_keys(study: Sections, model: Model) -> list[str]:
-    return [key for key in _APPLIES_TO if value_at(study, key) and not applies(key, model, study)]
+def inapplicable_keys(study: Sections, model: Model) -> dict[str, str]:
+    """The keys that are set, and that this model cannot take, each with what to say of it."""
+    found = {
+        key: f"It is for {which}."
+        for key, (suits, which) in _APPLIES_TO.items()
+        if value_at(study, key) and not suits(model, study)
+    }
+    if isinstance(model, ClosedFormModel):
+        found |= {key: f"Remove it: {why}." for key, why in _unsuited_to_closed_form(study).items()}
+    return found
 
 
 def check_consistency(study: Sections) -> None:
@@ -104,8 +150,8 @@ def _problems(study: Sections) -> Iterator[str]:
 
 
 def _model_problems(study: Sections, model: Model) -> Iterator[str]:
-    for key in inapplicable_keys(study, model):
-        yield f"{key} does not apply to {model.name}. It is for {_APPLIES_TO[key][1]}."
+    for key, advice in inapplicable_keys(study, model).items():
+        yield f"{key} does not apply to {model.name}. {advice}"
     estimator, link = study.model.estimator, study.model.link
     if estimator and estimator not in estimators_of(model):
         yield f"model.estimator: {model.name} takes {' or '.join(estimators_of(model))}, not {estimator}."

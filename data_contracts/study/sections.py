@@ -93,7 +93,7 @@ Years = Annotated[tuple[Year, Year], BeforeValidator(_as_range), AfterValidator(
 Many = Annotated[tuple[T, ...], BeforeValidator(_as_list), AfterValidator(_distinct)]
 Some = Annotated[Many[T], Field(min_length=1)]
 Sex = Annotated[Literal["male", "female", "total"], BeforeValidator(_folded)]
-Estimator = Literal["ml", "least_squares", "bayesian", "direct", "indirect"]
+Estimator = Literal["ml", "least_squares", "bayesian", "direct", "indirect", "closed_form"]
 ProcessName = Annotated[str, _checked_by(lambda text: str(parse_process(text)))]
 ModelName = Annotated[str, _checked_by(lambda text: find_model(text).name)]
 Column = Literal[
@@ -215,7 +215,7 @@ class ProjectionSection(Section):
     paths: Annotated[Whole, Field(ge=0)] = 10_000
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 1
     jump_off: Text | None = None
-    uncertainty: Literal["process", "full"] = "process"
+    uncertainty: Literal["process", "full", "historical"] = "process"
     closing: Literal["kannisto", "none"] = "kannisto"
     smoothing: Annotated[str, _checked_by(_curve)] | None = None
     excess: ExcessSection | None = None
@@ -248,6 +248,7 @@ class ReviewSection(Section):
     annuity: Annotated[Number, Field(ge=0)] | None = None
     ages: Some[Age] | None = None
     block: bool | None = None
+    challenger: ModelName | None = None
 
 
 class BacktestSection(Section):
@@ -258,6 +259,7 @@ class BacktestSection(Section):
     models: Some[ModelName] | None = None
     lookbacks: Some[Count] | None = None
     paths: Annotated[Whole, Field(ge=0, le=100_000)] = 2000
+    stability: bool = True
 
 
 class Sections(Section):
