@@ -9,7 +9,9 @@ from qxflow.data_contracts.outputs.tables import Tables
 from qxflow.data_contracts.study import Study
 from qxflow.flows.recording import result_of
 from qxflow.flows.wiring import call, finish, spread, study_run, threads
-from qxflow.stages.analyses.backtest import make_folds, run_fold, whole_window
+from qxflow.stages.analyses.backtest import run_fold
+from qxflow.stages.analyses.folds import make_folds, make_updates, whole_window
+from qxflow.stages.analyses.stability import run_update
 from qxflow.stages.jobs import job
 from qxflow.stages.manifest import describe
 from qxflow.stages.planning import make_plan
@@ -34,5 +36,8 @@ def run_backtest(given: Study, dataset: Dataset) -> tuple[Manifest, Tables]:
     study = whole_window(given)
     whole = call(data.validate, make_plan(study, dataset), dataset)
     jobs = [job(str(fold), run_fold, fold, whole.targets) for fold in make_folds(study, whole, dataset)]
-    outcome = call(compute.score_backtest, whole, list(spread(jobs)))
+    updates = [
+        job(str(fold), run_update, fold, whole.targets) for fold in make_updates(study, whole, dataset)
+    ]
+    outcome = call(compute.score_backtest, whole, list(spread(jobs)), list(spread(updates)))
     return describe("backtest", given, whole, dataset.inputs, outcome), outcome.tables

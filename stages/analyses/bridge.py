@@ -6,20 +6,18 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
 
-import numpy as np
-
 from qxflow._errors import QxflowError
 from qxflow.data_contracts.inputs.cells import Dataset
 from qxflow.data_contracts.outputs.tables import from_rows
 from qxflow.data_contracts.populations import population_key
 from qxflow.data_contracts.study import Study, changed
-from qxflow.models.projection import life_table
 from qxflow.models.remarks import Remark, note, sentences
 from qxflow.stages.analyses.bridge_steps import Side, steps_between
 from qxflow.stages.analyses.experience import new_experience, revisions
 from qxflow.stages.dynamics import projectable
 from qxflow.stages.ingest import ingest_snapshots
 from qxflow.stages.jobs import single_blas_thread
+from qxflow.stages.member_tables import headline_values
 from qxflow.stages.outcome import Outcome
 from qxflow.stages.pipeline import fit_all
 from qxflow.stages.planning import make_plan
@@ -137,19 +135,16 @@ def _state(study: Study, dataset: Dataset, year: int, ages: list[int]) -> State:
     plan = make_plan(changed(study, lean | {"outputs.capital_refits": 0, "projection.paths": 0}), dataset)
     if not plan.closing or (plan.window.missing().any() and study.model.estimator != "bayesian"):
         return State()
-    values, explosive = {}, set()
+    values: Values = {}
+    explosive = set()
     for fit, dynamics in projectable(*fit_all(plan)):
         if any(component.largest_root() >= 1 for component in dynamics.components):
             explosive.add(fit.population)
         best = project_best(plan, fit, dynamics, max(year, plan.projected_years[0]))
-        forces, key = (
-            best.rates.forces(),
-            population_key(fit.population, study.data.aliases),
-        )
-        for age in reachable if year >= best.rates.years[0] else ():
-            met = life_table.along_cohorts(forces, age - fit.ages[0], np.array([year - best.rates.years[0]]))
-            values[key, fit.sex, "cohort_life_expectancy", age] = float(life_table.life_expectancy(met)[0])
-            values[key, fit.sex, "annuity", age] = float(life_table.annuity(met, study.outputs.interest)[0])
+        if year >= best.rates.years[0]:
+            who = (population_key(fit.population, study.data.aliases), fit.sex)
+            found = headline_values(best.rates, year, reachable, study.outputs.interest)
+            values |= {(*who, *key): value for key, value in found.items()}
     return State(values, frozenset(explosive))
 
 

@@ -36,7 +36,8 @@ class Side:
         """
         given, resolved = Study.model_validate(self.record.manifest["study_as_given"]), self.study
         fixed = {key: value_at(resolved, key) for key in (*_WINDOW, *_TARGETS, "model.name")}
-        return changed(given, fixed | {"data.lookback": None, "outputs.capital_refits": 0})
+        idle = ("data.lookback", "outputs.capital_refits", "projection.uncertainty", "review.challenger")
+        return changed(given, fixed | dict.fromkeys(idle))
 
 
 @dataclass(frozen=True)
@@ -93,11 +94,10 @@ def steps_between(before: Side, after: Side) -> Iterator[Step]:
     later = replace(after.dataset, jump_off=before.dataset.jump_off)
     window = [*_WINDOW, "data.sources", "data.aliases", "data.newest"]
     changes = changes | {key: value_at(goal, key) for key in window}
-    if start.model.target_years:
-        changes |= {key: value_at(goal, key) for key in _TARGETS}
+    changes |= {key: value_at(goal, key) for key in _TARGETS if value_at(start, key)}
     yield Step("window", start, changes, later)
 
-    lapsed = inapplicable_keys(start, find_model(after.study.model.name))
+    lapsed = list(inapplicable_keys(start, find_model(after.study.model.name)))
     if start.model.name != goal.model.name and start.dynamics.pinned != goal.dynamics.pinned:
         lapsed.append("dynamics.pinned")
     model = [f"model.{key}" for key in ModelSection.model_fields if key != "trend_end"]

@@ -14,24 +14,35 @@ _BREAKDOWNS = {
     "horizon": ["horizon"],
     "origin": ["origin"],
 }
-_MEANS = ["mse", "mae", "mape", "bias", "coverage", "interval_score"]
+_MEANS = [
+    "mse",
+    "mae",
+    "mape",
+    "bias",
+    "coverage",
+    "interval_score",
+    "observable_coverage",
+    "observable_interval_score",
+]
 
 
 def score(forecasts: pd.DataFrame) -> pa.Table:
     """Each figure is worked out per fold and then averaged over the folds; the counts are summed."""
     cells = forecasts.dropna(subset="observed")
     error, observed = cells.forecast - cells.observed, cells.observed
-    outside = np.maximum(cells.lower - observed, 0) + np.maximum(observed - cells.upper, 0)
     cells = cells.assign(
         mse=error**2,
         mae=error.abs(),
         mape=error.abs() / observed.where(observed > 0),
         bias=error,
         zero=observed == 0,
-        coverage=(outside == 0).astype(float).where(outside.notna()),
-        # The band's width, plus 2 / alpha times the distance by which it missed.
-        interval_score=cells.upper - cells.lower + outside / BAND[0],
     )
+    for band in ("", "observable_"):
+        lower, upper = cells[f"{band}lower"], cells[f"{band}upper"]
+        outside = np.maximum(lower - observed, 0) + np.maximum(observed - upper, 0)
+        cells[f"{band}coverage"] = (outside == 0).astype(float).where(outside.notna())
+        # The band's width, plus 2 / alpha times the distance by which it missed.
+        cells[f"{band}interval_score"] = upper - lower + outside / BAND[0]
     rows = []
     for measure, own in cells.groupby("measure", sort=False):
         for by, keys in _BREAKDOWNS.items():
