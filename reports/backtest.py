@@ -22,6 +22,8 @@ from qxflow.store.record import Record
 _COLUMNS = {
     "coverage": "95% coverage",
     "interval_score": "Interval score",
+    "observable_coverage": "Coverage with chance",
+    "observable_interval_score": "Score with chance",
     "mae": "MAE",
     "bias": "Bias",
     "mape": "MAPE",
@@ -50,7 +52,9 @@ def _subjects(scores: pd.DataFrame) -> Iterator[tuple[str, str, pd.DataFrame]]:
 
 
 def _cells(row: object) -> list[str]:
-    return [number(getattr(row, name), ".1%" if name in ("coverage", "mape") else ".3g") for name in _COLUMNS]
+    """An early backtest has no scores with chance."""
+    shares = ("coverage", "observable_coverage", "mape")
+    return [number(getattr(row, name, None), ".1%" if name in shares else ".3g") for name in _COLUMNS]
 
 
 def league_tables(record: Record) -> list[Table]:
@@ -62,6 +66,54 @@ def league_tables(record: Record) -> list[Table]:
         ]
         tables.append(Table(f"{title}, best first", ["Model", *_COLUMNS.values()], rows))
     return tables
+
+
+def _revisions(record: Record) -> pd.DataFrame:
+    """The headline figures' yearly changes, those of an annuity as a share. Empty without them."""
+    if "stability" not in record.names:
+        return pd.DataFrame()
+    frame = _labelled(record.frame("stability"))
+    frame = frame[(frame.measure != "annuity") | (frame.age == frame.age.max())]
+    return frame.assign(change=frame.change / frame.before.where(frame.measure == "annuity", 1))
+
+
+def stability_tables(record: Record) -> list[Table]:
+    if (frame := _revisions(record)).empty:
+        return []
+    rows = []
+    for (measure, age, trial), own in frame.groupby(["measure", "age", "trial"], sort=False):
+        worst, form = own.loc[own.change.abs().idxmax()], ".2%" if measure == "annuity" else ".2f"
+        where = f"{worst.population} {worst.sex}, {worst.year}"
+        rows.append(
+            [
+                measure_title(measure, age),
+                trial,
+                where,
+                format(worst.change, f"+{form}"),
+                format(own.change.abs().mean(), form),
+            ]
+        )
+    caption = (
+        f"How far the annual updates of {frame.year.min()}-{frame.year.max()} would have moved the figures"
+    )
+    return [Table(caption, ["Figure", "Model", "Largest move", "Its size", "Mean size"], rows, labels=3)]
+
+
+def _stability(record: Record) -> Section:
+    blocks: list[Block] = []
+    if not (frame := _revisions(record)).empty:
+        age = frame.age.max()
+        lives = frame[(frame.measure != "annuity") & (frame.age == age)]
+        for (population, sex), own in lives.groupby(["population", "sex"], sort=False):
+            traces = [
+                charts.line(trial, rows.year, rows.change, **charts.style_of(n), mode="lines+markers")
+                for n, (trial, rows) in enumerate(own.groupby("trial"))
+            ]
+            figure = charts.figure(traces, "New year of data", "Years", showlegend=True)
+            blocks.append(
+                Chart(f"stability_{sex}", f"Each update's move of cohort e{age}, {sex}", figure, population)
+            )
+    return Section("Stability", blocks)
 
 
 def _breakdowns(name: str, title: str, scores: pd.DataFrame) -> Section:
@@ -147,21 +199,23 @@ def backtest_document(record: Record) -> Document:
         ),
         Text(
             "A 95% band should hold 95% of the observations. The interval score is its width plus 40 times "
-            "any miss, so lower is better. Bias is forecast minus observed. A single age's observed q also "
-            "holds the chance variation of its deaths, which the bands leave out."
+            "any miss, so lower is better. Bias is forecast minus observed. An observed rate also holds the "
+            "chance "
+            'variation of its deaths: the scores "with chance" add that to the band.'
         ),
     ]
     return Document(
         title=f"{manifest['name']}: backtest",
         subtitle=common.subtitle(manifest),
         cards=[
-            Section("League table", league_tables(record), "wide"),
+            Section("League table", [*league_tables(record), *stability_tables(record)], "wide"),
             Section("How to read it", reading),
             attention(manifest),
         ],
         sections=[
             *(_breakdowns(*subject) for subject in _subjects(_labelled(record.frame("scores")))),
             Section("Forecasts", list(_against_observed(forecasts)) if len(forecasts) else []),
+            _stability(record),
             common.data_quality(record),
             common.provenance(manifest),
         ],

@@ -7,6 +7,7 @@ from typing import Any
 MODEL_TITLES = {
     "lee_carter": "Lee-Carter",
     "li_lee": "Li-Lee",
+    "cohort_fade": "Cohort-fade",
     "renshaw_haberman": "Renshaw-Haberman",
     "joint_k": "Joint-K",
     "lee_carter_improvement": "Lee-Carter improvement",
@@ -64,9 +65,9 @@ class Chart:
 
 @dataclass(frozen=True)
 class Tiles:
-    """Each tile has a label, a large figure and small print."""
+    """Each tile has a label, a large figure, small print, and any challenger's figure."""
 
-    tiles: Sequence[tuple[str, str, str]]
+    tiles: Sequence[tuple[str, str, str, str]]
     population: str | None = None
 
 

@@ -27,6 +27,11 @@ def _estimation(model: dict[str, Any]) -> str:
             f"{model['chains']} chains and {model['draws']:,} draws in all, and each simulated path "
             "continues one draw."
         )
+    if model["estimator"] == "closed_form":
+        return (
+            "Every term is a ratio of weighted sums of deaths. Nothing is optimised, and no series is "
+            "modelled."
+        )
     if model["link"] == "logit":
         return "Deaths are binomial among the lives at the start of the year, fitted by maximum likelihood."
     how = {
@@ -54,7 +59,12 @@ def method(record: Record) -> Section:
         )
     ]
     steps.append("The best estimate is the path without shocks.")
-    if target := projection.get("long_term"):
+    if (target := projection.get("long_term")) and study["model"]["estimator"] == "closed_form":
+        steps.append(
+            f"Λ is the study's own {target['rate']:.2%} a year, tapered to 0 between ages "
+            f"{target['taper'][0]} and {target['taper'][1]}."
+        )
+    elif target:
         steps.append(
             f"Improvements converge over {target['years']} years to {target['rate']:.2%} a year, tapered to "
             "0 between "

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from qxflow.reports import change, charts, common
 from qxflow.reports.basis import basis_blocks
+from qxflow.reports.challenger import beside, challenger_tables, explanation
 from qxflow.reports.document import (
     Block,
     Chart,
@@ -52,7 +53,10 @@ def projection_document(record: Record) -> Document:
         for c in part()
     ]
     sections = [
-        Section("All populations", [headline_table(record, figures), *_comparison(record)]),
+        Section(
+            "All populations",
+            [headline_table(record, figures), *challenger_tables(record), *_comparison(record)],
+        ),
         *([change.analysis_of_change(record)] if compared else []),
         Section("Basis", [block for own in drawn for block in basis_blocks(record, own)]),
         verdict_section(record),
@@ -78,7 +82,7 @@ def projection_document(record: Record) -> Document:
 
 
 def _tiles(record: Record, figures: list[Figure], populations: list[str]) -> Iterator[Block]:
-    fits = record.frame("fit")
+    fits, challenger = record.frame("fit"), beside(record)
     for population in populations:
         own = sorted(
             (f for f in figures if f.population == population), key=lambda figure: figure.sex != "male"
@@ -94,6 +98,7 @@ def _tiles(record: Record, figures: list[Figure], populations: list[str]) -> Ite
                         if figure.band
                         else unit_of(figure.measure).lower()
                     ),
+                    challenger.get((population, figure.sex, figure.measure, figure.age), ""),
                 )
                 for figure in own
             ],
@@ -108,6 +113,7 @@ def _tiles(record: Record, figures: list[Figure], populations: list[str]) -> Ite
             f"The annuity is the value of 1 a year for life, at {interest:.2%} interest.",
             style="aside",
         )
+    yield from explanation(record)
 
 
 def _certainty(record: Record, figures: list[Figure]) -> Iterator[Block]:
@@ -121,6 +127,11 @@ def _certainty(record: Record, figures: list[Figure]) -> Iterator[Block]:
             f"{opening} For ten years they rest on these data: yearly shocks, errors of estimation, a trend "
             "that can wander and what the model leaves unexplained. Beyond that they widen as long national "
             "histories did. They do not allow for a new pandemic."
+        )
+    elif study["projection"]["uncertainty"] == "historical":
+        yield Text(
+            f"{opening} They are as wide as the errors of past projections for long national histories, "
+            "wider at young ages and for a small population. They do not allow for a new pandemic."
         )
     else:
         also = " and the posterior of the parameters" if study["model"]["estimator"] == "bayesian" else ""

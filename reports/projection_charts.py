@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from qxflow.reports import charts
+from qxflow.reports.challenger import challenger_title
 from qxflow.reports.charts import SEX_COLOURS, Trace
 from qxflow.reports.document import Chart
 from qxflow.reports.headline import band_name, band_of
@@ -14,7 +15,15 @@ from qxflow.store.manifest import first_projected_year
 from qxflow.store.record import Record
 
 _TABLES = ["parameters", "residuals", "indexes", "rates", "life_expectancy", "quantiles", "process_quantiles"]
-_TABLES += ["improvements", "posterior", "validation", "observed_life_expectancy", "jump_off", "data"]
+_TABLES += [
+    "improvements",
+    "posterior",
+    "validation",
+    "observed_life_expectancy",
+    "jump_off",
+    "data",
+    "challenger",
+]
 
 
 class PopulationCharts:
@@ -43,6 +52,23 @@ class PopulationCharts:
     def _by(self, table: str, *keys: str) -> dict:
         """The table's rows by those keys; none if this population has no such table."""
         return dict(iter(self.frames[table].groupby(list(keys), sort=False))) if table in self.frames else {}
+
+    def _rival(self, measure: str, age: int, sex: str, name: str, colour: str, **more: Any) -> list[Trace]:
+        """The challenger's best estimate as a dashed line, if there is one."""
+        if "challenger" not in self.frames:
+            return []
+        frame = self.frames["challenger"]
+        own = frame[(frame.measure == measure) & (frame.age == age) & (frame.sex == sex)]
+        return [
+            charts.line(
+                f"{name}, {challenger_title(self.record)}",
+                own.year,
+                own.best_estimate,
+                colour,
+                "dash",
+                **more,
+            )
+        ]
 
     def _chart(self, name: str, title: str, traces: list[Trace], x: str, y: str, **layout: Any) -> Chart:
         return Chart(name, title, charts.figure(traces, x, y, **layout), self.population)
@@ -122,6 +148,7 @@ class PopulationCharts:
                     if basis == "period" and (sex, age) in found:
                         traces += charts.band(f"{sex}{label}", *found[sex, age], colour)
                 traces.append(charts.line(sex, own.year, own.best_estimate, colour))
+                traces += self._rival(f"{basis}_life_expectancy", age, sex, sex, colour)
                 if basis == "period" and (seen := observed.get((age, sex))) is not None:
                     traces.append(charts.points(f"{sex} observed", seen.year, seen.value, colour, size=5))
             title = f"{basis.capitalize()} life expectancy at {age}"
@@ -156,12 +183,14 @@ class PopulationCharts:
                         )
                     )
                 traces.append(charts.line(name, own.year, own.mx, colour, **group))
+                traces += self._rival("mx", age, sex, name, colour, showlegend=False, **group)
             title = (
                 f"Death rates, {sex}"
                 + (f", with the {band_name(self.record)}" if fans else "")
                 + ". Dots are observed"
             )
             title += ", diamonds held out" if held_out else ""
+            title += ", dashes the challenger" if "challenger" in self.frames else ""
             unit = "Deaths per person-year (log scale)"
             yield self._chart(f"death_rates_{sex}", title, traces, "Year", unit, log=True, shapes=self._now())
 

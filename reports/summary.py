@@ -3,7 +3,8 @@
 import re
 from html import escape
 
-from qxflow.reports.backtest import league_tables
+from qxflow.reports.backtest import league_tables, stability_tables
+from qxflow.reports.challenger import challenger_tables
 from qxflow.reports.common import subtitle
 from qxflow.reports.document import Table
 from qxflow.reports.headline import headline, headline_table
@@ -17,8 +18,8 @@ def summary_tables(record: Record) -> list[Table]:
     if record.manifest["kind"] == "sweep":
         return [sweep_table(record)]
     if record.manifest["kind"] == "backtest":
-        return league_tables(record)
-    return [headline_table(record, headline(record))]
+        return [*league_tables(record), *stability_tables(record)]
+    return [headline_table(record, headline(record)), *challenger_tables(record)]
 
 
 def _plain(text: str) -> str:

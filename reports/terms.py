@@ -1,7 +1,7 @@
 """The terms of a model's formula, in words."""
 
 from qxflow.models.catalogue import BUILT_IN
-from qxflow.models.declaration import ImprovementModel, TwoStageModel
+from qxflow.models.declaration import ClosedFormModel, ImprovementModel, TwoStageModel
 
 _OF_THE_RATE = {
     "A": "Common level by age",
@@ -29,6 +29,17 @@ _OF_IMPROVEMENTS = {
     "g": "Extra improvement by year of birth",
     "log_rate_first_year": "Log death rate in the first year",
 }
+_OF_COHORT_FADE = {
+    "L": "Long-run improvement by age",
+    "C": "Recent improvement of the generation now at that age",
+    "J": "Log death rate at the jump-off",
+    "LG": "The group's long-run improvement",
+    "CG": "The group's recent improvement by generation",
+    "JG": "The group's log death rate",
+    "gap": "Gap to the group's log death rate",
+    "R": "Pace that each generation starts with",
+    "Lambda": "Long-term improvement that it fades into",
+}
 _BY_AXIS = {"age": "Effect of age", "year": "Effect of the year", "cohort": "Effect of the year of birth"}
 
 
@@ -39,4 +50,6 @@ def term_title(model: str, term: str, axis: str) -> str:
         titles = titles | _OF_A_DEVIATION
     elif isinstance(declared, ImprovementModel):
         titles = _OF_IMPROVEMENTS
+    elif isinstance(declared, ClosedFormModel):
+        titles = _OF_COHORT_FADE
     return titles.get(term, _BY_AXIS[axis])
