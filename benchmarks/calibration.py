@@ -8,7 +8,8 @@ import pandas as pd
 
 from qxflow import Study
 from qxflow.data_contracts.study import changed
-from qxflow.stages.analyses.backtest import assemble_backtest, make_folds, run_fold
+from qxflow.stages.analyses.backtest import assemble_backtest, run_fold
+from qxflow.stages.analyses.folds import make_folds
 from qxflow.stages.analyses.scores import score
 from qxflow.stages.ingest import ingest
 from qxflow.stages.jobs import job, on_threads, single_blas_thread

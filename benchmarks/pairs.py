@@ -23,7 +23,7 @@ import qxflow
 from qxflow.data_contracts.study import changed
 from qxflow.data_contracts.study.messages import in_words
 from qxflow.models.catalogue import BUILT_IN
-from qxflow.models.declaration import TwoStageModel, is_pooled
+from qxflow.models.declaration import ClosedFormModel, TwoStageModel, is_pooled
 from qxflow.stages.jobs import cores
 
 DATA = Path(__file__).resolve().parents[2] / "shared/data/hmd/2025"
@@ -72,7 +72,9 @@ def settings(last: int, file: Path) -> dict[str, list[Settings]]:
         "dynamics": [{"dynamics.clean_outliers": True}, {"dynamics.method": "separate"}],
         "group": [{"dynamics.stationary": True, "model.weak_deviation": "level", "model.name": "li_lee"}],
         "jump-off": [{"projection.jump_off": name} for name in ("fitted", "observed", "adjusted", str(file))],
-        "uncertainty": [{"projection.uncertainty": "full"}],
+        "uncertainty": [{"projection.uncertainty": name} for name in ("full", "historical")],
+        "challenger": [{"review.challenger": name} for name in ("cohort_fade", "cbd")],
+        "cohort-fade": [{"model.name": "cohort_fade"}],
         "smoothing": [{"projection.smoothing": name} for name in ("gompertz", "makeham", "beard")],
         "excess": [
             {"projection.excess": {"half_life": 2, "size": 0.1}},
@@ -100,7 +102,9 @@ def draw(number: int, seed: int, folder: Path) -> Settings:
     drawn = {"model.name": chance.choice(list(BUILT_IN)), "data.years": [1985, last], "data.ages": [55, 90]}
     drawn |= pair[0] | pair[1]
     model = BUILT_IN[drawn["model.name"]]
-    countries = countries if is_pooled(model) or isinstance(model, TwoStageModel) else countries[:1]
+    countries = (
+        countries if is_pooled(model) or isinstance(model, TwoStageModel | ClosedFormModel) else countries[:1]
+    )
     if str(file) in drawn.values():
         cells = qxflow.read(DATA).query(
             f"population in {countries} and sex == '{sex}' and {last - 4} <= year <= {last}"

@@ -9,9 +9,11 @@ import pytest
 import qxflow
 from qxflow.data_contracts.study import changed
 from qxflow.stages import pipeline
-from qxflow.stages.analyses.backtest import assemble_backtest, make_folds, run_fold, whole_window
+from qxflow.stages.analyses.backtest import assemble_backtest, run_fold
 from qxflow.stages.analyses.bridge import between
 from qxflow.stages.analyses.bridge_steps import Side
+from qxflow.stages.analyses.folds import make_folds, make_updates, whole_window
+from qxflow.stages.analyses.stability import run_update
 from qxflow.stages.ingest import ingest
 from qxflow.stages.manifest import describe
 from qxflow.stages.planning import make_plan
@@ -186,12 +188,12 @@ def study_file(folder, source, text="", name="test"):
 
 def backtest(sources, **keys):
     """The backtest's stages, without Prefect."""
-    given = whole_window(study(sources, **keys))
+    given = whole_window(study(sources, **{"backtest__stability": False} | keys))
     dataset = ingest(given)
     whole = make_plan(given, dataset)
-    outcome = assemble_backtest(
-        whole, [run_fold(fold, whole.targets) for fold in make_folds(given, whole, dataset)]
-    )
+    folds = [run_fold(fold, whole.targets) for fold in make_folds(given, whole, dataset)]
+    updates = [run_update(fold, whole.targets) for fold in make_updates(given, whole, dataset)]
+    outcome = assemble_backtest(whole, folds, updates)
     return qxflow.Result(Record(describe("backtest", given, whole, dataset.inputs, outcome), outcome.tables))
 
 

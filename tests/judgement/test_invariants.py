@@ -20,7 +20,7 @@ from qxflow.stages.simulate import project_best, project_paths, sampling_of
 from tests.helpers import bridge, close, excluded, plan_of, saved, study, tidy
 
 AGES, YEARS, VALUED = np.arange(70, 91), np.arange(1995, 2022), 2022
-JUMP_OFFS, UNCERTAINTIES = ("fitted", "observed", "adjusted"), ("process", "full")
+JUMP_OFFS, UNCERTAINTIES = ("fitted", "observed", "adjusted"), ("process", "full", "historical")
 SHOCK = (2020, 2021)
 CASES = [
     pytest.param(
@@ -90,16 +90,24 @@ VARIANTS = {
 def figures(path, case, variant):
     """Cohort e70 of A, (jump-off, uncertainty): the best estimate, and the quartiles of its paths."""
     keys = {"outputs__valuation_year": VALUED, "projection__horizon": 6, "projection__paths": 1000}
-    plan = plan_of(path, **model_keys(case), **VARIANTS[variant], **keys, projection__uncertainty="full")
+    fitted = bool(BUILT_IN[case[0]].terms)  # a closed-form model takes only some of the settings
+    jump_offs, uncertainties = (JUMP_OFFS, UNCERTAINTIES) if fitted else (JUMP_OFFS[:2], UNCERTAINTIES[2:])
+    plan = plan_of(
+        path,
+        **model_keys(case),
+        **VARIANTS[variant],
+        **keys,
+        projection__uncertainty="full" if fitted else None,
+    )
     fit, dynamics = projectable(*pipeline.fit_all(plan))[0]
     assert fit.population == "A"
-    found = np.empty((len(JUMP_OFFS), len(UNCERTAINTIES), 4))
-    for row, jump_off in enumerate(JUMP_OFFS):
+    found = np.empty((len(jump_offs), len(uncertainties), 4))
+    for row, jump_off in enumerate(jump_offs):
         projection = plan.study.projection.model_copy(update={"jump_off": jump_off})
         own = replace(plan, study=plan.study.model_copy(update={"projection": projection}))
         best = project_best(own, fit, dynamics)
         met = life_table.along_cohorts(best.rates.between(VALUED).forces(), 0, np.zeros(1, int))
-        for column, uncertainty in enumerate(UNCERTAINTIES):
+        for column, uncertainty in enumerate(uncertainties):
             paths = project_paths(
                 own, fit, dynamics, best, replace(sampling_of(own), uncertainty=uncertainty)
             )
@@ -148,10 +156,14 @@ def test_weights(case, files):
 def test_a_bridge_step_is_zero_unless_its_own_settings_changed(case, files):
     path, keys = files["shocked"], model_keys(case)
     both = {"data__years": [1995, 2019], "dynamics__period": keys.pop("dynamics__period", "RWD")}
+    fitted = bool(BUILT_IN[case[0]].terms)
+    both["dynamics__period"] = both["dynamics__period"] if fitted else None
     both["data__populations"] = keys.pop("data__populations", None)
     own, other = study(path, **keys, **both), study(path, model__name="cbd", model__clip=1, **both)
     moves = [(other, own, "model"), (own, other, "model")]
-    if case[1] != "bayesian":  # each state would be sampled
+    if not fitted:
+        moves.append((own, study(path, **keys, **both | {"data__years": [1998, 2019]}), "window"))
+    elif case[1] != "bayesian":  # each state would be sampled
         for step, change in {
             "window": {"data__years": [1998, 2019]},
             "dynamics": {"dynamics__lookback": 15},

@@ -68,6 +68,9 @@ def test_on_a_whole_download(tmp_path):
     written = tomllib.loads(starter.text)
     assert all(written[key.split("__")[0]][key.split("__")[1]] == value for key, value in STARTER.items())
     assert written["model"]["name"] == "li_lee" and written["review"]["block"]
+    assert written["review"]["challenger"] == "cohort_fade" and set(
+        result.table("challenger").population
+    ) == set(SEVEN)
     assert any("USA has 62% of the group's deaths" in remark.text for remark in starter.remarks)
     assert any(note.startswith("ISL female: there are too few deaths") for note in result.manifest["notes"])
 
@@ -120,7 +123,8 @@ def ragged(tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    "name", ["li_lee", "lee_carter", "common_factor", "augmented_common_factor", "cbd_improvement"]
+    "name",
+    ["li_lee", "lee_carter", "common_factor", "augmented_common_factor", "cbd_improvement", "cohort_fade"],
 )
 def test_each_population_keeps_its_last_year_and_only_one_that_ends_in_a_shock_has_an_excess(name, ragged):
     keys = {"model__name": name, "data__newest": True, "projection__paths": 20, "projection__horizon": 5}

@@ -52,3 +52,13 @@ def test_init_writes_a_study_that_runs_with_the_better_settings(data, command, t
         "adjusted",
         "full",
     )
+
+
+@pytest.mark.parametrize(("model", "uncertainty"), [("cohort_fade", "historical"), ("apc", "full")])
+def test_init_takes_a_model(model, uncertainty, command, tmp_path):
+    printed = command("init", saved(lee_carter_world(["A", "B"]), tmp_path), "--model", model).out
+    study = qxflow.Study.from_toml(tmp_path / "study.toml")
+    assert (study.model.name, study.projection.uncertainty) == (
+        model,
+        uncertainty,
+    ) and "as you asked" in printed

@@ -23,6 +23,8 @@ from tests.helpers import close, lee_carter_world, project, rows, said, saved, t
 
 AGES, YEARS = np.arange(60, 74), np.arange(2000, 2016)
 
+DECLARED = {name: model for name, model in BUILT_IN.items() if model.terms}
+
 
 def surface_of(predictor, likelihood=POISSON, random=None, size=1e6):
     sizes = np.full(predictor.shape, 1.0 if likelihood is LEAST_SQUARES else size)
@@ -70,10 +72,10 @@ def parts_of(model):
     return [(model, False), *([(model.deviation, False)] if isinstance(model, TwoStageModel) else [])]
 
 
-@pytest.mark.parametrize("name", BUILT_IN)
+@pytest.mark.parametrize("name", DECLARED)
 @given(seed=st.integers(0, 1000))
 def test_constraints_leave_fitted_rates_unchanged(name, seed):
-    for model, summed in parts_of(BUILT_IN[name]):
+    for model, summed in parts_of(DECLARED[name]):
         surface = surface_of(
             plausible(seed, 3 if is_pooled(model) else 1), random=np.random.default_rng(seed)
         )
@@ -89,9 +91,9 @@ def test_constraints_leave_fitted_rates_unchanged(name, seed):
             close(free.solution.predictor, solved.solution.predictor, 1e-5)
 
 
-@pytest.mark.parametrize("name", BUILT_IN)
+@pytest.mark.parametrize("name", DECLARED)
 def test_known_parameters_are_recovered(name):
-    for model, summed in parts_of(BUILT_IN[name]):
+    for model, summed in parts_of(DECLARED[name]):
         truth = solve(
             model, surface_of(plausible(3, 3 if is_pooled(model) else 1)), 0, cumulated=summed
         ).solution
@@ -106,10 +108,10 @@ def test_lee_carter_recovers_a_b_and_k_and_li_lee_its_deviation():
     surface = surface_of((a[:, None] + np.outer(b, k))[None])
     (fit,) = fit_model(LEE_CARTER, surface, FitOptions())
     close(np.concatenate([parameter.values for parameter in fit.parameters]), np.concatenate([a, b, k]), 1e-8)
-    common = two_stage.fit_common(BUILT_IN["li_lee"], Group(surface), FitOptions())
+    common = two_stage.fit_common(DECLARED["li_lee"], Group(surface), FitOptions())
     pattern, index = np.cos(AGES) / np.linalg.norm(np.cos(AGES)), np.linspace(0.3, -0.3, len(YEARS))
     target = surface_of((fit.predictor + 0.1 + np.outer(pattern, index))[None])
-    found = two_stage.fit_deviation(BUILT_IN["li_lee"], common, target, FitOptions()).parameters[3:]
+    found = two_stage.fit_deviation(DECLARED["li_lee"], common, target, FitOptions()).parameters[3:]
     close(
         np.concatenate([parameter.values for parameter in found]),
         np.r_[np.full(len(AGES), 0.1), pattern, index],
@@ -120,10 +122,10 @@ def test_lee_carter_recovers_a_b_and_k_and_li_lee_its_deviation():
 @pytest.mark.parametrize(
     "likelihood", [POISSON, BINOMIAL, LEAST_SQUARES], ids=lambda likelihood: likelihood.name
 )
-@pytest.mark.parametrize("name", BUILT_IN)
+@pytest.mark.parametrize("name", DECLARED)
 def test_statsmodels_finds_nothing_better(name, likelihood):
     """A GLM on the model's derivatives at our optimum. For a model without products it is the same model."""
-    for model, summed in parts_of(BUILT_IN[name]):
+    for model, summed in parts_of(DECLARED[name]):
         random = np.random.default_rng(1)
         surface = surface_of(plausible(3, 3 if is_pooled(model) else 1), likelihood, random)
         surface = replace(surface, weights=random.choice([0.5, 1.0], surface.weights.shape))

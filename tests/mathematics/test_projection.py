@@ -48,7 +48,7 @@ def test_quantiles_equal_numpys(values, seed):
 
 
 @pytest.mark.parametrize("jump_off", ["fitted", "observed", "adjusted"])
-@pytest.mark.parametrize("name", BUILT_IN)
+@pytest.mark.parametrize("name", [name for name, model in BUILT_IN.items() if model.terms])
 def test_zero_shocks_give_the_best_estimate(name, jump_off, synthetic):
     keys = {
         "data__ages": [55, 89],

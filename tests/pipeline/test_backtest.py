@@ -3,8 +3,8 @@ import pytest
 
 import qxflow
 from qxflow.data_contracts.study.sections import BacktestSection
-from qxflow.stages.analyses.backtest import windows
-from tests.helpers import backtest, close, lee_carter_world, one, project, real, rows, saved
+from qxflow.stages.analyses.folds import windows
+from tests.helpers import backtest, close, computed, lee_carter_world, life, one, project, real, rows, saved
 
 BETTER = {"projection__jump_off": "adjusted", "projection__uncertainty": "full"}
 TWELVE = ["AT", "BE", "DK", "FI", "FR", "DE", "IE", "NL", "NO", "SE", "CH", "UK"]
@@ -117,3 +117,27 @@ def test_the_value_at_risk_keeps_the_level_shock_under_any_jump_off(jump_off, tm
         for name in ("fitted", jump_off)
     )
     close(other, fitted, relative=0.02 if jump_off == "observed" else 0.3)
+
+
+def test_the_observable_band_covers_the_crude_rates_of_a_small_population(tmp_path):
+    path = saved(lee_carter_world([f"P{n}" for n in range(20)], years=(1975, 2014), exposure=3e3), tmp_path)
+    keys = {
+        "model__name": "lee_carter",
+        "backtest__scheme": "hold_out",
+        "backtest__horizon": 3,
+        "backtest__paths": 400,
+    }
+    scores = rows(
+        backtest(path, **keys, projection__uncertainty="historical"), "scores", by="total", measure="qx"
+    ).iloc[0]
+    assert scores.coverage < 0.75 and 0.9 < scores.observable_coverage < 0.98
+
+
+@pytest.mark.parametrize("lookback", [None, 15])
+def test_stability_is_the_move_between_two_annual_runs(lookback, tmp_path):
+    path, keys = saved(lee_carter_world(), tmp_path), {"data__lookback": lookback}
+    result = backtest(path, **keys, backtest__origins=[2010], backtest__paths=0, backtest__stability=True)
+    moves = rows(result, "stability", measure="cohort_life_expectancy")
+    runs = [computed(path, **keys, data__years=[1985, last]) for last in (2012, 2013)]
+    assert list(moves.year) == [2011, 2012, 2013, 2014] and "stability_male" in result.charts
+    close(moves.change.iloc[2], life(runs[1]) - life(runs[0], year=2014), 1e-10)
