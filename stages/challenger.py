@@ -1,16 +1,27 @@
 """A second model's best estimate, beside the study's own."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import pandas as pd
 import pyarrow as pa
 
+from qxflow._errors import QxflowError
 from qxflow.data_contracts.outputs.tables import SCHEMAS, Tables, gather
 from qxflow.models.remarks import Remark
 from qxflow.stages.outcome import Outcome
 from qxflow.stages.plan import Plan
 
 _KEYS = ["population", "sex", "measure", "year", "age"]
+
+
+@contextmanager
+def blamed_on_challenger() -> Iterator[None]:
+    try:
+        yield
+    except QxflowError as error:
+        raise type(error)(f"review.challenger cannot run, so change or remove it. {error}") from None
 
 
 def _figures(tables: Tables, rate_ages: tuple[int, ...]) -> pd.DataFrame:

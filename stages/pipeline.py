@@ -7,7 +7,7 @@ from qxflow.models.dynamics.system import Dynamics
 from qxflow.models.fit import Fit
 from qxflow.stages.assemble import assemble
 from qxflow.stages.capital import add_value_at_risk, value_at_risk
-from qxflow.stages.challenger import with_challenger
+from qxflow.stages.challenger import blamed_on_challenger, with_challenger
 from qxflow.stages.dynamics import by_population, estimate, projectable
 from qxflow.stages.fit import common_sexes, fit, fit_common, fit_jobs
 from qxflow.stages.jobs import Job, Mapper, Result, job, on_threads, one_by_one
@@ -66,7 +66,8 @@ def compute(plan: Plan, mapper: Mapper = one_by_one) -> Outcome:
     judged = judge_all(plan, fits, dynamics, mapper)
     outcome = with_failures_first(assemble(plan, fits, dynamics, [*judged, *projected]))
     if plan.challenger and members:
-        (theirs,) = mapper([job(plan.challenger.model.name, best_estimates, plan.challenger)])
+        with blamed_on_challenger():
+            (theirs,) = mapper([job(plan.challenger.model.name, best_estimates, plan.challenger)])
         outcome = with_challenger(outcome, plan, theirs)
     if not plan.study.outputs.capital_refits or not members:
         return outcome

@@ -3,23 +3,27 @@
 from dataclasses import replace
 from typing import Any
 
-from qxflow._errors import QxflowError, StudyError, spans
+from qxflow._errors import StudyError, spans
 from qxflow.data_contracts.inputs.cells import Dataset
 from qxflow.data_contracts.inputs.window import Window, cut_window
 from qxflow.data_contracts.study import Study, changed
+from qxflow.data_contracts.study.messages import in_words
 from qxflow.data_contracts.study.resolved import ResolvedStudy, ScopedStudy, narrowed
-from qxflow.data_contracts.study.rules import value_at
-from qxflow.data_contracts.study.sections import JUMP_OFFS
+from qxflow.data_contracts.study.rules import has_targets, value_at
+from qxflow.data_contracts.study.sections import JUMP_OFFS, Exclusion
 from qxflow.models.catalogue import LEE_CARTER_FROM_FIRST, find_model
-from qxflow.models.declaration import TwoStageModel
+from qxflow.models.declaration import TwoStageModel, is_pooled
 from qxflow.models.projection.closing import LAST_AGE, Kannisto, why_not_closable
 from qxflow.models.remarks import Remark, note
+from qxflow.stages.challenger import blamed_on_challenger
 from qxflow.stages.jump_off_file import given_cells, given_forces
 from qxflow.stages.plan import Plan
 from qxflow.stages.plan_checks import check_plan
 from qxflow.stages.resolve import model_changes, resolve
 
 CHART_AGES = (0, 40, 65, 75, 85)
+
+_STEADY = {"dynamics.stationary": True, "model.weak_deviation": "level"}
 
 
 def make_plan(given: Study, dataset: Dataset) -> Plan:
@@ -30,28 +34,43 @@ def make_plan(given: Study, dataset: Dataset) -> Plan:
         return replace(
             plan, remarks=(*plan.remarks, note(f"There is no challenger: {name} is the study's own model."))
         )
-    try:
-        return replace(plan, challenger=_own_plan(_challenging(given, plan, name), dataset))
-    except QxflowError as error:
-        raise type(error)(f"review.challenger cannot run, so change or remove it. {error}") from None
+    with blamed_on_challenger():
+        challenger = _own_plan(_challenging(given, plan, name, dataset), dataset)
+    remarks = plan.remarks
+    if isinstance(challenger.model, TwoStageModel):
+        text = (
+            f"The challenger, {name}, runs with {in_words(_STEADY).removeprefix('set ')}, as init would "
+            "write it."
+        )
+        remarks += (note(text),)
+    return replace(plan, challenger=challenger, remarks=remarks)
 
 
-def _challenging(given: Study, plan: Plan, name: str) -> Study:
-    """The same data and assumptions under another model, which gets no excuse to explode."""
-    same = {
-        key: value_at(plan.study, key)
-        for key in ("data.ages", "data.years", "outputs.ages", "outputs.rate_ages")
-    }
+def _challenging(given: Study, plan: Plan, name: str, dataset: Dataset) -> Study:
+    """The same cells and assumptions under another model, which gets no excuse to explode."""
+    model, data, exclusions = find_model(name), plan.study.data, list(given.data.exclude or ())
+    same = {key: value_at(plan.study, key) for key in ("data.ages", "outputs.ages", "outputs.rate_ages")}
     changes = model_changes(given, name) | same | {"projection.paths": 0, "outputs.cohort_years": []}
-    # Its data may end sooner than a target's own, so its horizon is the longer.
-    changes["projection.horizon"] = plan.projected_years[-1] - plan.study.data.years[1]
-    changes["outputs.valuation_year"] = None
-    if plan.study.data.years[1] > plan.fitted_years[1]:
-        changes |= {"data.years": (plan.study.data.years[0], plan.fitted_years[1]), "data.lookback": None}
-        changes["projection.horizon"] = plan.study.projection.horizon
-    if isinstance(find_model(name), TwoStageModel):
-        changes |= {"dynamics.stationary": True, "model.weak_deviation": "level"}
-    return changed(given, changes)
+    first, last = data.years[0], plan.fitted_years[1]
+    if not (has_targets(model) or is_pooled(model) or isinstance(model, TwoStageModel)):  # it needs no group
+        first, last = plan.fitted_years[0], max(map(plan.last_data_year, plan.targets))
+        changes["data.populations"] = plan.targets
+        exclusions = [
+            own
+            for own in exclusions
+            if not own.population or dataset.find(own.population, data.aliases) in plan.targets
+        ]
+    elif last > data.years[1]:  # the targets have later years than their group
+        changes["data.newest"] = True
+        exclusions += [
+            Exclusion(reason="later than data.years", population=other, years=(data.years[1] + 1, last))
+            for other in data.populations
+            if other not in plan.targets
+        ]
+    changes |= {"data.years": (first, last), "data.lookback": None, "outputs.valuation_year": None}
+    changes["data.exclude"] = [own.model_dump(exclude_none=True) for own in exclusions] or None
+    changes["projection.horizon"] = plan.projected_years[-1] - last
+    return changed(given, changes | (_STEADY if isinstance(model, TwoStageModel) else {}))
 
 
 def _own_plan(given: Study, dataset: Dataset) -> Plan:

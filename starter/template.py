@@ -18,7 +18,7 @@ _COMMENTS = {
     "data.lookback": "fit the last so many years only",
     "data.newest": "each population keeps its own last year",
     "data.shock_years": "weight 0, and a fading excess while the data end inside them",
-    "model.name": "others: lee_carter, li_lee, cohort_fade, cbd, apc, plat ...",
+    "model.name": "init --model writes others: cohort_fade, cbd, apc, plat ...",
     "model.weak_deviation": "too few deaths for a trend of its own: follow the group",
     "dynamics.period": "the process of the time index: RWD, ARIMA(p,d,q), auto ...",
     "dynamics.stationary": "keep each population from drifting away from the group",
