@@ -49,7 +49,7 @@ def project_paths(
 
 
 def _deaths_from_65(plan: Plan, fit: Fit) -> float:
-    """In the last year that counts. If the ages end sooner, all count. Rates alone tell no deaths."""
+    """In the last year that counts, and at 16 ages at least. Rates alone tell no deaths."""
     window = plan.window
     if window.basis != "counts":
         return np.inf
@@ -57,7 +57,7 @@ def _deaths_from_65(plan: Plan, fit: Fit) -> float:
     last = np.nan_to_num(deaths[:, fit.surface.years - window.years[0]]) * chance_of_last(
         fit.information.cells
     )
-    return max(float(last[fit.ages >= (65 if fit.ages[-1] >= 65 else 0)].sum()), 1)
+    return max(float(last[fit.ages >= min(65, fit.ages[-1] - 15)].sum()), 1)
 
 
 def sampling_of(plan: Plan) -> Sampling:

@@ -15,6 +15,7 @@ from qxflow.models.arrays import Flags, Floats
 
 PANDEMIC_YEARS = (2020, 2021, 2022)
 _LONGEST_SHOCK = 4
+_SWEEPS = 30
 
 
 @np.errstate(all="ignore")
@@ -81,6 +82,11 @@ def _levels(window: Window, events: Floats, sizes: Floats) -> tuple[Floats, Floa
     """Each year's log level, and the Poisson noise in it. Rates alone do not tell the noise."""
     expected = (sizes * _typical_rates(events, sizes)[..., None]).sum(axis=2)
     level = np.log(events.sum(axis=2) / expected)
+    # An age that only some years have is typical of those years, so age and year are fitted in turn.
+    partial = (window.kept.any(axis=2, keepdims=True) & window.kept.any(axis=3, keepdims=True)) != window.kept
+    for _ in range(_SWEEPS if partial.any() else 0):
+        typical = _typical_rates(events, sizes * np.nan_to_num(np.exp(level), posinf=0)[:, :, None])
+        level = np.log(events.sum(axis=2) / (sizes * typical[..., None]).sum(axis=2))
     return level, 1 / np.sqrt(np.maximum(expected, 1e-9)) if window.basis == "counts" else np.zeros_like(
         level
     )

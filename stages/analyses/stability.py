@@ -30,7 +30,7 @@ class Update:
 def run_update(fold: Fold, scored: Sequence[str]) -> Update:
     plan, update = fold.plan, Update(fold.plan.model.name, fold.lookback, fold.origin, {}, {})
     for fit, dynamics in projectable(*fit_all(plan)):
-        if fit.population in scored:
+        if fit.population in scored and plan.last_data_year(fit.population) == fold.origin:
             rates = project_best(plan, fit, dynamics, fold.origin + 2).rates
             for ahead, values in enumerate((update.now, update.next_year), start=1):
                 found = headline_values(

@@ -15,6 +15,7 @@ from tests.helpers import (
     lee_carter_world,
     life,
     one,
+    project,
     real,
     rows,
     said,
@@ -197,3 +198,39 @@ def test_a_new_year_without_weight_is_no_step_of_the_bridge():
     later = DUTCH | {"data__years": [1985, 2020], "data__year_weights": {2020: 0}}
     steps = bridge(study(real("hmd/2025"), **DUTCH), study(real("hmd/2025"), **later))
     assert steps.change.abs().max() < 1e-6
+
+
+def test_excluding_old_ages_in_early_years_makes_no_shock():
+    keys = {"data__populations": ["BEL"], "data__years": [1975, 2019]}
+    assert not said(
+        project(real("hmd/2025"), **keys, data__exclude=excluded([1975, 2005], [80, 90])), "shock"
+    )
+
+
+@pytest.mark.parametrize("name", ["cohort_fade", "lee_carter"])
+def test_a_challenger_gets_the_targets_later_years(name):
+    group = DUTCH | {"data__populations": ["BEL", "NLD", "GBR_NP"], "model__targets": ["BEL"]}
+    keys = {"model__name": "li_lee", "data__years": [1985, 2012], "model__target_years": [1985, 2017]}
+    result = dutch(**group | keys, review__challenger=name)
+    later = [*excluded([2013, 2017], population="NLD"), *excluded([2013, 2017], population="GBR_NP")]
+    own = group | {"data__exclude": later} if name == "cohort_fade" else {"data__populations": ["BEL"]}
+    alone = dutch(**own | {"model__name": name, "data__years": [1985, 2017]})
+    shown = one(result, "challenger", "best_estimate", measure="cohort_life_expectancy", year=2018, age=65)
+    assert shown == pytest.approx(life(alone), abs=1e-9)
+
+
+def test_a_challenger_needs_only_the_targets_and_says_its_own_settings():
+    keys = {"data__populations": ["BEL", "NOR"], "model__targets": ["BEL"], "model__name": "cohort_fade"}
+    result = dutch(**keys, data__exclude=excluded(None, [85, 90], "NOR"), review__challenger="lee_carter")
+    assert set(result.table("challenger").population) == {"BEL"}
+    assert any("stationary" in note for note in dutch(**keys, review__challenger="li_lee").manifest["notes"])
+
+
+def test_one_more_age_hardly_moves_a_historical_band():
+    keys = {"data__populations": ["ISL"], "projection__uncertainty": "historical", "projection__paths": 500}
+    widths = []
+    for top in (64, 65):
+        result = dutch(**keys, data__ages=[20, top], outputs__rate_ages=[60])
+        band = rows(result, "quantiles", year=2020).set_index("probability").value
+        widths.append(np.log(band[0.975] / band[0.025]))
+    assert widths[1] == pytest.approx(widths[0], rel=0.1)
