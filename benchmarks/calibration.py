@@ -83,6 +83,15 @@ def main(data: Path) -> None:
     row(f"Lee-Carter, {found['full'].population.nunique()} countries, 2020-2022 from 2019, e65", found, E65)
 
 
+def one_year_ahead(data: Path) -> None:
+    """Countries share their good and bad years, so four origins are too few for this."""
+    keys = {"model.targets": TWELVE, "backtest.origins": list(range(1990, 2018)), "backtest.horizon": 1}
+    found = forecasts([data / "europe_14.csv"], SETTINGS["full"] | keys | {"backtest.paths": 2000})
+    lives = found.query("measure == 'period_life_expectancy' and age == 65")
+    held = lives.observed.between(lives.observable_lower, lives.observable_upper)
+    print(f"\nFull bands of the observable e65, one year ahead, from every origin: {held.mean():.1%}")
+
+
 def on_the_model_itself() -> None:
     with tempfile.TemporaryDirectory() as folder:
         world = saved(lee_carter_world([f"P{number}" for number in range(150)], years=(1970, 2014)), folder)
@@ -92,5 +101,7 @@ def on_the_model_itself() -> None:
 
 if __name__ == "__main__":
     with single_blas_thread():
-        main(Path(sys.argv[1]) if sys.argv[1:] else Path(__file__).resolve().parents[2] / "shared/data")
+        folder = Path(sys.argv[1]) if sys.argv[1:] else Path(__file__).resolve().parents[2] / "shared/data"
+        main(folder)
         on_the_model_itself()
+        one_year_ahead(folder)
