@@ -116,13 +116,27 @@ class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, hide_input_in_errors=True)
 
 
+Labelled = Literal["population", "sex", "year", "age", "measure", "value", "deaths", "exposure", "mx", "qx"]
+# What a cell says. A study may write a code as a number.
+Label = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) in (int, float) else value)]
+
+
+Position = Annotated[int, Field(strict=True, ge=1)]
+
+
+def _as_several(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
 class Source(Section):
     path: Text
     population: Text | None = None
     sex: Sex | None = None
     kind: Literal["deaths", "exposure", "mx", "qx", "population", "life_table"] | None = None
     sheet: Text | None = None
-    columns: dict[Column, Text] | None = None
+    columns: dict[Column, Annotated[Position | Text, Field(union_mode="left_to_right")]] | None = None
+    where: dict[Label, Annotated[Some[Label], BeforeValidator(_as_several)]] | None = None
+    labels: dict[Labelled, dict[Label, Label]] | None = None
     year: Year | None = None
     years: Years | None = None
     top_up: bool | None = None
@@ -130,15 +144,26 @@ class Source(Section):
     decimal: Literal[".", ","] | None = None
     encoding: Text | None = None
     hmd: Some[Annotated[str, Field(pattern=r"^[A-Z][A-Z_]{1,9}$")]] | None = None
+    eurostat: Some[Annotated[str, Field(pattern=r"^[A-Z]{2}(_TOT)?$")]] | None = None
     vintage: Annotated[str, Field(pattern=r"^\d{4}-\d\d-\d\d(-\d+)?$")] | None = None
     secret: Text | None = None
+
+    @property
+    def downloads(self) -> tuple[str, ...]:
+        return self.hmd or self.eurostat or ()
+
+    def relabelled(self, key: str) -> dict[str, str]:
+        return next((told for name, told in (self.labels or {}).items() if name == key), {})
 
     @model_validator(mode="before")
     @classmethod
     def _from_path(cls, value: Any) -> Any:
         if isinstance(value, str | Path):
             return {"path": value}
-        return {"path": "hmd", **value} if isinstance(value, Mapping) and "hmd" in value else value
+        sites = [
+            site for site in ("hmd", "eurostat") if isinstance(value, Mapping) and value.get(site) is not None
+        ]
+        return {"path": sites[0], **value} if sites else value
 
 
 class Exclusion(Section):

@@ -1,65 +1,56 @@
 """What the words in a file mean: column names, ages, years and sexes."""
 
 import re
+import tomllib
 import unicodedata
+from importlib import resources
 
 from qxflow.data_contracts import limits
 
+VOCABULARY = tomllib.loads(resources.files(__package__).joinpath("vocabulary.toml").read_text("utf-8"))
 MEASURES = ("deaths", "exposure", "mx", "qx", "lx", "ex", "weight", "population_size")
 # Stand-ins for an age: a row to leave out, and an open group whose first age the other rows tell.
 TOTAL, UNKNOWN, OPEN = -1, -2, -3
 
 
-def _index(words: dict[str, str]) -> dict[str, str]:
-    return {word: meaning for meaning, listed in words.items() for word in listed.split()}
-
-
-_ROLES = _index(
-    {
-        "population": "population popname country countrycode geo region pop land",
-        "sex": "sex gender geslacht sexe geschlecht sexo",
-        "year": "year years calendaryear time timeperiod period jaar annee jahr",
-        "age": "age ages agegroup leeftijd alter edad",
-        "age_width": "agewidth",
-        "cohort": "cohort",
-        "measure": "measure variable statistic",
-        "deaths": "deaths death dxt",
-        "exposure": "exposure exposures exposuretorisk centralexposure personyears ext",
-        "mx": "mx rate rates deathrate mortalityrate",
-        "qx": "qx",
-        "lx": "lx",
-        "ex": "ex",
-        "weight": "weight weights",
-        "population_size": "populationsize",
-        "value": "value obsvalue",
-    }
-)
-_SEXES = _index(
-    {
-        "male": "male males m men man mannen homme hommes manner mannlich",
-        "female": "female females f women woman vrouwen femme femmes frauen weiblich",
-        "total": "total t both b bothsexes all persons totaal",
-    }
-)
-_TOTAL = re.compile(r"(grand |sub ?)?totaa?ls?\b.*|all( ages)?|sum")
-_UNKNOWN = re.compile(r"unk|unknown|not stated")
-_FIRST_YEAR = re.compile(r"y_lt1|< ?1|(under|less than) 1( year)?|(on|in) 1st year")
-_AGE = re.compile(r"(?:y|age )?(\d{1,3})(?:[.,]0+)?(?: ?(?:-|to) ?(\d{1,3}))?(?: ?(?:years?|jaar|ans?))?")
-_OPEN_AGE = re.compile(
-    r"(?:y_ge|>= ?|≥ ?)(\d{1,3})|(\d{1,3})(?: years)? ?(?:\+|plus|(?:and|or) (?:over|older|above))"
-)
-_YEAR = re.compile(r"(\d{1,4}|\d[,. ']\d{3})(?:[.,]0+)?([+-]?)")
-_YEAR_COLUMN = re.compile(r"(?:x|y|year ?|total )?([12]\d{3})(?:\.0)?")
-_PERIOD = re.compile(r"\d{4} ?- ?\d{4}")
-
-
-def _plain(text: str) -> str:
-    return " ".join(re.sub("[–—−]", "-", text).casefold().split())
+def plain(text: str) -> str:
+    """In lower case, without accents, and with plain spaces and dashes."""
+    letters = unicodedata.normalize("NFD", re.sub("[–—−]", "-", text).casefold())
+    return " ".join(re.sub("[\u0300-\u036f]", "", letters).split())
 
 
 def fold(text: str) -> str:
     """Letters and digits only, without case or accents."""
-    return re.sub(r"[^a-z0-9]", "", unicodedata.normalize("NFKD", text.casefold()))
+    return re.sub(r"[\W_]", "", plain(unicodedata.normalize("NFKC", text)))
+
+
+def any_of(section: str, key: str) -> str:
+    return f"(?:{'|'.join(VOCABULARY[section][key])})"
+
+
+_ROLES, _SEXES = (
+    {fold(word): meaning for meaning, words in VOCABULARY[section].items() for word in words}
+    for section in ("roles", "sexes")
+)
+_UNIT = f"(?: ?{any_of('ages', 'unit')})?"
+_TOTAL, _UNKNOWN = (re.compile(any_of("ages", key)) for key in ("total", "unknown"))
+_FIRST_YEAR = re.compile(f"{any_of('ages', 'under')} ?(?:1|un){_UNIT}|{any_of('ages', 'infant')}")
+_AGE = re.compile(rf"(?:y|age |de )?(\d{{1,3}})(?:[.,]0+)?(?: ?(?:-|to|bis|a) ?(\d{{1,3}}))?{_UNIT}")
+_OPEN_AGE = re.compile(
+    rf"(?:y_ge|>= ?|≥ ?)(\d{{1,3}})|(\d{{1,3}}){_UNIT} ?{any_of('ages', 'and_over')}{_UNIT}"
+)
+# Marks for provisional and revised years, and footnotes.
+_MARKS = re.compile(r"(?<=\d{4}) ?(?:\*+|[¹²³†]+\)?|\(\w{1,11}\.?\)|\[[\w ]{1,9}\]|[per]| \d\))$")
+_YEAR = re.compile(r"(\d{1,4}|\d[,. ']\d{3})(?:[.,]0+)?([+-]?)")
+_YEAR_COLUMN = re.compile(r"(?:x|y|year ?|total )?([12]\d{3})(?:\.0)?")
+_PERIOD = re.compile(r"(\d{4}) ?[-/] ?(\d{4})")
+_DATES = (
+    re.compile(r"(?P<year>\d{4})[-/.](?P<one>\d\d?)[-/.](?P<other>\d\d?)(?:[ t]00:00.*)?"),
+    re.compile(r"(?P<one>\d\d?)[-/.](?P<other>\d\d?)[-/.](?P<year>\d{4})"),
+)
+# Day and month in either order. No other date stands for a year.
+_MOMENTS = {(1, 1): "start", (12, 31): "end", (6, 30): "middle", (1, 7): "middle"}
+_NUMBER = re.compile(r"[-+−]?[\d.,][\d.,'’\s]*(?:[eE][-+]?\d+)?")
 
 
 def role_of(name: str) -> str | None:
@@ -68,6 +59,10 @@ def role_of(name: str) -> str | None:
 
 def sex_of(label: str) -> str | None:
     return _SEXES.get(fold(label))
+
+
+def is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell.strip())) and any(map(str.isdigit, cell))
 
 
 def measure_and_sex_of(name: str) -> tuple[str, str] | None:
@@ -79,22 +74,34 @@ def measure_and_sex_of(name: str) -> tuple[str, str] | None:
     return None
 
 
+def date_of(label: str) -> tuple[int, str] | None:
+    """The year, and whether the date is its "start", "middle" or "end"."""
+    for pattern in _DATES:
+        if match := pattern.fullmatch(plain(label)):
+            low, high = sorted((int(match["one"]), int(match["other"])))
+            return (int(match["year"]), _MOMENTS[low, high]) if (low, high) in _MOMENTS else None
+    return None
+
+
 def year_of_column(name: str) -> int | None:
-    match = _YEAR_COLUMN.fullmatch(_plain(name))
+    if date := date_of(name):
+        return date[0]
+    match = _YEAR_COLUMN.fullmatch(_MARKS.sub("", plain(name)))
     return int(match[1]) if match else None
 
 
 def is_total(label: str) -> bool:
-    return bool(_TOTAL.fullmatch(_plain(label)))
+    return bool(_TOTAL.fullmatch(plain(label)))
 
 
-def is_period(label: str) -> bool:
-    return bool(_PERIOD.fullmatch(_plain(label)))
+def period_of(label: str) -> tuple[int, int] | None:
+    match = _PERIOD.fullmatch(plain(label))
+    return (int(match[1]), int(match[2])) if match else None
 
 
 def age_of(label: str) -> tuple[int, int] | None:
     """The first age and the width, which is 0 for an open group."""
-    text, found = _plain(label), None
+    text, found = plain(label), None
     if match := _AGE.fullmatch(text):
         first, last = int(match[1]), int(match[2] or match[1])
         found = (first, last - first + 1) if last >= first else None
@@ -109,7 +116,15 @@ def age_of(label: str) -> tuple[int, int] | None:
     return found if found and found[0] <= limits.OLDEST_AGE else None
 
 
+def is_age(label: str) -> bool:
+    """An age or a group of ages, and no total."""
+    found = age_of(label)
+    return found is not None and found[0] not in (TOTAL, UNKNOWN)
+
+
 def year_of(label: str) -> tuple[int, int] | None:
     """The year, and -1 or 1 for the count before or after a change of territory."""
-    match = _YEAR.fullmatch(_plain(label))
+    if date := date_of(label):
+        return date[0], 0
+    match = _YEAR.fullmatch(_MARKS.sub("", plain(label)))
     return (int(re.sub(r"\D", "", match[1])), {"": 0, "-": -1, "+": 1}[match[2]]) if match else None
