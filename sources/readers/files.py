@@ -16,7 +16,7 @@ from typing import IO
 from qxflow._errors import DataError, nearest
 from qxflow.data_contracts import limits
 
-_SUFFIXES = {".txt", ".csv", ".tsv", ".dat", ".xlsx", ".xlsm", ".xls", ".parquet", ".gz", ".zip"}
+_SUFFIXES = {".txt", ".csv", ".tsv", ".dat", ".xlsx", ".xlsm", ".xls", ".xml", ".parquet", ".gz", ".zip"}
 _NOT_DATA = {"inputdb", "__macosx", "docs"}
 
 
@@ -92,7 +92,8 @@ def collect(location: str) -> list[InputFile]:
         limits.require_within(len(found), limits.FILES, str(path), "files or more")
     if not found:
         raise DataError(
-            f"{path} holds no data file. qxflow reads HMD text, CSV, TSV, xlsx, Parquet, gzip and zip."
+            f"{path} holds no data file. qxflow reads HMD text, CSV, TSV, Excel, XTbML, Parquet, gzip and "
+            "zip."
         )
     return found
 
@@ -137,5 +138,7 @@ def entries(file: InputFile) -> list[Entry]:
         if _wanted(name)
     ]
     if not found:
-        raise DataError(f"{file.name} holds no data file. qxflow reads HMD text, CSV, TSV, xlsx and Parquet.")
+        raise DataError(
+            f"{file.name} holds no data file. qxflow reads HMD text, CSV, TSV, Excel, XTbML and Parquet."
+        )
     return found
