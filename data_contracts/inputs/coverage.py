@@ -170,6 +170,12 @@ def own_last_years(
 
 
 def choose_years(held: Mapping[str, set[int]], data: DataSection, findings: list[Finding]) -> tuple[int, int]:
+    for name, years in held.items():
+        if len(years) > 1 and np.diff(sorted(years)).min() > 1:
+            raise DataError(
+                f"{name} has data for {spans(sorted(years))} only. A projection needs single, consecutive "
+                "years: get the yearly table."
+            )
     if data.years:
         require_years("data.years", data.years, held, list(held))
         first, last = data.years

@@ -20,7 +20,10 @@ def load_study_file(path: Path) -> dict[str, Any]:
     """The file's settings, with its paths made absolute."""
     try:
         if path.is_dir() or path.stat().st_size > limits.STUDY_BYTES:
-            raise StudyError(f"{path} is not a study file. To make one from data, run: qxflow init {path}")
+            cause = "is a folder" if path.is_dir() else f"is above the limit of {limits.STUDY_BYTES:,} bytes"
+            raise StudyError(
+                f"{path} {cause}, so is not a study file. To make one from data, run: qxflow init {path}"
+            )
         text, guessed = decode(path.read_bytes(), str(path))
     except OSError as error:
         nearby = [other.name for other in path.parent.glob("*.toml*")]

@@ -14,26 +14,35 @@ from qxflow.data_contracts.inputs.findings import Finding, info, warning
 from qxflow.data_contracts.outputs.tables import build, join
 from qxflow.data_contracts.populations import population_key
 from qxflow.data_contracts.study.sections import Source
+from qxflow.sources.readers.account import describe
 from qxflow.sources.readers.blocks import Block, SheetReader
 from qxflow.sources.readers.files import InputFile, entries
-from qxflow.sources.readers.header import NotUsableError
+from qxflow.sources.readers.formats import open_sheets
+from qxflow.sources.readers.header import JOINED, NotUsableError
+from qxflow.sources.readers.hints import require_effect
 from qxflow.sources.readers.identity import identify, refuse_by_name
 from qxflow.sources.readers.labels import MEASURES
 from qxflow.sources.readers.merge import Merger
 from qxflow.sources.readers.selection import Candidate, choose
-from qxflow.sources.readers.sheets import open_sheets
+from qxflow.sources.readers.territories import meet_earlier
 
 
 def read_sources(
     sources: Sequence[tuple[Source, Sequence[InputFile]]],
     wanted: Sequence[str] | None = None,
     aliases: Mapping[str, str] | None = None,
+    strict: bool = True,
 ) -> Dataset:
-    """Files of populations that are not `wanted` are neither read nor recorded."""
+    """Files of populations that are not `wanted` are neither read nor recorded.
+
+    Unless `strict`, a hint may be without effect: a stored run must stay readable.
+    """
     reader = _Reader(wanted, aliases)
     for number, (source, files) in enumerate(sources):
         if files:  # a stored run keeps no file of a source that gave it nothing
-            reader.read(number, source, files)
+            used = reader.read(number, source, files)
+            if strict and used is not None:
+                require_effect(source, used)
     return reader.dataset()
 
 
@@ -46,6 +55,7 @@ class _Reader:
         self.mergers: dict[tuple[str, str], Merger] = {}
         self.inputs: dict[tuple[int, str], Input] = {}
         self.findings: list[Finding] = []
+        self.readings: dict[str, dict[str, None]] = {}
         self.synthetic, self.size = False, 0
 
     def _is_wanted(self, population: str | None) -> bool:
@@ -53,7 +63,10 @@ class _Reader:
             self.seen[population] = None
         return not population or not self.wanted or population_key(population, self.aliases) in self.wanted
 
-    def read(self, number: int, source: Source, files: Sequence[InputFile]) -> None:
+    def read(self, number: int, source: Source, files: Sequence[InputFile]) -> set[str] | None:
+        """The hints that had an effect, or None if nothing was wanted of this source."""
+        used: set[str] = set()
+        earlier = dict(self.names)
         candidates = [c for c in self._candidates(source, files) if self._is_wanted(c[1].population)]
         chosen = choose(candidates)
         if unused := [
@@ -62,7 +75,22 @@ class _Reader:
             self.findings.append(info("files", f"Not needed beside better files: {_short(unused)}."))
         for sheet, identity in chosen:
             reader = SheetReader(sheet, identity, source)
-            blocks = [block for block in reader.blocks() if self._is_wanted(block.population)]
+            blocks = reader.blocks()
+            if sheet.header.eurostat:
+                blocks = meet_earlier(
+                    blocks, self._first_years(earlier), source, self.wanted or {}, self.findings
+                )
+            blocks = [block for block in blocks if self._is_wanted(block.population)]
+            self.readings.setdefault(describe(reader.keys, identity), {})[str(sheet.entry.name)] = None
+            used |= reader.keys.used | (
+                {"sheet"} if sheet.tab else {"encoding"} if sheet.delimiter else set()
+            )
+            told = {label for own in (source.labels or {}).values() for label in own}
+            used |= (
+                {"labels"}
+                if told & {part for name in sheet.header.names for part in name.split(JOINED)}
+                else set()
+            )
             self.findings += reader.findings
             self.synthetic |= identity.synthetic
             self._add(blocks, number, source)
@@ -72,6 +100,15 @@ class _Reader:
             )
         if chosen:
             self.findings.append(info("files", f"Used {_short([sheet.name for sheet, _ in chosen], 60)}."))
+        return used if chosen else None
+
+    def _first_years(self, names: Mapping[str, str]) -> dict[str, int]:
+        """By population, the first year that has been read."""
+        keys, years = {name: key for key, name in names.items()}, dict[str, int]()
+        for (name, _), merger in self.mergers.items():
+            for _, block in merger.layers.values() if name in keys else ():
+                years[keys[name]] = min(years.get(keys[name], 9999), int(block.keys[0]) // AGE_SLOTS)
+        return years
 
     def _candidates(self, source: Source, files: Sequence[InputFile]) -> list[Candidate]:
         found = [entry for file in files for entry in entries(file)]
@@ -137,8 +174,11 @@ class _Reader:
         if not mergers:
             raise DataError("No row of the data is left after the sources' hints. Check their sex and years.")
         cells = {(merger.population, merger.sex): merger.cells() for merger in mergers}
+        readings = [
+            info("layout", f"{_short(list(files))}: read {how}.") for how, files in self.readings.items()
+        ]
         findings = dict.fromkeys(
-            [*self.findings, *(finding for merger in mergers for finding in merger.findings)]
+            [*readings, *self.findings, *(finding for merger in mergers for finding in merger.findings)]
         )
         return Dataset(cells, tuple(self.inputs.values()), tuple(findings), self.synthetic)
 

@@ -1,14 +1,16 @@
 """What a file is about, where its columns do not say: from hints, then its title, then its name."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from qxflow._errors import DataError, listing
 from qxflow.data_contracts.inputs.findings import Finding, warning
 from qxflow.data_contracts.populations import hmd_code
 from qxflow.data_contracts.study.sections import Source
 from qxflow.sources.readers import labels
 from qxflow.sources.readers.files import Entry
-from qxflow.sources.readers.header import NotUsableError, by_cohort, multi_year
+from qxflow.sources.readers.header import NotUsableError, ValueColumn, by_cohort, multi_year
+from qxflow.sources.readers.hints import written
 from qxflow.sources.readers.sheets import Sheet
 
 UNNAMED = "unnamed"
@@ -17,20 +19,20 @@ _HMD_NAME = re.compile(r"(.+?)\.(?:deaths|exposures?|mx|population|[mfb]ltper)",
 _PREFIX = re.compile(
     r"([A-Z][A-Z0-9]{1,6}(?:_[A-Z]{2,3})?)[_\- ](?i:deaths|exposures?|mx|population|[mfb]ltper)"
 )
-_KINDS = {
-    "mx": r"death rates?|mortality rates?|\bmx\b",
-    "qx": r"\bqx\b|probabilit",
-    "exposure": r"exposure|(average|mean|mid year)( annual)? population",
-    "deaths": r"\bdeaths?\b(?! rate)|magec|overlijdens",
-}
-_COUNTS = r"population|pjan|bevolking"
+_KINDS = {kind: labels.any_of("titles", kind) for kind in ("mx", "qx", "exposure", "deaths")}
+_PER = re.compile(r"\b(?:per|pour|por|je|pro) (1(?:[,. ]?0){3,6})\b")
 
 
 @dataclass(frozen=True)
 class Identity:
-    """`measure` and `sex` fill in for columns that name none. `kind` ranks the file among others."""
+    """`measure` and `sex` fill in for columns that name none. `kind` ranks the file among others.
+
+    `values` are the columns to read. `moment` is when in the year the title says that people were counted.
+    """
 
     kind: str
+    values: tuple[ValueColumn, ...]
+    moment: str | None
     measure: str | None
     population: str | None
     sex: str
@@ -42,7 +44,7 @@ class Identity:
 def refuse_by_name(entry: Entry) -> None:
     """HMD's own names for files that cannot be used, which need not even be opened."""
     name = entry.name.name
-    if re.search(r"(^|[._ -])(c(Mx|Exposures)|[mfb]ltcoh|E0coh)|demo_mager", name):
+    if re.search(r"(^|[._ -])(c(Mx|Exposures)|[mfb]ltcoh|E0coh)|(?i:demo_mager)", name):
         raise by_cohort(entry.name)
     if re.search(r"_[15]x(5|10)\b", name):
         raise multi_year(entry.name)
@@ -53,12 +55,12 @@ def identify(sheet: Sheet, hints: Source) -> Identity:
     flow = " ".join(cell for row in sheet.sample[:1] for cell in row if "DEMO_" in cell.upper())
     if re.search(r"\(cohort|cohort \dx\d", sheet.title, re.I) or "MAGER" in flow.upper():
         raise by_cohort(sheet.name)
-    if any(labels.is_period(cell) for cell in _sampled(sheet, "year")):
+    if any(labels.period_of(cell) for cell in _sampled(sheet, "year")):
         raise multi_year(sheet.name)
-    measure = None
+    measure, values = None, _as_hinted(sheet, hints)
     if header.life_table:
         kind = "life_table"
-    elif "measure" in header.keys or all(column.measure for column in header.values):
+    elif "measure" in header.keys or all(column.measure for column in values):
         kind = "table"
     else:
         heading = _HMD_TITLE.search(sheet.title)
@@ -66,6 +68,19 @@ def identify(sheet: Sheet, hints: Source) -> Identity:
         named = _kind_in(file_name)
         measure = {"population": "population_size", "life_table": None}.get(str(hints.kind), hints.kind)
         measure = measure or titled or named
+        if (
+            (per := _PER.search(labels.plain(sheet.title)))
+            and not hints.per
+            and hints.kind in (None, "mx", "qx")
+        ):
+            hint = written(kind="qx" if measure == "qx" else "mx", per=int(re.sub(r"\D", "", per[1])))
+            advice = (
+                f"If its numbers are such rates, give the source the hints {hint}. If not, give kind alone."
+            )
+            if not hints.kind:
+                raise NotUsableError(sheet.name, f"says {per[0]!r} in its title", advice)
+            findings.append(warning("file_identity", f"{sheet.name} says {per[0]!r} in its title. {advice}"))
+        measure = "mx" if hints.per and not hints.kind and measure == "deaths" else measure
         if measure is None:
             advice = 'Give the source a hint: kind = "deaths", "exposure", "mx", "qx" or "population".'
             raise NotUsableError(sheet.name, "does not say in its title or name what its numbers are", advice)
@@ -82,7 +97,27 @@ def identify(sheet: Sheet, hints: Source) -> Identity:
     population = None if "population" in header.keys else hints.population or _population(sheet, findings)
     grouped = any((age := labels.age_of(cell)) and age[1] > 1 for cell in _sampled(sheet, "age"))
     synthetic = "synthetic" in f"{sheet.title} {file_name}".lower()
-    return Identity(kind, measure, population, hints.sex or _sex(sheet), grouped, synthetic, tuple(findings))
+    title, sex = labels.plain(sheet.title), hints.sex or _sex(sheet)
+    moment = next((own for own in ("end", "middle") if re.search(labels.any_of("moments", own), title)), None)
+    return Identity(kind, values, moment, measure, population, sex, grouped, synthetic, tuple(findings))
+
+
+def _as_hinted(sheet: Sheet, hints: Source) -> tuple[ValueColumn, ...]:
+    """The hint `kind` wins over the names of the columns."""
+    values, kind = sheet.header.values, {"population": "population_size"}.get(str(hints.kind), hints.kind)
+    measures = {column.measure for column in values}
+    if kind in (None, "life_table") or None in measures:
+        return values
+    if kind in measures:
+        rival = {"mx": "qx", "qx": "mx"}.get(str(kind))
+        return tuple(column for column in values if column.measure != rival or rival in (hints.columns or {}))
+    if len(measures) > 1 or measures & set(hints.columns or {}):
+        raise DataError(
+            f"{sheet.name}: the hint kind has no effect, as its columns hold "
+            f"{listing(sorted(map(str, measures)))}. Remove it, or say which column holds what with the hint "
+            "columns."
+        )
+    return tuple(replace(column, measure=kind) for column in values)
 
 
 def _sampled(sheet: Sheet, key: str) -> list[str]:
@@ -91,9 +126,9 @@ def _sampled(sheet: Sheet, key: str) -> list[str]:
 
 
 def _kind_in(text: str) -> str | None:
-    words = re.sub(r"[\W_]+", " ", text.lower())
+    words = re.sub(r"[\W_]+", " ", labels.plain(re.sub("(?<=[a-z])(?=[A-Z0-9])", " ", text)))
     found = [kind for kind, pattern in _KINDS.items() if re.search(pattern, words)]
-    if not found and re.search(_COUNTS, words):
+    if not found and re.search(labels.any_of("titles", "population_size"), words):
         return "population_size"
     return found[0] if len(found) == 1 else None
 
@@ -117,9 +152,13 @@ def _population(sheet: Sheet, findings: list[Finding]) -> str:
 
 
 def _sex(sheet: Sheet) -> str:
+    """What the sheet itself states comes first, then its title, then the file's name."""
+    if stated := labels.sex_of(sheet.header.fixed.get("sex", "")) or labels.sex_of(sheet.tab):
+        return stated
     name = sheet.entry.name.name.lower()
     for text in (sheet.title.lower(), name.replace("mltper", " male ").replace("fltper", " female ")):
-        words = re.findall("[a-z]{3,}", text)
+        text = re.sub(r"[\W_]+", " ", text)
+        words = re.findall(r"[^\W\d]{3,}", re.sub("|".join(labels.VOCABULARY["places"]), "", text))
         found = {sex for sex in map(labels.sex_of, words) if sex in ("male", "female")}
         if len(found) == 1:
             return found.pop()

@@ -7,9 +7,12 @@ import numpy as np
 
 from qxflow._errors import DataError, spans
 from qxflow.data_contracts.inputs.cells import AGE_SLOTS, Cells, find, name_cells
-from qxflow.data_contracts.inputs.findings import Finding, info
+from qxflow.data_contracts.inputs.findings import Finding, info, warning
 from qxflow.models.arrays import Flags, Floats, Ints
 from qxflow.sources.readers.blocks import Block
+
+# Neighbouring generations differ by less than this over several years. Beyond 105 few are left to tell.
+_OPEN_RATIO, _OPEN_FROM, _OPEN_UNTIL = 1.4, 65, 105
 
 
 class Merger:
@@ -108,16 +111,41 @@ class Merger:
             values[block.measure] = np.full(len(keys), np.nan)
             # Deaths at 100+ must not meet the exposure at 100 alone.
             values[block.measure][place] = np.where(block.widths == widths[place], block.values, np.nan)
-        self._derive(keys, values)
+        self._open_last_age(keys, widths, values)
+        self._derive(keys, widths, values)
         return Cells(keys, widths, values, np.unique(np.concatenate(self.repeated)))
 
-    def _derive(self, keys: Ints, values: dict[str, Floats]) -> None:
+    def _open_last_age(self, keys: Ints, widths: Ints, values: dict[str, Floats]) -> None:
+        """A last age that holds far more people than the one before it is an open group without its mark."""
+        counts = next(
+            (values[name] for name in ("exposure", "population_size", "deaths") if name in values), None
+        )
+        if counts is None or not np.isfinite(counts).any():
+            return
+        ages = keys % AGE_SLOTS
+        last = int(ages[np.isfinite(counts)].max())
+        top = np.flatnonzero((ages == last) & (widths == 1))
+        below, found = find(keys, keys[top] - 1)
+        both = found & np.isfinite(counts[top] + counts[below])
+        own, before = counts[top[both]], counts[below[both]]
+        bulges = (
+            own.sum() > _OPEN_RATIO * before.sum() + 5 * np.sqrt(before.sum()) and (own > before).mean() > 0.8
+        )
+        if _OPEN_FROM <= last <= _OPEN_UNTIL and bulges:
+            widths[top] = 0
+            text = (
+                f"age {last} looks open: it holds {own.sum() / max(before.sum(), 1):.1f} times as many as "
+                f"age {last - 1}. It was read as {last}+, and is not fitted."
+            )
+            self.findings.append(warning("open_age", text, self.population))
+
+    def _derive(self, keys: Ints, widths: Ints, values: dict[str, Floats]) -> None:
         closing, gap = values.pop("closing_size", None), values.pop("triangle_gap", None)
         if "population_size" in values and ("deaths" in values or "mx" in values):
             size = values["population_size"]
             ending = size if closing is None else np.where(np.isfinite(closing), closing, size)
             places, found = find(keys, keys + AGE_SLOTS)
-            exposure = (size + np.where(found, ending[places], np.nan)) / 2
+            exposure = (size + np.where(found & (widths[places] == widths), ending[places], np.nan)) / 2
             method = "the mean of the 1 January populations"
             if gap is not None:
                 corrected = exposure + np.nan_to_num(gap) / 6

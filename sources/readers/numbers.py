@@ -7,26 +7,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from qxflow._errors import DataError
+from qxflow.data_contracts.study.sections import Source
 from qxflow.models.arrays import Flags, Floats
+from qxflow.sources.readers.hints import with_more
+from qxflow.sources.readers.labels import VOCABULARY
 
-_MISSING = [
-    "",
-    ".",
-    "..",
-    "...",
-    ":",
-    "-",
-    "NA",
-    "N/A",
-    "n/a",
-    "na",
-    "NaN",
-    "nan",
-    "#N/A",
-    "null",
-    "NULL",
-    "None",
-]
+_MISSING = VOCABULARY["missing"]
 _SPACED = r"^[-+]?\d{1,3}([ '’\x{00a0}\x{202f}\x{2009}]\d{3})+([.,]\d*)?$"
 _EXPONENT = r"^[-+]?\d+(\.\d*)?[eE][-+]?\d+$"
 _EITHER = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"
@@ -42,16 +28,31 @@ def _matches(cells: pa.Array, pattern: str) -> Flags:
     return pc.match_substring_regex(cells, pattern).fill_null(False).to_numpy(zero_copy_only=False)
 
 
-def parse_numbers(cells: pa.Array, decimal: str | None, usual: bool, place: Callable[[int], str]) -> Floats:
+def _may_be_thousands(cells: pa.Array, values: Floats, rates: Flags) -> bool:
+    """Whole counts below 1,000, and others with a point before exactly three digits."""
+    counts = values[~rates & np.isfinite(values)]
+    if not len(counts) or counts.max() >= 1000 or not ((counts >= 1) | (counts == 0)).all():
+        return False
+    pointed = _matches(cells, r"\.")
+    return bool(
+        (~pointed & ~rates & (values > 0)).any() and pointed.any() and _matches(cells, _EITHER)[pointed].all()
+    )
+
+
+def parse_numbers(
+    cells: pa.Array, hints: Source, usual: bool, rates: Flags, place: Callable[[int], str]
+) -> Floats:
     """All values of one file, NaN where missing. The file as a whole must show which mark is the decimal.
 
-    `usual` says that the layout goes with decimal points. `place` words where a cell is, for an error.
+    `usual` says that the layout goes with decimal points. `rates` are the cells that are no counts.
+    `place` words where a cell is, for an error.
     """
+    decimal: str | None = hints.decimal
     cells = pc.if_else(pc.is_in(cells, pa.array(_MISSING, cells.type)), None, cells)
     if decimal == "." or (usual and decimal is None):
         try:
             values = cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
-            if not np.isinf(values).any():
+            if not np.isinf(values).any() and (decimal or not _may_be_thousands(cells, values, rates)):
                 return values
         except pa.ArrowInvalid:
             pass
@@ -66,7 +67,10 @@ def parse_numbers(cells: pa.Array, decimal: str | None, usual: bool, place: Call
         return DataError(f"{place(first)}: {original[first].as_py()!r} {problem}")
 
     if (wrong := ~fits["."] & ~fits[","]).any():
-        raise fail(wrong, "is not a number. Correct it, or leave the cell empty if the value is missing.")
+        hint = with_more(hints, "labels", {"value": {original[int(wrong.argmax())].as_py(): ""}})
+        raise fail(
+            wrong, f"is not a number. Correct it, or, if it marks a missing value, give the hint {hint}."
+        )
     if (
         decimal is None
         and fits["."].all()
@@ -74,11 +78,13 @@ def parse_numbers(cells: pa.Array, decimal: str | None, usual: bool, place: Call
         and (unclear := _matches(cells, _EITHER)).any()
     ):
         marks = {mark for mark in ".," if _matches(cells, f"[{mark}]\\d{{3}}$")[unclear].any()}
-        # A file that writes 12345 elsewhere has no thousands separator.
-        if len(marks) > 1 or not _matches(original, r"^\d{4,}$").any() or (usual and "," in marks):
+        # A file that writes 12345 elsewhere has no thousands separator, unless a count was typed by hand.
+        unseparated = _matches(original, r"^\d{4,}$").any() and rates[unclear].all()
+        if len(marks) > 1 or not unseparated or (usual and "," in marks):
             raise fail(
                 unclear,
-                'could have a decimal mark or a thousands separator. Give the source decimal = "." or ",".',
+                'could have a decimal mark or a thousands separator. Give the source decimal = "." or '
+                'decimal = ",".',
             )
         decimal = marks.pop()
     decimal = decimal or ("." if fits["."].sum() >= fits[","].sum() else ",")

@@ -1,0 +1,238 @@
+"""The rows of a sheet that hold data, and what their key columns say."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+import pyarrow as pa
+
+from qxflow._errors import DataError, listing, suggest
+from qxflow.data_contracts.inputs.findings import Finding, info, warning
+from qxflow.data_contracts.study.sections import Source
+from qxflow.models.arrays import Flags, Ints
+from qxflow.sources.readers import labels
+from qxflow.sources.readers.header import multi_year, place_of
+from qxflow.sources.readers.hints import with_more, written
+from qxflow.sources.readers.sheets import Sheet
+
+T = TypeVar("T")
+# What a key must be, and a label to show in the hint.
+_WANTED = {
+    "age": ("an age such as 65, 1-4 or 110+", "0"),
+    "age_width": ("a number of years", "1"),
+    "year": ("a calendar year", "2020"),
+    "sex": ("male, female or total (or M, F, T)", "male"),
+    "measure": ("deaths, exposure, mx or qx", "deaths"),
+    "population": ("a name", "a name"),
+}
+
+
+class Keys:
+    """`kept` are the rows that hold data. `used` are the hints that had an effect."""
+
+    def __init__(self, sheet: Sheet, hints: Source) -> None:
+        self.sheet, self.header, self.hints, self.rows = sheet, sheet.header, hints, sheet.load()
+        self.findings: list[Finding] = []
+        self.used: set[str] = set()
+        self.kept = np.arange(len(self.rows.lines))
+        self._keep_chosen()
+        self._drop_other_rows()
+
+    def place(self, row: int, column: int) -> str:
+        line = self.rows.lines[self.kept[row]]
+        return f"{self.sheet.name}, line {line}, column {self.header.names[column] or column + 1!r}"
+
+    def column(self, place: int) -> pa.Array:
+        cells = self.rows.column(place)
+        return cells if len(self.kept) == len(cells) else cells.take(self.kept)
+
+    def distinct(self, place: int) -> tuple[list[str], Ints]:
+        """A column's distinct texts, and each row's place among them."""
+        encoded = self.column(place).cast(pa.string()).fill_null("").dictionary_encode()
+        texts = [" ".join(text.split()) for text in encoded.dictionary.to_pylist()]
+        if self.header.eurostat:  # "BE:Belgium"
+            texts = [text.partition(":")[0] for text in texts]
+        return texts, encoded.indices.to_numpy().astype(np.int64)
+
+    def texts(self, key: str) -> tuple[list[str], Ints]:
+        """`distinct` for a key, after the hint labels. Empty if the table has no such key."""
+        if key in self.header.keys:
+            texts, codes = self.distinct(self.header.keys[key])
+        else:
+            texts = [self.header.fixed[key]] if key == "age" else []
+            codes = np.zeros(len(self.kept), dtype=np.int64)
+        told = self.hints.relabelled(key)
+        self.used |= {"labels"} if told.keys() & texts else set()
+        return [told.get(text, text) for text in texts], codes
+
+    def meanings(self, key: str, parse: Callable[[str], T | None]) -> tuple[list[T], Ints]:
+        """The distinct meanings in a key column, and each row's place among them."""
+        texts, codes = self.texts(key)
+        found = [parse(text) for text in texts]
+        meanings = [meaning for meaning in found if meaning is not None]
+        if len(meanings) < len(found):
+            raise self._unknown(key, texts, codes, [code for code, own in enumerate(found) if own is None])
+        numbers = {meaning: number for number, meaning in enumerate(dict.fromkeys(meanings))}
+        return list(numbers), np.array([numbers[own] for own in meanings] or [0], dtype=np.int64)[codes]
+
+    def _unknown(self, key: str, texts: list[str], codes: Ints, unknown: list[int]) -> DataError:
+        text, (wanted, example) = texts[unknown[0]], _WANTED[key]
+        if key == "year" and labels.period_of(text):
+            return multi_year(self.sheet.name)
+        place = self.place(int((codes == unknown[0]).argmax()), self.header.keys[key])
+        if not text:
+            return DataError(f"{place} is empty. Fill it in.")
+        meant = {text: example}
+        if key == "sex" and len(unknown) == 2:
+            meant = dict(zip(sorted(texts[code] for code in unknown), ("male", "female"), strict=True))
+        hint = with_more(self.hints, "labels", {key: meant})
+        advice = f"Correct it, or say what it means with a hint such as {hint}"
+        if 0 < len(known := [own for code, own in enumerate(texts) if code not in unknown]) < 6:
+            name = self.header.names[self.header.keys[key]]
+            advice += f", or leave its rows out with {with_more(self.hints, 'where', {name: known})}"
+        return DataError(f"{place}: {text!r} is not {wanted}. {advice}.")
+
+    def _keep_chosen(self) -> None:
+        for name, wanted in (self.hints.where or {}).items():
+            place = place_of(name, self.header.names)
+            place = place_of(int(name), self.header.names) if place is None and name.isdigit() else place
+            if place is None:
+                raise DataError(
+                    f"{self.sheet.name} has no column {name!r} (where). "
+                    f"{suggest(name, filter(None, self.header.names))}"
+                )
+            texts, codes = self.distinct(place)
+            folded = [text.casefold() for text in texts]
+            for value in wanted:
+                if value.casefold() not in folded:
+                    raise DataError(
+                        f"{self.sheet.name}: no row has {name} {value!r} (where). {suggest(value, texts)}"
+                    )
+            chosen = np.isin(folded, [value.casefold() for value in wanted])[codes]
+            self._note(f"kept the {chosen.sum()} of {len(chosen)} rows whose {name} is {listing(wanted)}.")
+            self.kept = self.kept[chosen]
+
+    def _note(self, text: str) -> None:
+        self.findings.append(info("reading", f"{self.sheet.name}: {text}"))
+
+    def _is(self, key: str, test: Callable[[str], bool]) -> Flags:
+        texts, codes = self.texts(key)
+        return np.array([test(text) for text in texts] or [False], dtype=bool)[codes]
+
+    def _drop_other_rows(self) -> None:
+        """Blank rows, repeated headers, totals and footnotes. Anything else that is odd is an error."""
+        header, lengths, spaced = self.header, self.rows.lengths[self.kept], self.sheet.delimiter == " "
+        aged = self._is("age", lambda text: labels.age_of(text) is not None)
+        if "age" not in header.keys:
+            aged = np.array([any(map(labels.is_number, row[1:])) for row in self.rows.cells(self.kept)], bool)
+        odd = ~aged | (lengths > len(header.names)) | (spaced & (lengths < len(header.names)))
+        totals = self._is("age", labels.is_total) | self._is("year", labels.is_total)
+        dropped, suspects, remarks = totals.copy(), np.flatnonzero(odd & ~totals), []
+        for row, cells in zip(suspects, self.rows.cells(self.kept[suspects]), strict=True):
+            filled, line = [cell.strip() for cell in cells if cell.strip()], self.rows.lines[self.kept[row]]
+            fits = not any(cell.strip() for cell in cells[len(header.names) :])
+            if aged[row] and fits and (not spaced or len(cells) == len(header.names)):
+                continue
+            if not filled or self._is_text(cells, filled):
+                dropped[row] = True
+                remarks += [str(line)] if filled else []
+            elif len(cells) != len(header.names) and (not fits or spaced):
+                raise DataError(
+                    f"{self.sheet.name}, line {line}: {len(cells)} cells under {len(header.names)} column "
+                    "names. The file may be cut short, or a number may hold an unquoted separator."
+                )
+        self.kept = self.kept[~dropped]
+        if not len(self.kept):
+            raise DataError(
+                f"{self.sheet.name} has a header, but no rows of data. Copy or download it again."
+            )
+        if totals.any():
+            self._note(f"left out {totals.sum()} rows of totals.")
+        if remarks:
+            self._note(f"passed over the text on line {listing(list(dict.fromkeys(remarks)))}.")
+
+    def _is_text(self, cells: list[str], filled: list[str]) -> bool:
+        """A repeated header, a total or a footnote: anything but a row with a value under a value column."""
+        names, age = self.header.names, self.header.keys.get("age", len(cells))
+        heading = age < len(cells) and labels.fold(cells[age]) == labels.fold(names[age]) != ""
+        sexed = self.header.keys.get("sex") == 0 and age < len(cells) and cells[age].strip()
+        if heading or (labels.is_total(filled[0]) and not sexed):
+            return True
+        numbers = sum(map(labels.is_number, filled))
+        if self.sheet.delimiter == " ":
+            return numbers <= len(filled) / 3
+        valued = [cells[own.place] for own in self.header.values if own.place < len(cells)]
+        if not any(map(labels.is_number, valued)):
+            return not numbers or len(filled) <= 2
+        # A footnote with a separator in it, such as "Source: the office, 2020".
+        footnote = len(cells) < len(names) and len(filled) <= 2
+        if footnote:
+            text = (
+                f"{self.sheet.name}: passed over {' '.join(filled)[:60]!r}, which holds a number but no age."
+            )
+            self.findings.append(warning("unread_rows", text))
+        return footnote
+
+    def ages(self) -> tuple[Ints, Ints]:
+        found, codes = self.meanings("age", labels.age_of)
+        ages, widths = np.array(found, dtype=np.int64)[codes].T
+        stated, codes = self.meanings("age_width", _width_of)
+        if stated:
+            return ages, np.array(stated, dtype=np.int64)[codes]
+        widths = np.where(self._is("open", lambda text: text.casefold() in ("true", "1", "yes")), 0, widths)
+        starts = sorted({age for age, _ in found if age >= 0})
+        gaps = np.diff(starts)
+        regular = gaps[2:] if starts[:3] == [0, 1, 5] else gaps
+        if all(width <= 1 for _, width in found) and len(regular) > 1 and regular.min() == regular.max() > 1:
+            self._note(f"read the ages as groups of {regular[0]} years.")
+            by_age = np.append(gaps, gaps[-1])[np.searchsorted(starts, np.maximum(ages, starts[0]))]
+            widths = np.where(widths == 0, 0, by_age)
+        return ages, widths
+
+    def years(self) -> tuple[Ints, Ints]:
+        found, codes = self.meanings("year", labels.year_of)
+        own = {year for year, _ in found} | {column.year for column in self.header.values if column.year}
+        self.used |= {"year"} if own <= {self.hints.year} else set()
+        whole = (self.hints.year or labels.year_of_column(self.header.fixed.get("year", "")) or 0, 0)
+        years, sides = np.array(found or [whole], dtype=np.int64)[codes].T
+        return years, sides
+
+    def populations(self, otherwise: str) -> tuple[list[str], Ints]:
+        names, codes = self.meanings("population", lambda text: text or None)
+        if not names:
+            return [otherwise], codes
+        many = len(names) > max(20, len(codes) / 4) or len(names) == len(codes) > 1
+        if many and all(map(_is_count, names)):
+            column = self.header.names[self.header.keys["population"]]
+            middle, start, own = (
+                with_more(self.hints, "columns", {role: column})
+                for role in ("exposure", "population_size", "population")
+            )
+            if "population" not in (self.hints.columns or {}):
+                raise DataError(
+                    f"{self.sheet.name}: the column {column!r} holds counts, not names. Give the source the "
+                    f"hint {middle} for a mid-year count, {start} for 1 January, or {own} if they are names."
+                )
+        if self.rows.guessed_encoding and (accented := [name for name in names if not name.isascii()]):
+            text = (
+                f"{self.sheet.name} is not UTF-8, so Windows-1252 was assumed. It gives "
+                f"{listing(accented, 4)}."
+            )
+            hint = written(encoding="cp1250")
+            self.findings.append(warning("encoding", f"{text} If that is wrong, give a hint such as {hint}."))
+        if self.hints.population and len(names) > 1:
+            raise DataError(
+                f"{self.sheet.name} holds {listing(names)}, so the hint population cannot name it. "
+                "Choose among them with data.populations."
+            )
+        return [self.hints.population] if self.hints.population else names, codes
+
+
+def _is_count(name: str) -> bool:
+    return labels.is_number(name) or name in labels.VOCABULARY["missing"]
+
+
+def _width_of(label: str) -> int | None:
+    """An empty width marks an open group."""
+    found = labels.age_of(label or "0")
+    return found[0] if found and found[0] >= 0 else None
