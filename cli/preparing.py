@@ -5,7 +5,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Exit, Option
+from typer import Argument, Context, Exit, Option
 
 from qxflow._errors import StudyError
 from qxflow.cli import output
@@ -48,7 +48,11 @@ def init(
         return
     years = "{}-{}".format(*plan.fitted_years)
     output.say(f"Wrote {target}: {plan.model.name} for {', '.join(plan.targets)}, years {years}.\n")
-    output.say("What it chose", "bold")
+    output.say("How it read the data", "bold")
+    for finding in plan.findings:
+        if finding.check in ("layout", "reading") and finding.passed:
+            output.bullet(finding.message)
+    output.say("\nWhat it chose", "bold")
     for choice in starter.choices:
         output.bullet(choice)
     if starter.verdict:
@@ -118,9 +122,10 @@ def validate(
 
 
 def fetch(
+    context: Context,
     what: Annotated[
         list[str] | None,
-        Argument(metavar="[STUDY | CODE...]", help="A study with an HMD source, or HMD codes."),
+        Argument(metavar="[STUDY | CODE...]", help="A study that downloads, or HMD or Eurostat codes."),
     ] = None,
     folder: Annotated[
         Path, Option("--to", metavar="FOLDER", help="With codes: where the dated vintages go.")
@@ -132,6 +137,8 @@ def fetch(
 ) -> None:
     """Download deaths and exposures from HMD, with the login in HMD_USERNAME and HMD_PASSWORD.
 
+    Two-letter codes, such as BE, get deaths and populations from Eurostat, by default into eurostat/.
+
     Example: qxflow fetch BEL NLD --to hmd
     """
     from qxflow.data_contracts.study import Study
@@ -141,15 +148,16 @@ def fetch(
 
     what = what or (["study.toml"] if Path("study.toml").exists() else [])
     if not what:
-        raise StudyError("Name the HMD codes to download, as in: qxflow fetch BEL NLD")
+        raise StudyError("Name the HMD or Eurostat codes to download, as in: qxflow fetch BEL NLD")
     if len(what) == 1 and "." in what[0]:
         study = Study.from_toml(what[0])
     else:
         codes = [code.upper() for word in what for code in word.split(",")]
-        study = Study.model_validate(
-            {"name": "fetch", "data": {"sources": [{"hmd": codes, "path": folder, "secret": secret}]}}
-        )
-    sources, results = [source for source in study.data.sources if source.hmd], []
+        site = "eurostat" if all(len(code.removesuffix("_TOT")) == 2 for code in codes) else "hmd"
+        chosen = getattr(context.get_parameter_source("folder"), "name", "") != "DEFAULT"
+        given = {site: codes, "path": folder if chosen else site, "secret": secret}
+        study = Study.model_validate({"name": "fetch", "data": {"sources": [given]}})
+    sources, results = [source for source in study.data.sources if source.downloads], []
     if not sources:
         raise StudyError(
             f'{what[0]} downloads nothing. Add a source such as {{ hmd = ["BEL", "NLD"] }}, or name the '
@@ -160,7 +168,7 @@ def fetch(
             fetched = download(source, _load_secret)
         if fetched is None:
             raise LoginError(f"Downloading needs an HMD login. {NO_LOGIN}")
-        results.append({"path": str(fetched[0]), "new": fetched[1], "populations": source.hmd})
+        results.append({"path": str(fetched[0]), "new": fetched[1], "populations": source.downloads})
     output.clear_progress()
     if as_json:
         output.print_json(results)

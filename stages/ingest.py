@@ -13,6 +13,7 @@ from qxflow.data_contracts.study.file import locate
 from qxflow.data_contracts.study.sections import JUMP_OFFS, Source
 from qxflow.sources.readers.dataset import as_jump_off, read_sources
 from qxflow.sources.readers.files import InputFile, collect
+from qxflow.sources.vintages import latest_vintage, vintages
 from qxflow.store.record import StoredRun
 
 log = logging.getLogger("qxflow")
@@ -23,7 +24,9 @@ SecretLoader = Callable[[str], tuple[str, str]]
 def ingest(study: Study, load_secret: SecretLoader | None = None) -> Dataset:
     findings: list[Finding] = []
     files = [
-        _downloaded(source, load_secret, findings) if source.hmd else collect(locate(source.path, Path.cwd()))
+        _downloaded(source, load_secret, findings)
+        if source.downloads
+        else collect(locate(source.path, Path.cwd()))
         for source in study.data.sources
     ]
     path = study.projection.jump_off
@@ -39,12 +42,16 @@ def ingest_snapshots(study: Study, run: StoredRun) -> Dataset:
     files = [
         [file for source, file in inputs if source == number] for number in range(len(study.data.sources))
     ]
-    return _read(study, files, [file for source, file in inputs if source is None])
+    return _read(study, files, [file for source, file in inputs if source is None], strict=False)
 
 
-def _read(study: Study, files: Sequence[Sequence[InputFile]], jump_off: Sequence[InputFile]) -> Dataset:
+def _read(
+    study: Study, files: Sequence[Sequence[InputFile]], jump_off: Sequence[InputFile], strict: bool = True
+) -> Dataset:
     data = study.data
-    dataset = read_sources(list(zip(data.sources, files, strict=True)), data.populations, data.aliases)
+    dataset = read_sources(
+        list(zip(data.sources, files, strict=True)), data.populations, data.aliases, strict
+    )
     if not jump_off:
         return dataset
     # Year 0 stands for "no year column": the rates are then those of the jump-off year.
@@ -53,29 +60,31 @@ def _read(study: Study, files: Sequence[Sequence[InputFile]], jump_off: Sequence
 
 
 def download(source: Source, load_secret: SecretLoader | None) -> tuple[Path, bool] | None:
-    """The source's current vintage and whether it is new, or None without a login."""
-    from qxflow.sources import hmd_download
+    """The source's current vintage and whether it is new, or None without the login that it needs."""
+    from qxflow.sources import eurostat_download, hmd_download
 
+    folder = Path(locate(source.path, Path.cwd()))
+    if source.eurostat:
+        return eurostat_download.fetch(source.eurostat, folder, log.info)
     login = hmd_download.login_from_environment()
     if source.secret and load_secret:
         login = hmd_download.Login(*load_secret(source.secret))
-    if not login:
-        return None
-    return hmd_download.fetch(source.hmd or (), Path(locate(source.path, Path.cwd())), login, log.info)
+    return hmd_download.fetch(source.downloads, folder, login, log.info) if login else None
 
 
 def _downloaded(source: Source, load_secret: SecretLoader | None, findings: list[Finding]) -> list[InputFile]:
-    from qxflow.sources import hmd_download
+    from qxflow.sources import eurostat_download, hmd_download
 
-    folder, codes = Path(locate(source.path, Path.cwd())), source.hmd or ()
+    folder, codes = Path(locate(source.path, Path.cwd())), source.downloads
+    names = (eurostat_download if source.eurostat else hmd_download).file_names(codes)
     if source.vintage:
         vintage = folder / source.vintage
         if not vintage.is_dir():
-            held = listing([path.name for path in hmd_download.vintages(folder)]) or "none"
+            held = listing([path.name for path in vintages(folder)]) or "none"
             raise DataError(f"{folder} has no vintage {source.vintage}. It has: {held}.")
     elif fetched := download(source, load_secret):
         vintage = fetched[0]
-    elif saved := hmd_download.latest_vintage(folder, codes):
+    elif saved := latest_vintage(folder, names):
         vintage = saved
         text = f"There is no HMD login, so newer data than {saved.name} were not looked for."
         findings.append(warning("download", f"{text} {hmd_download.NO_LOGIN}"))
@@ -83,5 +92,5 @@ def _downloaded(source: Source, load_secret: SecretLoader | None, findings: list
         raise hmd_download.LoginError(
             f"Downloading {listing(codes)} needs an HMD login. {hmd_download.NO_LOGIN}"
         )
-    findings.append(info("download", f"HMD vintage {vintage.name}."))
-    return [file for path in hmd_download.files_of(vintage, codes) for file in collect(str(path))]
+    findings.append(info("download", f"{'Eurostat' if source.eurostat else 'HMD'} vintage {vintage.name}."))
+    return [file for name in names for file in collect(str(vintage / name))]

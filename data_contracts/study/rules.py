@@ -136,7 +136,9 @@ def _problems(study: Sections) -> Iterator[str]:
     if study.backtest.origins and study.backtest.first_window:
         yield "backtest takes origins or first_window, but not both."
     for source in study.data.sources:
-        if not source.hmd and (source.vintage or source.secret):
+        if source.hmd and source.eurostat:
+            yield "data.sources: list hmd and eurostat as two sources."
+        if (source.vintage and not source.downloads) or (source.secret and not source.hmd):
             yield 'data.sources: vintage and secret belong to a download, such as { hmd = ["BEL"] }.'
     for first, last in study.data.shocks:
         if last - first >= _LONGEST_SHOCK:
