@@ -11,6 +11,12 @@ RELEASED = json.loads(Path(__file__).with_name("surface.json").read_text())
 
 
 def lost(released, now, place=""):
+    if (
+        isinstance(released, list)
+        and isinstance(now, list)
+        and any(isinstance(own, dict) for own in released)
+    ):
+        released, now = dict(enumerate(released)), dict(enumerate(now))
     if not (isinstance(released, dict) and isinstance(now, dict)):
         kept = released in (now, "required")  # what was required may become optional
         return [] if kept else [f"{place} was {released!r}, and is {now!r}"]
