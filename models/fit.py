@@ -6,9 +6,9 @@ from typing import Literal
 import numpy as np
 
 from qxflow.models.arrays import Floats, Ints
-from qxflow.models.cohort_fade.recipe import Outlook
 from qxflow.models.declaration import Link
 from qxflow.models.information import FAINT, Information
+from qxflow.models.outlook import Outlook
 from qxflow.models.remarks import Remark
 from qxflow.models.surface import Surface
 

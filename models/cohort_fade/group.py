@@ -8,7 +8,8 @@ import numpy as np
 
 from qxflow.models.arrays import Flags, Floats
 from qxflow.models.cohort_fade import recipe
-from qxflow.models.cohort_fade.recipe import Counts, Outlook
+from qxflow.models.cohort_fade.recipe import Counts
+from qxflow.models.outlook import Outlook
 
 # In the group, a member counts for at most so many deaths a year.
 LARGEST_MEMBER = 100_000.0

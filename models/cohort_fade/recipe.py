@@ -10,7 +10,7 @@ import numpy as np
 from qxflow.models.arrays import Flags, Floats
 
 _AGE_SPREAD = 2.0
-_MEMORY, _FADE, _LEVEL_MEMORY = 10.0, 10.0, 1.0
+_MEMORY, _LEVEL_MEMORY = 10.0, 1.0
 _CREDIBILITY = 100.0
 _GROUP_SHARE, _PULL = 0.5, 0.01
 
@@ -128,20 +128,3 @@ def smoothed_gap(gap: Floats, compared: Flags) -> Floats:
 def blend(own: Floats, group: Floats, gap: Floats) -> Floats:
     """R: each generation's pace."""
     return (1 - _GROUP_SHARE) * own + _GROUP_SHARE * group + _PULL * gap
-
-
-@dataclass(frozen=True)
-class Outlook:
-    """`history` (age, year) ends in the jump-off. Each generation's `pace` fades into `long_term`."""
-
-    history: Floats
-    pace: Floats
-    long_term: Floats
-
-    def log_rates(self, count: int) -> Floats:
-        """For so many years from the first of the history."""
-        ahead = np.arange(1, max(count - self.history.shape[1], 0) + 1)
-        rows = np.arange(len(self.pace))[:, None] - ahead
-        weights = (rows >= 0) * 0.5 ** (ahead / _FADE)
-        yearly = weights * self.pace[np.maximum(rows, 0)] + (1 - weights) * self.long_term[:, None]
-        return np.hstack([self.history, self.history[:, -1:] - np.cumsum(yearly, axis=1)])[:, :count]

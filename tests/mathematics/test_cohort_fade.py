@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import qxflow
 from qxflow.models.cohort_fade import recipe
+from qxflow.models.outlook import Outlook
 from tests.helpers import (
     bridge,
     close,
@@ -69,7 +70,7 @@ def test_the_sexes_share_a_long_term_rate_that_is_never_negative(tmp_path):
 
 def test_a_generation_keeps_its_pace_which_halves_in_ten_years():
     pace = np.where(np.arange(30) == 5, 0.05, 0.01)
-    falls = -np.diff(recipe.Outlook(np.zeros((30, 1)), pace, np.full(30, 0.01)).log_rates(21))
+    falls = -np.diff(Outlook(np.zeros((30, 1)), pace, np.full(30, 0.01)).log_rates(21))
     close([falls[15, 9], falls[25, 19], falls[16, 9]], [0.03, 0.02, 0.01], 1e-12)
 
 
