@@ -28,6 +28,9 @@ from qxflow.stages.pipeline import fit_all
 from qxflow.stages.plan import Plan
 from qxflow.stages.simulate import project_best, project_paths, sampling_of
 
+# Drawing deaths costs more than all the rest, and a 95% band needs no more paths than this.
+_OBSERVED_PATHS = 2000
+
 
 def run_fold(fold: Fold, scored: Sequence[str]) -> Outcome:
     """The fold's forecasts of the populations that are scored, without the observations."""
@@ -68,6 +71,7 @@ def _forecasts(fold: Fold, fit: Fit, dynamics: Dynamics) -> list[pa.Table]:
             if exposure is None:
                 continue
             random = stream(plan.study.projection.seed, fit.subject, "observable", year)
+            own = own[:, :_OBSERVED_PATHS]
             crude = as_observed(own, exposure[:, step], random)
             observable["qx"][step] = life_table.death_probability(quantiles(crude, BAND), widths)
             if plan.closing:
