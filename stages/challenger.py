@@ -26,7 +26,7 @@ def blamed_on_challenger() -> Iterator[None]:
 
 def _figures(tables: Tables, rate_ages: tuple[int, ...]) -> pd.DataFrame:
     rates, lives = (tables[name].to_pandas() for name in ("rates", "life_expectancy"))
-    parts = [rates[rates.age.isin(rate_ages)].assign(measure="mx", best_estimate=rates.mx)]
+    parts = [rates.assign(measure="mx", best_estimate=rates.mx)[rates.age.isin(rate_ages)]]
     if "annuities" in tables:
         parts += [
             lives.assign(measure=lives.basis + "_life_expectancy"),
@@ -40,7 +40,7 @@ def with_challenger(outcome: Outcome, plan: Plan, theirs: Outcome) -> Outcome:
     assert plan.challenger
     name, ages = plan.challenger.model.name, plan.study.outputs.rate_ages
     both = _figures(theirs.tables, ages).merge(
-        _figures(outcome.tables, ages), on=_KEYS, suffixes=("", "_own")
+        _figures(outcome.tables, ages), on=_KEYS, suffixes=("", "_own"), validate="one_to_one"
     )
     both = both[both.year > both.population.map({one: plan.last_data_year(one) for one in plan.targets})]
     both = both.assign(model=name, gap=both.best_estimate - both.best_estimate_own)
