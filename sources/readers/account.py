@@ -59,6 +59,8 @@ def unread_numbers(keys: Keys) -> list[Finding]:
 
 def _repeats_a_key(keys: Keys, place: int) -> bool:
     """A code for the year or the age, or the row numbers that R and pandas write."""
+    if keys.header.names[place] in ("__index_level_0__", "Unnamed: 0"):
+        return True
     texts, codes = keys.distinct(place)
     if not keys.header.names[place] and len(texts) == len(codes) and all(map(str.isdigit, texts)):
         return place == 0

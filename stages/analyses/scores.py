@@ -38,7 +38,8 @@ def score(forecasts: pd.DataFrame) -> pa.Table:
         zero=observed == 0,
     )
     for band in ("", "observable_"):
-        lower, upper = cells[f"{band}lower"], cells[f"{band}upper"]
+        # An early run has no band of the observable.
+        lower, upper = (own for _, own in cells.reindex(columns=[f"{band}lower", f"{band}upper"]).items())
         outside = np.maximum(lower - observed, 0) + np.maximum(observed - upper, 0)
         cells[f"{band}coverage"] = (outside == 0).astype(float).where(outside.notna())
         # The band's width, plus 2 / alpha times the distance by which it missed.
