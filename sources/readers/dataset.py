@@ -85,6 +85,11 @@ class _Reader:
             used |= reader.keys.used | (
                 {"sheet"} if sheet.tab else {"encoding"} if sheet.delimiter else set()
             )
+            measures = {column.measure or identity.measure for column in identity.values}
+            if source.kind == "life_table" or any(
+                not own or own.startswith(str(source.kind)) for own in measures
+            ):
+                used.add("kind")
             told = {label for own in (source.labels or {}).values() for label in own}
             used |= (
                 {"labels"}

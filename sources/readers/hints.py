@@ -11,6 +11,7 @@ from qxflow.data_contracts.study.sections import Source
 _IDLE = {
     "per": "no column holds rates. Remove it, or say which does with kind or columns",
     "year": "the table has its own years. Remove it, or choose among them with years = [first, last]",
+    "kind": "the columns say that they hold something else. Remove it, or name its column with columns",
     "sheet": "this is no workbook. Remove it",
     "encoding": "this is no text file. Remove it",
     "labels": "none of those labels is in the table. Correct or remove it",

@@ -3,7 +3,6 @@
 import re
 from dataclasses import dataclass, replace
 
-from qxflow._errors import DataError, listing
 from qxflow.data_contracts.inputs.findings import Finding, warning
 from qxflow.data_contracts.populations import hmd_code
 from qxflow.data_contracts.study.sections import Source
@@ -112,11 +111,7 @@ def _as_hinted(sheet: Sheet, hints: Source) -> tuple[ValueColumn, ...]:
         rival = {"mx": "qx", "qx": "mx"}.get(str(kind))
         return tuple(column for column in values if column.measure != rival or rival in (hints.columns or {}))
     if len(measures) > 1 or measures & set(hints.columns or {}):
-        raise DataError(
-            f"{sheet.name}: the hint kind has no effect, as its columns hold "
-            f"{listing(sorted(map(str, measures)))}. Remove it, or say which column holds what with the hint "
-            "columns."
-        )
+        return values
     return tuple(replace(column, measure=kind) for column in values)
 
 
