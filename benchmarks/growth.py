@@ -24,8 +24,8 @@ def measure(folder: Path, populations: int, quoting: int) -> tuple[int, float, f
     frame = lee_carter_world(names, ["male", "female"], (0, 99), (1970, 2019))
     frame.to_csv(folder / "table.csv", index=False, quoting=quoting)
     frame.head(10).to_csv(folder / "small.csv", index=False)
-    said = subprocess.check_output([sys.executable, "-c", READ, folder / "small.csv", folder / "table.csv"])
-    seconds, megabytes = map(float, said.split())
+    command = [sys.executable, "-c", READ, folder / "small.csv", folder / "table.csv"]
+    seconds, megabytes = min(tuple(map(float, subprocess.check_output(command).split())) for _ in range(5))
     return len(frame), seconds, megabytes
 
 

@@ -72,12 +72,13 @@ def choose_basis(members: Members, logit: bool) -> Basis:
     for basis in order:
         if all(name in cells.values for cells in members.values() for name in REQUIRED[basis]):
             return basis
-    held = {population: listing(list(cells.values)) for (population, _), cells in members.items()}
+    held = {" ".join(member): listing(list(cells.values)) for member, cells in members.items()}
     lacking = [f"{name} has {values}" for name, values in held.items() if "deaths, exposure" not in values]
     raise DataError(
         "Every population needs deaths and exposure, or all need rates, but "
-        f"{listing(lacking or list(held))}. Add the missing file to data.sources. If two names above are "
-        "one population, join them with data.aliases or the source hint population."
+        f"{listing(lacking or list(held))}. Add the missing file to data.sources: populations on 1 January "
+        "serve as exposure, if they are given for the same sexes as data.sexes. If two names above are one "
+        "population, join them with data.aliases or the source hint population."
     )
 
 

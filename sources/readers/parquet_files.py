@@ -19,6 +19,8 @@ def open_parquet(entry: Entry, hints: Source) -> Sheet:
     try:
         file = pq.ParquetFile(pa.BufferReader(entry.read()))
         limits.require_within(file.metadata.num_rows, limits.ROWS, str(entry.name), "rows")
+        size = file.metadata.num_rows * file.metadata.num_columns
+        limits.require_within(size, limits.FILE_CELLS, str(entry.name), "cells")
         table = file.read()
     except (pa.ArrowException, OSError) as error:
         raise DataError(f"{entry.name} is a damaged Parquet file ({error}). Write it again.") from None

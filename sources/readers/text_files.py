@@ -110,7 +110,13 @@ def _split_line(line: str, delimiter: str) -> list[str]:
 def _split(body: str, delimiter: str, name: str) -> pa.Array:
     """Each line as a list of cells."""
     limits.require_within(body.count("\n"), limits.ROWS, name, "rows")
-    if '"' in body and delimiter not in (" ", "eurostat"):
+    if delimiter != " ":
+        marks = ",\t" if delimiter == "eurostat" else delimiter
+        limits.require_within(sum(map(body.count, marks)), limits.FILE_CELLS, name, "cells or more")
+    elif len(body) > 2 * limits.FILE_CELLS:
+        words = pc.count_substring_regex(pa.scalar(body, pa.large_string()), r"\S+").as_py()
+        limits.require_within(words, limits.FILE_CELLS, name, "cells")
+    if '"' in body and delimiter not in (" ", "eurostat") and not _quotes_only_wrap(body, delimiter):
         return _split_quoted(body, delimiter, name)
     if delimiter == "eurostat":
         body, delimiter = _as_tabs(body), "\t"
@@ -120,6 +126,14 @@ def _split(body: str, delimiter: str, name: str) -> pa.Array:
     if body.isascii():
         return pc.ascii_split_whitespace(pc.ascii_trim_whitespace(lines))
     return pc.utf8_split_whitespace(pc.utf8_trim_whitespace(lines))
+
+
+def _quotes_only_wrap(body: str, delimiter: str) -> bool:
+    """Whether they can just be removed, which is several times quicker than parsing them."""
+    ends = f"\\x{ord(delimiter):02x}\\n"
+    cell = f'(?:"[^"{ends}]*"|[^"{ends}]*)'
+    whole = pa.scalar(body, pa.large_string())
+    return pc.match_substring_regex(whole, f"^{cell}(?:[{ends}]{cell})*$").as_py()
 
 
 def _split_quoted(body: str, delimiter: str, name: str) -> pa.Array:

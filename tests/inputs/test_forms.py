@@ -310,3 +310,10 @@ def test_limits_refuse(limit, name, tmp_path, monkeypatch):
     monkeypatch.setattr(limits, limit, 50)
     with pytest.raises(qxflow.DataError, match="above the limit"):
         qxflow.read(tmp_path / name)
+
+
+@pytest.mark.parametrize("name", ["cells.csv", "cells.parquet"])
+def test_a_file_with_too_many_cells_names_the_limit(tmp_path, monkeypatch, name):
+    monkeypatch.setattr("qxflow.data_contracts.limits.FILE_CELLS", 100)
+    with pytest.raises(qxflow.DataError, match="above the limit of 100"):
+        qxflow.read(saved(lee_carter_world(), tmp_path, name))

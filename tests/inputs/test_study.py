@@ -115,3 +115,9 @@ def test_overrides_take_toml_or_bare_text_and_can_unset():
         {2020: 0.5},
         (1, 9),
     )
+
+
+def test_a_study_that_is_too_large_names_the_limit(tmp_path):
+    (tmp_path / "study.toml").write_text("#" * 1_000_001)
+    with pytest.raises(qxflow.StudyError, match="above the limit of 1,000,000 bytes"):
+        qxflow.Study.from_toml(tmp_path / "study.toml")
