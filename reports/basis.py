@@ -33,6 +33,8 @@ def basis_blocks(record: Record, own: PopulationCharts) -> Iterator[Block]:
         "aside",
     )
     if "annuities" in record.names:
+        if "single_age_rates" in record.names:
+            rates = record.frame("single_age_rates").query("population == @own.population")
         yield _generation(rates, max(own.outputs["ages"]), valuation_year(record.manifest), own.population)
 
 

@@ -38,12 +38,12 @@ def judge(plan: Plan, fits: Sequence[Fit], dynamics: Dynamics) -> Outcome:
         judged[fit.sex] = (best.trend if assumed.excess else best.rates).between(first, last)
         checks += precedent.check_trend(population, fit.sex, judged[fit.sex])
         checks += precedent.check_single_ages(population, fit.sex, judged[fit.sex], converging)
-        if plan.closing:
+        if plan.has_life_tables:
             checks += coherence.check_start(fit, best, assumed.jump_off.method)
             checks += [coherence.check_excess(fit, best, first)] if assumed.excess else []
             checks.append(coherence.check_generation(fit, best.rates, valued))
             checks += coherence.check_finishing(fit, best, valued, plan.study.projection.smoothing)
-            remarks += _closing_doubts(fit, best.rates.between(0, plan.projected_years[-1]), first)
+            remarks += _closing_doubts(fit, best.rates.between(0, plan.projected_years[-1]).single(), first)
         else:
             checks.append(coherence.check_level(fit, best))
     if {"male", "female"} <= judged.keys():

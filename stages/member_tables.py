@@ -6,7 +6,6 @@ import numpy as np
 import pyarrow as pa
 
 from qxflow.data_contracts.outputs.tables import Tables, build, join
-from qxflow.models.arrays import Floats
 from qxflow.models.bayesian.walk import walk_of
 from qxflow.models.dynamics.system import Dynamics
 from qxflow.models.fit import Fit
@@ -24,8 +23,8 @@ _STANDARD_SHOCK = 0.8
 
 def best_estimate_tables(plan: Plan, fit: Fit, best: BestEstimate) -> Tables:
     tables = _rate_tables(plan, fit, best)
-    if plan.closing:
-        tables |= _life_tables(plan, fit, best, best.rates.forces())
+    if plan.has_life_tables:
+        tables |= _life_tables(plan, fit, best.rates.single())
         tables["observed_life_expectancy"] = _observed_table(plan, fit, best)
     return tables
 
@@ -34,7 +33,7 @@ def headline_values(
     rates: Rates, year: int, ages: Sequence[int], interest: float
 ) -> dict[tuple[str, int], float]:
     """The cohort life expectancies and annuities of one year, by measure and age."""
-    forces, values = rates.between(year).forces(), {}
+    forces, values = rates.between(year).single().forces(), {}
     for age in ages:
         met = life_table.along_cohorts(forces, age - rates.ages[0], np.zeros(1, int))
         values["cohort_life_expectancy", age] = float(life_table.life_expectancy(met)[0])
@@ -47,7 +46,7 @@ def _observed_table(plan: Plan, fit: Fit, best: BestEstimate) -> pa.Table:
     window, ages = plan.window, np.array(plan.study.outputs.ages)
     own = (window.sexes.index(fit.sex), window.populations.index(fit.population))
     whole = (window.kept[own] & ~window.missing(own)).all(axis=0)[fit.surface.years - window.years[0]]
-    rates = observed_rates(fit, best.rates, fit.surface.seen[0]).only(whole)
+    rates = observed_rates(fit, best.rates, fit.surface.seen[0]).single().only(whole)
     forces = rates.forces() if whole.any() else np.zeros((len(rates.all_ages), 0))
     lives = np.column_stack([life_table.life_expectancy(forces[row:]) for row in ages - fit.ages[0]])
     keys = {"population": fit.population, "sex": fit.sex, "year": rates.years[:, None], "age": ages}
@@ -69,6 +68,9 @@ def _rate_tables(plan: Plan, fit: Fit, best: BestEstimate) -> Tables:
         "rates": build("rates", **cells(best.rates.only(shown)), projected=projected, mx_raw=raw),
         "jump_off": build("jump_off", **cells(best.starts)),
     }
+    if plan.split:
+        single = cells(best.rates.only(shown).single())
+        tables["single_age_rates"] = build("single_age_rates", **single, projected=projected)
     if best.improvements is not None:
         later = years[:, 0] > plan.fitted_years[0]
         values = {"improvement": best.improvements[:, shown].T[later], "projected": projected[later]}
@@ -76,8 +78,9 @@ def _rate_tables(plan: Plan, fit: Fit, best: BestEstimate) -> Tables:
     return tables
 
 
-def _life_tables(plan: Plan, fit: Fit, best: BestEstimate, forces: Floats) -> Tables:
-    columns = np.flatnonzero(best.rates.years <= plan.projected_years[-1])
+def _life_tables(plan: Plan, fit: Fit, rates: Rates) -> Tables:
+    forces = rates.forces()
+    columns = np.flatnonzero(rates.years <= plan.projected_years[-1])
     ages, interest = np.array(plan.study.outputs.ages), plan.study.outputs.interest
     cohorts = [life_table.along_cohorts(forces, row, columns) for row in ages - fit.ages[0]]
     period = np.column_stack(
@@ -89,12 +92,12 @@ def _life_tables(plan: Plan, fit: Fit, best: BestEstimate, forces: Floats) -> Ta
     stressed = (
         plan.projected_years[0] if plan.study.outputs.capital_refits else plan.study.outputs.valuation_year
     )
-    first = stressed - best.rates.years[0]
+    first = stressed - rates.years[0]
     shocked = np.array([life_table.annuity(_STANDARD_SHOCK * met[:, first], interest) for met in cohorts])
     keys = {
         "population": fit.population,
         "sex": fit.sex,
-        "year": best.rates.years[columns, None],
+        "year": rates.years[columns, None],
         "age": ages,
     }
     bases = [

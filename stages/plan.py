@@ -22,6 +22,7 @@ from qxflow.models.projection.closing import Kannisto
 from qxflow.models.projection.excess import Excess
 from qxflow.models.projection.jump_off import JumpOff
 from qxflow.models.projection.long_term import LongTermRate
+from qxflow.models.projection.split import Split
 from qxflow.models.remarks import Remark
 from qxflow.stages.jump_off_file import given_forces
 
@@ -37,7 +38,12 @@ class Plan:
     given_rates: Mapping[tuple[str, str], Cells]
     findings: tuple[Finding, ...]
     remarks: tuple[Remark, ...]
+    split: Split | None = None
     challenger: "Plan | None" = None
+
+    @property
+    def has_life_tables(self) -> bool:
+        return bool(self.closing or self.split)
 
     @property
     def targets(self) -> tuple[str, ...]:
@@ -93,8 +99,9 @@ class Plan:
             jump_off = JumpOff(
                 "given", partial(given_forces, projection.jump_off, self.window, cells, subject)
             )
+        excess = self.excess(population, sex)
         return Assumptions(
-            last, jump_off, self.closing, self.long_term, self.excess(population, sex), projection.smoothing
+            last, jump_off, self.closing, self.long_term, excess, projection.smoothing, self.split
         )
 
     def excess(self, population: str, sex: str) -> Excess | None:
@@ -111,7 +118,7 @@ class Plan:
             first, last = given.years or (last, last)
             years = tuple(range(first, last + 1))
             return Excess(given.half_life, years, trust[:, np.isin(window.years, years)], given.size)
-        if any(first <= last <= end for first, end in self.study.data.shocks):
+        if self.study.data.is_shock(last):
             return Excess(SHOCK_HALF_LIFE, (last,), trust[:, window.years == last])
         return None
 

@@ -114,7 +114,7 @@ def _check_capital(plan: Plan) -> None:
         and (is_pooled(model) or isinstance(model, TwoStageModel | ImprovementModel)),
         "deaths and exposures, fitted by maximum likelihood": plan.window.basis != "counts"
         or study.model.estimator != "ml",
-        "rates that are closed to age 120": plan.closing is None,
+        "single years of age, closed to 120": plan.closing is None,
         "a last year with full weight, the same for target and group": (
             weights[..., -1] < weights.max(axis=-1)
         ).any()

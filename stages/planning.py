@@ -14,6 +14,7 @@ from qxflow.data_contracts.study.sections import JUMP_OFFS, Exclusion
 from qxflow.models.catalogue import LEE_CARTER_FROM_FIRST, find_model
 from qxflow.models.declaration import TwoStageModel, is_pooled
 from qxflow.models.projection.closing import LAST_AGE, Kannisto, why_not_closable
+from qxflow.models.projection.split import Split
 from qxflow.models.remarks import Remark, note
 from qxflow.stages.challenger import blamed_on_challenger
 from qxflow.stages.jump_off_file import given_cells, given_forces
@@ -23,6 +24,10 @@ from qxflow.stages.resolve import model_changes, resolve
 
 CHART_AGES = (0, 40, 65, 75, 85)
 
+_SPLIT = (
+    "The data are in age groups. For life expectancies and annuities the groups were split into single ages, "
+    "by Gompertz interpolation with Kostaki's adjustment, which keeps each group's rate."
+)
 _STEADY = {"dynamics.stationary": True, "model.weak_deviation": "level"}
 
 
@@ -92,9 +97,17 @@ def _own_plan(given: Study, dataset: Dataset) -> Plan:
             "annuities are left out."
         )
         remarks.append(note(text) if study.projection.closing == "none" else Remark(text))
-    closing = None if reason else Kannisto(int(window.ages[-1]))
-    resolved = narrowed(changed(study, _output_defaults(study, window, closing)), ResolvedStudy)
-    plan = Plan(resolved, model, window, closing, {}, (*findings, *window.findings), tuple(remarks))
+    closing, split = None, None
+    if not reason and (window.widths > 1).any():
+        split = Split(window.ages, window.widths, central=basis != "qx")
+        remarks.append(note(_SPLIT))
+    elif not reason:
+        closing = Kannisto(int(window.ages[-1]))
+    defaults = _output_defaults(study, window, closing)
+    if split:
+        defaults["outputs.ages"] = _ages_within_groups(study, split, remarks)
+    resolved = narrowed(changed(study, defaults), ResolvedStudy)
+    plan = Plan(resolved, model, window, closing, {}, (*findings, *window.findings), tuple(remarks), split)
     check_plan(plan)
     if study.projection.jump_off in JUMP_OFFS or not dataset.jump_off:
         return plan
@@ -103,6 +116,15 @@ def _own_plan(given: Study, dataset: Dataset) -> Plan:
     for member, cells in given_rates.items():  # which year it stands for is known only after the fit
         given_forces(study.projection.jump_off, window, cells, " ".join(member), int(cells.years.max()))
     return replace(plan, given_rates=given_rates)
+
+
+def _ages_within_groups(study: ScopedStudy, split: Split, remarks: list[Remark]) -> list[int]:
+    first, wanted = int(split.ages[0]), study.outputs.ages or ()
+    if young := [age for age in wanted if age < first]:
+        remarks.append(Remark(f"outputs.ages: age {spans(young)} is left out, as the data start at {first}."))
+    return (
+        sorted(age for age in wanted if age >= first) or [age for age in (0, 65) if age >= first] or [first]
+    )
 
 
 def _output_defaults(study: ScopedStudy, window: Window, closing: Kannisto | None) -> dict[str, Any]:

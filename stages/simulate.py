@@ -27,7 +27,7 @@ from qxflow.stages.plan import Plan
 
 def lifetime_end(plan: Plan, year: int) -> int:
     """The last year that the life tables of `year` reach."""
-    return year + LAST_AGE - min(plan.study.outputs.ages) if plan.closing else year
+    return year + LAST_AGE - min(plan.study.outputs.ages) if plan.has_life_tables else year
 
 
 def project_best(plan: Plan, fit: Fit, dynamics: Dynamics, year: int | None = None) -> BestEstimate:
@@ -85,7 +85,8 @@ def _quantile_table(
     name: str, plan: Plan, fit: Fit, rates: RatePaths
 ) -> tuple[pa.Table, dict[tuple[int, int], Floats]]:
     """Also every path's cohort life expectancy by age, in the first year that has them."""
-    outputs, closing = plan.study.outputs, plan.closing
+    outputs, single = plan.study.outputs, rates.single()
+    closing = single.best.closing
     ages, rate_ages = list(outputs.ages), list(outputs.rate_ages)
     found: dict[str, dict[int, Floats]] = {}
     lives: dict[tuple[int, int], Floats] = {}
@@ -95,14 +96,14 @@ def _quantile_table(
 
     for year in plan.years_projected_for(fit.population):
         if rate_ages:
-            keep("mx", year, outcomes.forces_at(rates, closing, year, rate_ages))
+            keep("mx", year, outcomes.forces_at(rates, plan.closing, year, rate_ages))
         if closing:
             keep(
-                "period_life_expectancy", year, outcomes.period_life_expectancies(rates, closing, year, ages)
+                "period_life_expectancy", year, outcomes.period_life_expectancies(single, closing, year, ages)
             )
     for year in (outputs.cohort_years) if closing else ():
         assert closing
-        lived, paid = outcomes.cohort_values(rates, closing, year, ages, outputs.interest)
+        lived, paid = outcomes.cohort_values(single, closing, year, ages, outputs.interest)
         keep("cohort_life_expectancy", year, lived)
         keep("annuity", year, paid)
         lives = lives or {(age, year): own for age, own in zip(ages, lived, strict=True)}

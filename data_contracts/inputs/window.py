@@ -139,8 +139,8 @@ def cut_window(dataset: Dataset, study: ScopedStudy, basis: Basis, ends: Mapping
         cells_hit = _excluded(exclusion, study, ages, years) & needed
         kept &= ~cells_hit
         findings.append(_record(exclusion, int(cells_hit.sum())))
-    shocks = {year: 0.0 for first, last in data.shocks for year in range(first, last + 1)}
-    year_weights = np.array([(shocks | (data.year_weights or {})).get(int(year), 1.0) for year in years])
+
+    year_weights = np.array([data.weight_of(int(year)) for year in years])
     year_weights[years > (model.trend_end or years[-1])] = 0
     for weight in sorted(set(year_weights.tolist()) - {1.0}):
         findings.append(info("year_weights", f"Weight {weight:g} on {spans(years[year_weights == weight])}."))

@@ -36,11 +36,13 @@ def _age(rates: Rates) -> int:
 
 
 def _period(rates: Rates) -> Floats:
-    return life_table.life_expectancy(rates.forces()[_age(rates) - rates.ages[0] :])
+    return life_table.life_expectancy(rates.single().forces()[_age(rates) - rates.ages[0] :])
 
 
 def _cohort(rates: Rates, age: int, year: int) -> float:
-    met = life_table.along_cohorts(rates.between(year).forces(), age - rates.ages[0], np.zeros(1, int))
+    met = life_table.along_cohorts(
+        rates.between(year).single().forces(), age - rates.ages[0], np.zeros(1, int)
+    )
     return float(life_table.life_expectancy(met)[0])
 
 
@@ -132,7 +134,8 @@ def check_generation(fit: Fit, rates: Rates, year: int) -> Check:
 
 def check_finishing(fit: Fit, best: BestEstimate, year: int, smoothing: str | None) -> Iterator[Check]:
     """How much of the answer comes from closing and smoothing, and not from the model."""
-    now, age, top = best.rates.between(year, year), _age(best.rates), int(fit.ages[-1])
+    now, age = best.rates.between(year, year).single(), _age(best.rates)
+    top = int(now.ages[-1])
     forces = now.forces()[age - fit.ages[0] :]
     beyond = 1 - life_table.life_expectancy(forces[: top + 1 - age]) / life_table.life_expectancy(forces)
     problem = (

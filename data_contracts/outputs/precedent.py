@@ -51,9 +51,10 @@ def _bands(rates: Rates) -> Iterator[tuple[tuple[int, int], str, Floats]]:
 
 def check_trend(population: str, sex: str, rates: Rates) -> Iterator[Check]:
     """`rates` are the projected years that are judged."""
-    years, forces = rates.years, rates.forces()
+    years, single = rates.years, rates.single()
+    forces = single.forces()
     for age, by_span in _GAINS.items():
-        if not rates.closing or age < rates.ages[0]:
+        if not single.closing or age < rates.ages[0]:
             continue
         lives = life_expectancy(forces[age - rates.ages[0] :])
         for span, bounds in by_span.items():

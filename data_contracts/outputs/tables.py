@@ -27,6 +27,7 @@ _COLUMNS = {
     "covariance": f"{_WHO} series:text other_series:text estimate correlation",
     "indexes": f"{_WHO} series:text label:whole projected:flag value lower_95 lower_80 upper_80 upper_95",
     "rates": f"{_CELL} mx qx projected:flag mx_raw?",
+    "single_age_rates": f"{_CELL} mx qx projected:flag",
     "jump_off": f"{_CELL} mx qx",
     "improvements": f"{_CELL} improvement projected:flag",
     "life_expectancy": f"{_WHO} basis:text year:whole age:whole best_estimate",

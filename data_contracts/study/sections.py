@@ -194,6 +194,12 @@ class DataSection(Section):
         ranges: Any = self.shock_years or ()
         return [ranges] if ranges and isinstance(ranges[0], int) else list(ranges)
 
+    def is_shock(self, year: int) -> bool:
+        return any(first <= year <= last for first, last in self.shocks)
+
+    def weight_of(self, year: int) -> float:
+        return (self.year_weights or {}).get(year, 0.0 if self.is_shock(year) else 1.0)
+
 
 class ModelSection(Section):
     name: ModelName | None = None

@@ -13,6 +13,7 @@ from qxflow.models.projection.jump_off import JumpOff, jump_off_level, start_fro
 from qxflow.models.projection.long_term import LongTermRate, converge
 from qxflow.models.projection.rates import Rates
 from qxflow.models.projection.smoothing import smooth
+from qxflow.models.projection.split import Split
 from qxflow.models.remarks import Remark
 
 
@@ -24,6 +25,7 @@ class Assumptions:
     long_term: LongTermRate | None = None
     excess: Excess | None = None
     smoothing: str | None = None
+    split: Split | None = None
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ class BestEstimate:
 
 def best_estimate(model: Forecaster, assumptions: Assumptions, last_year: int) -> BestEstimate:
     fit, forecast, remarks = model.fit, model.forecast(last_year), list[Remark]()
-    own = replace(forecast.rates, closing=assumptions.closing)
+    own = replace(forecast.rates, closing=assumptions.closing, split=assumptions.split)
     start, last = fit.jump_off_year, assumptions.last_data_year
     started = start_from(
         own.between(start), jump_off_level(model, forecast, assumptions.jump_off, last, remarks)

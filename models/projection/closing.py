@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from qxflow.models.arrays import Floats, Ints
+from qxflow.models.projection.split import FEWEST_GROUPS, WIDEST_GROUP
 
 LAST_AGE = 120
 FITTED_AGES = 11
@@ -15,12 +16,17 @@ CEILING = 0.99
 
 
 def why_not_closable(ages: Ints, widths: Ints) -> str | None:
-    if (widths != 1).any():
-        return "the data are in age groups"
-    if ages[-1] < LOWEST_TOP_AGE:
-        return f"the ages end at {ages[-1]}, below {LOWEST_TOP_AGE}"
-    if len(ages) < FITTED_AGES:
+    top = ages[-1] + widths[-1] - 1
+    if top < LOWEST_TOP_AGE:
+        return f"the ages end at {top}, below {LOWEST_TOP_AGE}"
+    if widths.max() > WIDEST_GROUP:
+        return f"an age group is wider than {WIDEST_GROUP} years"
+    if (ages[:-1] + widths[:-1] != ages[1:]).any():
+        return "the age groups leave gaps"
+    if widths.sum() < FITTED_AGES:
         return f"there are fewer than {FITTED_AGES} ages"
+    if len(ages) < FEWEST_GROUPS:
+        return f"there are fewer than {FEWEST_GROUPS} age groups"
     return None
 
 

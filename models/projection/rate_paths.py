@@ -58,6 +58,10 @@ class RatePaths:
     def year(self, year: int, paths: slice = slice(None)) -> "YearOfPaths":
         return YearOfPaths(self, year - self.first_year, paths)
 
+    def single(self) -> "RatePaths":
+        """By single year of age, which life tables need."""
+        return _SplitPaths(self) if self.best.split else self
+
 
 class YearOfPaths:
     """One calendar year, for some of the paths."""
@@ -111,3 +115,19 @@ class YearOfPaths:
             if closing
             else forces
         )
+
+
+class _SplitPaths(RatePaths):
+    """The split best estimate, plus each path's distance from it in log rates, interpolated over age."""
+
+    def __init__(self, grouped: RatePaths) -> None:
+        super().__init__(grouped.best.single(), grouped.count)
+        self.grouped, self.centre = grouped, np.log(grouped.best.fitted_forces())
+
+    def year(self, year: int, paths: slice = slice(None)) -> YearOfPaths:
+        assert self.grouped.best.split
+        now = super().year(year, paths)
+        apart = np.log(self.grouped.year(year, paths).forces(slice(None))) - self.centre[:, now.step, None]
+        now.loadings = np.hstack([now.loadings, self.grouped.best.split.interpolation])
+        now.values, now.wild = np.vstack([now.values, apart]), True
+        return now

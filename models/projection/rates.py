@@ -9,6 +9,7 @@ from qxflow.models.arrays import Flags, Floats, Ints
 from qxflow.models.declaration import Link
 from qxflow.models.projection.closing import LAST_AGE, Kannisto
 from qxflow.models.projection.life_table import death_probability, from_force, to_force
+from qxflow.models.projection.split import Split
 
 
 @dataclass(frozen=True)
@@ -16,7 +17,7 @@ class Rates:
     """`predictor` (age, year) is the link of the rate at the fitted ages.
 
     `closing` gives the older ages from those. A step that also acts on the older ages leaves its effect on
-    their log rates in `closed_shift`.
+    their log rates in `closed_shift`. Age groups have no closing, and are `split` for life tables.
     """
 
     link: Link
@@ -26,10 +27,18 @@ class Rates:
     predictor: Floats
     closing: Kannisto | None = None
     closed_shift: Floats | None = None
+    split: Split | None = None
 
     @property
     def all_ages(self) -> Ints:
         return np.arange(self.ages[0], LAST_AGE + 1) if self.closing else self.ages
+
+    def single(self) -> "Rates":
+        """By single year of age, which life tables need."""
+        if not self.split:
+            return self
+        ages, logs = self.split.ages, self.split.log_forces(self.fitted_forces())
+        return Rates("log", ages, np.ones_like(ages), self.years, logs, Kannisto(int(ages[-1])))
 
     def at(self, year: int) -> Floats:
         return self.predictor[:, np.searchsorted(self.years, year)]

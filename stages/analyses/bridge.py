@@ -133,7 +133,7 @@ def _state(study: Study, dataset: Dataset, year: int, ages: list[int]) -> State:
     lean = {"outputs.ages": reachable or None, "outputs.rate_ages": [], "outputs.cohort_years": []}
     lean["outputs.valuation_year"] = None
     plan = make_plan(changed(study, lean | {"outputs.capital_refits": 0, "projection.paths": 0}), dataset)
-    if not plan.closing or (plan.window.missing().any() and study.model.estimator != "bayesian"):
+    if not plan.has_life_tables or (plan.window.missing().any() and study.model.estimator != "bayesian"):
         return State()
     values: Values = {}
     explosive = set()

@@ -86,8 +86,8 @@ def steps_between(before: Side, after: Side) -> Iterator[Step]:
                 "model.target_years": (target[0], own_end),
             }
         # A new year comes at the weight that the later study gives it.
-        if _weight(goal, year) != _weight(start, year) and year > group:
-            weights = weights | {year: _weight(goal, year)}
+        if goal.data.weight_of(year) != start.data.weight_of(year) and year > group:
+            weights = weights | {year: goal.data.weight_of(year)}
         changes |= {"data.year_weights": weights or None}
         yield Step(f"year {year}", start, changes, until(year))
 
@@ -107,11 +107,6 @@ def steps_between(before: Side, after: Side) -> Iterator[Step]:
     dynamics = [f"dynamics.{key}" for key in DynamicsSection.model_fields]
     yield Step("dynamics", start, changes | {key: value_at(goal, key) for key in dynamics}, later)
     yield Step("other settings", goal, {}, after.dataset)
-
-
-def _weight(study: Study, year: int) -> float:
-    shocked = any(first <= year <= last for first, last in study.data.shocks)
-    return (study.data.year_weights or {}).get(year, 0.0 if shocked else 1.0)
 
 
 def _cut(dataset: Dataset, ends: Mapping[str, int]) -> Dataset:

@@ -66,7 +66,7 @@ def make_folds(study: Study, whole: Plan, dataset: Dataset) -> list[Fold]:
 
 def make_updates(study: Study, whole: Plan, dataset: Dataset) -> list[Fold]:
     """A fold without paths for every year from the first origin on, as the annual updates would have been."""
-    if not (study.backtest.stability and whole.closing):
+    if not (study.backtest.stability and whole.has_life_tables):
         return []
     (first, origin), last = windows(study.backtest, *whole.study.data.years)[0], whole.study.data.years[1]
     sliding = study.backtest.scheme.startswith("sliding")

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from qxflow.stages.analyses.scores import score
-from tests.helpers import backtest, close, grid, project, real, reference, rows, said, saved, term
+from tests.helpers import backtest, close, grid, life, project, real, reference, rows, saved, term
 
 MODELS = {"single_population": "lee_carter", "cfm": "common_factor", "acfm": "augmented_common_factor"}
 PROCESSES = {"random_walk_with_drift": "RWD", "random_walk_no_drift": "RW", "auto_arima": "auto"}
@@ -93,10 +93,10 @@ def test_lx_is_used_and_is_rebuilt_when_absent(model, tmp_path):
     assert (spain(saved(shuffled, tmp_path), **keys).table("rates").qx / given - 1).abs().max() > 0.01
 
 
-def test_the_default_has_a_drift_and_age_groups_say_what_is_left_out():
+def test_the_default_has_a_drift_and_age_groups_have_life_expectancies():
     result = spain(model__name="additive")
     assert (rows(result, "dynamics", coefficient="drift").estimate < 0).sum() == 18
-    assert said(result, "age groups", "left out") and result.table("life_expectancy").empty
+    assert 80 < life(result, 0, "period", 2019, population="Spain") < 82
     assert list(rows(result, "data", population="Spain", year=2020).age_width[:3]) == [1, 4, 5]
 
 
