@@ -1,6 +1,10 @@
 """The commands that browse, approve and verify stored runs. None of them loads Prefect."""
 
+import os
+import sys
 from dataclasses import asdict
+from getpass import getpass
+from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
@@ -48,6 +52,8 @@ def _remark(run: dict[str, Any]) -> str:
     remarks = {
         "fails the verdict": run.get("verdict") == "fail",
         "approved": run["approvals"],
+        "by its maker": run["approvals"] and all(approval["own_run"] for approval in run["approvals"]),
+        "signed": any("key" in approval for approval in run["approvals"]),
         "needs review": run.get("needs_review") and not run["approvals"],
         "sweep member": run.get("parent"),
         "rerun": run.get("rerun_of"),
@@ -83,8 +89,10 @@ def show(run: RunName = "latest", store: StorePath = None, as_json: AsJson = Fal
     ):
         if summary.get(key):
             output.say(f"{label} {summary[key]}")
+    output.print_warnings(summary.get("warnings", ()))
     for approval in summary["approvals"]:
         output.say(f"Approved {approval['time']} by {approval['by']}: {approval['reason']}")
+        _say_how(approval)
         if "despite" in approval:
             output.say(f"Despite the verdict: {approval['despite']}")
     if stored:
@@ -98,6 +106,18 @@ def show(run: RunName = "latest", store: StorePath = None, as_json: AsJson = Fal
         output.say(f"Tables: {', '.join(stored.names)}\nReport: {stored.path / 'report.html'}")
 
 
+def _say_how(approval: dict[str, Any]) -> None:
+    output.say(f"Signed with the key {approval['key']}." if "key" in approval else "It is not signed.")
+    if approval["own_run"]:
+        output.say("This is a self-approval: it comes from the same user who made the run.", "yellow")
+
+
+def _passphrase() -> str:
+    if given := os.environ.get("QXFLOW_KEY_PASSPHRASE"):
+        return given
+    return getpass("The key's passphrase: ") if sys.stdin.isatty() else sys.stdin.readline().rstrip("\r\n")
+
+
 def approve(
     run: RunName,
     reason: Annotated[str, Option("--reason", metavar="TEXT", help="Why the run is accepted.")] = "",
@@ -108,6 +128,9 @@ def approve(
     despite: Annotated[
         str, Option("--despite", metavar="TEXT", help="Why the run is accepted though it fails the verdict.")
     ] = "",
+    key: Annotated[
+        Path | None, Option("--key", metavar="FILE", help="Sign with this OpenSSH private key.")
+    ] = None,
     store: StorePath = None,
     as_json: AsJson = False,
 ) -> None:
@@ -115,21 +138,25 @@ def approve(
 
     Example: qxflow approve latest --reason "Committee of 3 March"
     """
+    from qxflow.store import approvals, ssh
     from qxflow.store import verify as verifying
-    from qxflow.store.files import StoreError, user
+    from qxflow.store.files import StoreError
     from qxflow.store.runs import Store
 
     place = Store(store)
     summary = place.summary(run)
     if problems := verifying.verify(place, summary["run_id"]).problems:
         raise StoreError(f"A damaged run cannot be approved: {problems[0]}")
-    summary = place.approve(summary, by or user(), reason.strip(), despite.strip())
+    private = ssh.load_key(key, _passphrase) if key else None
+    summary = approvals.approve(place, summary, by, reason.strip(), despite.strip(), private)
     if summary.get("verdict") == "fail":
         output.say("This run FAILS the verdict, and is approved all the same.", "bold red", error=as_json)
     if as_json:
         output.print_json(summary)
         return
     output.say(f"Approved run {summary['run_id']}. Later runs of {summary['name']} will be compared with it.")
+    _say_how(summary["approvals"][-1])
+    output.say(f"Keep this hash in the minutes, for verify --contains: {summary['approvals'][-1]['hash']}")
     if not (reason + despite).strip():
         output.say("No reason was recorded. An auditor will want one: approve again with --reason.", "yellow")
     output.say(f"Next: {output.command_line('export', summary['run_id'], store=place)}")
@@ -137,6 +164,14 @@ def approve(
 
 def verify(
     run: Annotated[str | None, Argument(metavar="[RUN]", help="One run. Default: the whole store.")] = None,
+    signers: Annotated[
+        Path | None,
+        Option("--signers", metavar="FILE", help="Every approval must be signed by a key in this list."),
+    ] = None,
+    contains: Annotated[
+        str | None,
+        Option("--contains", metavar="HASH", help="The ledger must hold this hash, kept from earlier."),
+    ] = None,
     store: StorePath = None,
     as_json: AsJson = False,
 ) -> None:
@@ -147,15 +182,24 @@ def verify(
     from qxflow.store import verify as verifying
     from qxflow.store.runs import Store
 
-    verdict = verifying.verify(Store(store), run)
+    verdict = verifying.verify(Store(store), run, signers, contains)
     if as_json:
         output.print_json({"ok": not verdict.problems, **asdict(verdict)})
     elif verdict.problems:
-        output.say("The store is damaged. Restore these from a backup:", "bold red")
+        opening = "does not pass:" if signers or contains else "is damaged. Restore these from a backup:"
+        output.say(f"The store {opening}", "bold red")
         for problem in verdict.problems:
             output.bullet(problem)
     else:
         output.say(f"Intact: the ledger, {verdict.runs} runs and {verdict.files} files.")
+        for signature in verdict.signatures or ():
+            output.bullet(
+                "Run {run_id}: signed by {signer} at {time}, in the name of {by}.".format(**signature)
+            )
+        if verdict.unsigned_lines:
+            output.say(f"No signature covers the last {verdict.unsigned_lines} lines of the ledger.")
+        if contains:
+            output.say("The ledger holds that hash, so nothing up to it was rewritten.")
         output.say(
             f"The ledger's last hash is {verdict.ledger_hash}. Keep it somewhere else, to show that nothing "
             "was rewritten."

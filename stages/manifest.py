@@ -50,7 +50,7 @@ def fingerprint(plan: Plan, *more: object) -> str | None:
     settings = settings_of(plan.study)
     del settings["name"], settings["backtest"], settings["data"]["sources"]
     # Thresholds only flag a run. Its challenger, and whether it may be approved, are part of it.
-    settings["review"] = {"block": plan.study.review.block, "challenger": plan.study.review.challenger}
+    settings["review"] = {key: settings["review"].get(key) for key in ("block", "challenger", "signers")}
     given = [
         [*member, cells.keys.tolist(), *(values.tolist() for values in cells.values.values())]
         for member, cells in plan.given_rates.items()

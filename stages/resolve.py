@@ -1,5 +1,6 @@
 """Fill in every default of a study from its data and its model."""
 
+from pathlib import Path
 from typing import Any
 
 from qxflow._errors import DataError, StudyError, spans
@@ -8,6 +9,7 @@ from qxflow.data_contracts.inputs.cells import Dataset
 from qxflow.data_contracts.inputs.findings import Finding
 from qxflow.data_contracts.inputs.window import Basis
 from qxflow.data_contracts.study import Study, changed
+from qxflow.data_contracts.study.file import locate
 from qxflow.data_contracts.study.resolved import ScopedStudy, narrowed
 from qxflow.data_contracts.study.rules import estimators_of, has_targets, inapplicable_keys, value_at
 from qxflow.models.catalogue import find_model
@@ -51,6 +53,8 @@ def resolve(
         "data.years": years,
     }
     fixed["data.synthetic"] = study.data.synthetic or dataset.synthetic or None
+    if study.review.signers:  # an approval may come from another folder
+        fixed["review.signers"] = locate(study.review.signers, Path.cwd())
     if has_targets(model):
         fixed["model.targets"] = coverage.choose_among(
             "model.targets", study.model.targets or populations, dataset, populations, study.data

@@ -31,6 +31,14 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 
+class CancelledError(QxflowError):
+    exit_code = 130
+
+
+def cause_of(error: Exception) -> str:
+    return str(error) if isinstance(error, QxflowError) else f"{type(error).__name__}: {error}"
+
+
 class Attempt:
     def __init__(self, store: Store) -> None:
         self.store, self.started = store, now()
@@ -80,9 +88,14 @@ class Attempt:
                 move_durably(self.folder, self.store.runs / self.id)
         return StoredRun(self.store.runs / self.id, checksum)
 
-    def record_unchanged(self, same_as: str) -> None:
+    def record_unchanged(self, same_as: str, warnings: list[str]) -> None:
         with writing(self.store.path):
-            self.store.ledger.append("unchanged", self.id, details={"same_as": same_as})
+            self.store.ledger.append(
+                "unchanged",
+                self.id,
+                details={"same_as": same_as}
+                | ({"warnings": warnings, "n_warnings": len(warnings)} if warnings else {}),
+            )
 
 
 @contextmanager
@@ -102,7 +115,7 @@ def attempt(store: Store, name: str, kind: str) -> Iterator[Attempt]:
                 store.ledger.append("started", run.id, name=name, kind=kind)
         yield run
     except Exception as failure:
-        error = str(failure) if isinstance(failure, QxflowError) else f"{type(failure).__name__}: {failure}"
+        event, error = "interrupted" if isinstance(failure, CancelledError) else "failed", cause_of(failure)
         raise
     except BaseException:
         event, error = "interrupted", "Stopped by Ctrl-C or a signal."

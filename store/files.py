@@ -9,6 +9,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from qxflow._errors import QxflowError
+from qxflow.sources.moving import move
 
 # Raise this, and add a migration, whenever a stored file changes in a way that older readers would misread.
 FORMAT_VERSION = 1
@@ -44,7 +45,7 @@ def write_durably(path: Path, content: bytes) -> str:
 
 
 def move_durably(source: Path, target: Path) -> None:
-    source.replace(target)
+    move(source, target)
     with suppress(OSError):  # not every system can flush a folder
         folder = os.open(target.parent, os.O_RDONLY)
         try:

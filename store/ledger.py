@@ -7,7 +7,7 @@ end are noticed too.
 import hashlib
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -99,7 +99,10 @@ class Ledger:
             )
         return entries, problems
 
-    def append(self, event: str, run_id: str, **details: Any) -> Entry:
+    def append(
+        self, event: str, run_id: str, signed: Callable[[Entry], Entry] | None = None, **details: Any
+    ) -> Entry:
+        """`signed` adds to the line once its place and time are known."""
         with self.lock:
             entries, problems = self.read()
             if problems:
@@ -117,6 +120,7 @@ class Ledger:
                 "user": user(),
             }
             entry |= {"event": event, "run_id": run_id, "previous": last["hash"], **details}
+            entry |= signed(entry) if signed else {}
             entry["hash"] = _hash(entry)
             self._write(_line(entry))
             with suppress(OSError):  # the line stands; the next one brings the head along

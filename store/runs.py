@@ -1,4 +1,4 @@
-"""A store of runs: find them, approve them, and tidy up after one that died."""
+"""A store of runs: find them, and tidy up after one that died."""
 
 import os
 import shutil
@@ -9,9 +9,8 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from qxflow._errors import StudyError, listing
-from qxflow.store.files import StoreError, move_durably, writing
-from qxflow.store.ledger import Ledger
-from qxflow.store.manifest import fails_verdict
+from qxflow.store.files import StoreError, move_durably
+from qxflow.store.ledger import Entry, Ledger
 from qxflow.store.record import StoredRun
 
 STORED = ("complete", "partial")
@@ -47,13 +46,9 @@ class Store:
                     "user": entry["user"],
                 }
             elif entry["event"] == "approved":
-                run["approvals"].append(
-                    {
-                        key: entry[key]
-                        for key in ("by", "user", "time", "reason", "despite", "sequence")
-                        if key in entry
-                    }
-                )
+                shown = ("by", "user", "time", "reason", "despite", "sequence", "key", "hash")
+                own = {"own_run": run.get("user") in (entry["user"], entry["by"])}
+                run["approvals"].append({key: entry[key] for key in shown if key in entry} | own)
             else:
                 run |= {"status": entry["event"], "finished": entry["time"], **entry["details"]}
                 runs[entry["run_id"]] = runs.pop(entry["run_id"])
@@ -115,20 +110,10 @@ class Store:
             else None
         )
 
-    def approve(self, run: Summary, by: str, reason: str, despite: str = "") -> Summary:
-        if run["status"] != "complete" or run["kind"] != "projection":
-            what = run["kind"] if run["status"] == "complete" else f"{run['status']} run"
-            raise StudyError(f"Only a complete projection can be approved, and {run['run_id']} is a {what}.")
-        manifest = self.open_summary(run).manifest
-        if fails_verdict(manifest) and manifest["study"]["review"].get("block") and not despite:
-            raise StudyError(
-                f"Run {run['run_id']} fails the verdict, and its study has review.block. Mend the study as "
-                "its report says. To accept it as it is, give the reason with --despite."
-            )
-        overruled = {"despite": despite} if despite else {}
-        with writing(self.path):
-            self.ledger.append("approved", run["run_id"], by=by, reason=reason, **overruled)
-        return self.summary(run["run_id"])
+    def approval_files(self, approval: Entry) -> tuple[Path, Path]:
+        """The signed statement, and its signature."""
+        stem = f"line-{approval['sequence']}.txt"
+        return self.path / "approvals" / stem, self.path / "approvals" / f"{stem}.sig"
 
     def recover(self) -> None:
         """Settle the runs whose process is gone. A store that cannot be written is left as it is."""

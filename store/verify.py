@@ -1,11 +1,14 @@
 """Hold everything in a store against the ledger."""
 
+import hashlib
 import json
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from qxflow._errors import StudyError
 from qxflow.store.files import sha256_of
+from qxflow.store.ledger import Entry
 from qxflow.store.runs import STORED, Store, Summary
 
 
@@ -15,15 +18,22 @@ class Verdict:
     runs: int
     files: int
     ledger_hash: str | None
+    # With a list of signers: who signed which run, and how many later lines no signature covers.
+    signatures: list[dict[str, str]] | None = None
+    unsigned_lines: int | None = None
 
 
-def verify(store: Store, reference: str | None = None) -> Verdict:
+def verify(
+    store: Store, reference: str | None = None, signers: Path | None = None, contains: str | None = None
+) -> Verdict:
     """The ledger, and every run or the one named."""
+    if contains is not None and not re.fullmatch(r"[0-9a-f]{64}", contains := contains.strip(" .").lower()):
+        raise StudyError("--contains takes a whole hash of 64 characters, as verify and approve print it.")
     store.recover()
     with store.ledger.steady():
         entries, problems = store.ledger.read()
         history = store.history()
-        folders = {path.name for path in store.runs.glob("*") if not path.name.startswith(".")}
+        folders = {path.name for path in store.runs.glob("*") if not _litter(path)}
     if not (entries or problems or folders):
         raise StudyError(f"There are no runs in {store.path}. Choose the store with --store.")
     runs = [run for run in history if run["status"] in STORED]
@@ -31,7 +41,7 @@ def verify(store: Store, reference: str | None = None) -> Verdict:
     if reference is None:
         strays = sorted(folders - {run["run_id"] for run in runs})
         problems += [f"runs/{name} is not in the ledger." for name in strays]
-        expected |= {path: path.name for path in store.inputs.glob("*") if not path.name.startswith(".")}
+        expected |= {path: path.name for path in store.inputs.glob("*") if not _litter(path)}
     else:
         try:
             chosen = store.summary(reference)["run_id"]
@@ -43,11 +53,52 @@ def verify(store: Store, reference: str | None = None) -> Verdict:
     names: dict[str, str] = {}
     for run in runs:
         expected |= _files_of(store, run, problems, names)
+    chosen_ids = {run["run_id"] for run in runs}
+    approvals = [
+        e for e in entries if e["event"] == "approved" and (reference is None or e["run_id"] in chosen_ids)
+    ]
+    for approval in (approval for approval in approvals if "signature" in approval):
+        text, detached = store.approval_files(approval)
+        expected[text] = approval.get("statement_sha256", "")
+        expected[detached] = hashlib.sha256(str(approval["signature"]).encode()).hexdigest()
+    if contains and all(entry["hash"] != contains for entry in entries):
+        problems.append(f"The ledger has no line with the hash {contains}: it was rewritten, or is older.")
     for path, checksum in expected.items():
         if fault := _fault(path, checksum):
             origin = f" (the snapshot of {names[checksum]})" if checksum in names else ""
             problems.append(f"{path.relative_to(store.path).as_posix()}{origin} {fault}.")
-    return Verdict(problems, len(runs), len(expected), entries[-1]["hash"] if entries else None)
+    verdict = Verdict(problems, len(runs), len(expected), entries[-1]["hash"] if entries else None)
+    return _with_signatures(verdict, store, signers, approvals, runs, len(entries)) if signers else verdict
+
+
+def _with_signatures(
+    verdict: Verdict, store: Store, path: Path, approvals: list[Entry], runs: list[Summary], lines: int
+) -> Verdict:
+    from qxflow.store.approvals import signer_or_fault
+    from qxflow.store.signers import read_signers
+
+    signers, manifests = (
+        read_signers(path, store.path),
+        {run["run_id"]: run["manifest_sha256"] for run in runs},
+    )
+    problems, signatures, covered = list(verdict.problems), [], 0
+    for approval in approvals:
+        name, fault = signer_or_fault(approval, manifests.get(approval["run_id"], ""), signers)
+        if name:
+            signatures.append({"signer": name, **{key: approval[key] for key in ("run_id", "by", "time")}})
+            covered = approval["sequence"]
+        else:
+            problems.append(
+                f"The approval of {approval['run_id']} (ledger line {approval['sequence']}) {fault}."
+            )
+    if not approvals:  # a forger could have dropped them all
+        problems.append("There is no approval, so no signature vouches for anything.")
+    return replace(verdict, problems=problems, signatures=signatures, unsigned_lines=lines - covered)
+
+
+def _litter(path: Path) -> bool:
+    """What a file manager leaves in the folders that it shows."""
+    return path.name.startswith(".") or path.name.lower() in ("thumbs.db", "desktop.ini")
 
 
 def _fault(path: Path, checksum: str) -> str | None:
@@ -69,9 +120,7 @@ def _files_of(
     manifest = json.loads((folder / "manifest.json").read_bytes())
     files[folder / "report.html"] = manifest["report_sha256"]
     files |= {folder / f"{name}.parquet": table["sha256"] for name, table in manifest["tables"].items()}
-    added = sorted(
-        path.name for path in folder.iterdir() if path not in files and not path.name.startswith(".")
-    )
+    added = sorted(path.name for path in folder.iterdir() if path not in files and not _litter(path))
     problems += [f"runs/{run['run_id']}/{name} is not part of the run." for name in added]
     input_names |= {entry["sha256"]: entry["name"] for entry in manifest["inputs"]}
     return files | {store.inputs / entry["sha256"]: entry["sha256"] for entry in manifest["inputs"]}

@@ -63,7 +63,7 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
 
 def _paths(settings: dict[str, Any]) -> list[tuple[dict[str, Any], str]]:
     """Each place that holds a path. Sources are put in their long form on the way."""
-    places = []
+    places: list[tuple[Any, str]] = []
     data, projection = settings.get("data"), settings.get("projection")
     if isinstance(data, dict) and "sources" in data:
         sources = data["sources"] if isinstance(data["sources"], list) else [data["sources"]]
@@ -74,6 +74,7 @@ def _paths(settings: dict[str, Any]) -> list[tuple[dict[str, Any], str]]:
             places.append((source, "path"))
     if isinstance(projection, dict) and re.search(r"[./\\]", str(projection.get("jump_off", ""))):
         places.append((projection, "jump_off"))
+    places.append((settings.get("review"), "signers"))
     return [
         (table, key) for table, key in places if isinstance(table, dict) and isinstance(table.get(key), str)
     ]

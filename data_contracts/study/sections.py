@@ -1,5 +1,6 @@
 """The keys of a study, and the values that each takes. docs/study.md describes them."""
 
+import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
@@ -79,6 +80,13 @@ def _curve(name: str) -> str:
     from qxflow.models.curves.laws import find_law
 
     find_law(name)
+    return name
+
+
+def _block_name(name: str) -> str:
+    """The value is not repeated: it may be a webhook's address, which is a secret."""
+    if not re.fullmatch(r"[a-z0-9-]+/[a-z0-9-]+", name):
+        raise ValueError('must name a Prefect block by its type and name, such as "slack-webhook/team"')
     return name
 
 
@@ -280,6 +288,8 @@ class ReviewSection(Section):
     ages: Some[Age] | None = None
     block: bool | None = None
     challenger: ModelName | None = None
+    notify: Annotated[str, AfterValidator(_block_name)] | None = None
+    signers: Text | None = None
 
 
 class BacktestSection(Section):

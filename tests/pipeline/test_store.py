@@ -12,6 +12,7 @@ import pytest
 from pymort import MortXML
 
 import qxflow
+from qxflow.store.approvals import approve
 from qxflow.store.runs import Store
 from qxflow.store.verify import verify
 from tests.helpers import ROOT, close, grid, lee_carter_world, rows, saved, study
@@ -33,7 +34,7 @@ def original(prefect_environment, tmp_path_factory):
     }
     run = qxflow.run(study(path, name="=cmd|<i>&", **keys), folder / "store")
     store = Store(folder / "store")
-    store.approve(store.summary(run.id), "someone", "a reason")
+    approve(store, store.summary(run.id), "someone", "a reason")
     return folder / "store"
 
 
