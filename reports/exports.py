@@ -13,6 +13,7 @@ import pyarrow.parquet as pq
 from qxflow.reports.excel import workbook
 from qxflow.reports.scale import with_improvements
 from qxflow.reports.xtbml import xtbml
+from qxflow.sources.moving import move
 from qxflow.store.files import FORMAT_VERSION, writing
 from qxflow.store.record import StoredRun
 
@@ -56,7 +57,7 @@ def export_paths(run: StoredRun, folder: Path, parts: Iterator[pa.Table]) -> Pat
             for part in chain([first], parts):
                 added = [pa.repeat(value, len(part)) for value in labels.values()]
                 writer.write_table(pa.table([*part.columns, *added], schema=schema))
-        return scratch.replace(target)
+        return move(scratch, target)
 
 
 def _files(run: StoredRun, rates: pd.DataFrame, formats: Sequence[str]) -> Iterator[tuple[str, bytes]]:

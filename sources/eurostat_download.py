@@ -13,7 +13,7 @@ import httpx
 from qxflow._errors import DataError
 from qxflow.data_contracts import limits
 from qxflow.sources.vintages import keep
-from qxflow.sources.web import UnreachableError, request, site_from
+from qxflow.sources.web import UnreachableError, client_for, request
 
 TABLES = ("demo_magec", "demo_pjan")
 _SITE = "https://ec.europa.eu/eurostat/api/dissemination"
@@ -27,9 +27,16 @@ def file_names(codes: Sequence[str]) -> list[str]:
     return [f"{code}.{table}.tsv" for code in codes for table in TABLES]
 
 
+def last_year(content: bytes) -> int:
+    """The last that has any value."""
+    header, *rows = (line.split(b"\t")[1:] for line in content.splitlines())
+    held = (year for row in rows for year, cell in zip(header, row, strict=False) if cell[:1].isdigit())
+    return max(map(int, filter(bytes.isdigit, map(bytes.strip, held))), default=0)
+
+
 def fetch(codes: Sequence[str], folder: Path, progress: Callable[[str], None]) -> tuple[Path, bool]:
     """A country at a time: one unknown code would fail a query for all, and not be named."""
-    with httpx.Client(base_url=site_from("QXFLOW_EUROSTAT_URL", _SITE), timeout=120) as client:
+    with client_for("QXFLOW_EUROSTAT_URL", _SITE, timeout=120) as client:
         contents = {}
         for code in codes:
             for table in TABLES:

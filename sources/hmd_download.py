@@ -11,7 +11,7 @@ import httpx
 
 from qxflow._errors import DataError, QxflowError
 from qxflow.sources.vintages import keep
-from qxflow.sources.web import request, site_from
+from qxflow.sources.web import UnreachableError, client_for, request
 
 ITEMS = ("Deaths_1x1", "Exposures_1x1")
 _SITE = "https://www.mortality.org"
@@ -39,11 +39,15 @@ def file_names(codes: Sequence[str]) -> list[str]:
     return [f"{code}.{item}.txt" for code in codes for item in ITEMS]
 
 
+def last_year(content: bytes) -> int:
+    return max(map(int, re.findall(rb"(?m)^\s*(\d{4})", content)), default=0)
+
+
 def fetch(
     codes: Sequence[str], folder: Path, login: Login, progress: Callable[[str], None]
 ) -> tuple[Path, bool]:
     """The vintage with the site's current files, and whether it is new. All files are saved, or none."""
-    with httpx.Client(base_url=site_from("QXFLOW_HMD_URL", _SITE), timeout=60) as client:
+    with client_for("QXFLOW_HMD_URL", _SITE, timeout=60) as client:
         _log_in(client, login)
         contents = {}
         for code in codes:
@@ -57,8 +61,12 @@ def _request(client: httpx.Client, path: str, form: dict[str, str] | None = None
     return request(client, path, _PAUSES, form)
 
 
-class _TokenFinder(HTMLParser):
+class _LoginForm(HTMLParser):
     token: str | None = None
+
+    def __init__(self, page: bytes) -> None:
+        super().__init__()
+        self.feed(page.decode(errors="replace"))
 
     def handle_starttag(self, tag: str, attrs: list[tuple[str, str | None]]) -> None:
         if tag == "input" and dict(attrs).get("name") == _TOKEN:
@@ -66,16 +74,21 @@ class _TokenFinder(HTMLParser):
 
 
 def _log_in(client: httpx.Client, login: Login) -> None:
-    finder = _TokenFinder()
-    finder.feed(_request(client, "/Account/Login")[1].decode(errors="replace"))
-    if not finder.token:
-        raise LoginError(
-            "The HMD login page has no login form. The site may have changed: download in a browser."
-        )
+    status, page = _request(client, "/Account/Login")
+    if not (token := _LoginForm(page).token):
+        raise _other_page("its login form", status)
     client.headers["Referer"] = str(client.base_url.join("/Account/Login"))
-    form = {"Email": login.email, "Password": login.password, _TOKEN: finder.token, "ReturnUrl": ""}
-    if _request(client, "/Account/Login", form)[0] >= 400:
-        raise _refused()
+    form = {"Email": login.email, "Password": login.password, _TOKEN: token, "ReturnUrl": ""}
+    status, page = _request(client, "/Account/Login", form)
+    if status >= 400:
+        raise _refused() if status == 401 or _LoginForm(page).token else _other_page("an answer", status)
+
+
+def _other_page(wanted: str, status: int) -> UnreachableError:
+    return UnreachableError(
+        f"HMD sent another page in place of {wanted} (status {status}), and nothing was saved. The site may "
+        "be down for maintenance, or blocked by a proxy. Try later, or download the files in a browser."
+    )
 
 
 def _refused() -> LoginError:
@@ -88,8 +101,11 @@ def _refused() -> LoginError:
 def _download(client: httpx.Client, code: str, item: str) -> bytes:
     status, body = _request(client, f"/File/GetDocument/hmd.v6/{code}/STATS/{item}.txt")
     # A refused login still answers 200, with the login page.
-    if status in (401, 403) or (status == 200 and body.lstrip(b"\xef\xbb\xbf \r\n\t").startswith(b"<")):
+    is_page = body.lstrip(b"\xef\xbb\xbf \r\n\t").startswith(b"<")
+    if status == 401 or (is_page and status in (200, 403) and _LoginForm(body).token):
         raise _refused()
+    if status == 403 or (is_page and status == 200):
+        raise _other_page(f"{item} for {code}", status)
     if status != 200 or not re.search(rb"Year\s+Age\s+Female\s+Male", body[:2000]):
         raise DataError(
             f"HMD sent no {item} table for {code} (status {status}). Check the code, such as BEL or FRATNP."

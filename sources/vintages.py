@@ -2,11 +2,12 @@
 
 import re
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from datetime import date
 from pathlib import Path
 
 from qxflow._errors import QxflowError
+from qxflow.sources.moving import move
 
 _VINTAGE = re.compile(r"(\d{4}-\d\d-\d\d)(?:-(\d+))?")
 
@@ -25,6 +26,15 @@ def latest_vintage(folder: Path, names: Sequence[str]) -> Path | None:
     return next(complete, None)
 
 
+def unchanged_since(folder: Path, name: str, last_year: Callable[[bytes], int]) -> tuple[int, date]:
+    """A file's last year, and the day on which a download first brought it."""
+    year, since = 0, date.today()
+    for vintage in vintages(folder):
+        if (vintage / name).is_file() and (own := last_year((vintage / name).read_bytes())) > year:
+            year, since = own, date.fromisoformat(vintage.name[:10])
+    return year, since
+
+
 def keep(folder: Path, contents: Mapping[str, bytes]) -> tuple[Path, bool]:
     """The vintage with these files, and whether it is new. All files are saved, or none."""
     latest = latest_vintage(folder, list(contents))
@@ -32,13 +42,15 @@ def keep(folder: Path, contents: Mapping[str, bytes]) -> tuple[Path, bool]:
         return latest, False
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".download-", dir=folder) as scratch:
+        with tempfile.TemporaryDirectory(
+            prefix=".download-", dir=folder, ignore_cleanup_errors=True
+        ) as scratch:
             staged = Path(scratch, "vintage")
             staged.mkdir()
             for name, content in contents.items():
                 (staged / name).write_bytes(content)
             today = date.today().isoformat()
             names = (today if number == 1 else f"{today}-{number}" for number in range(1, 10_000))
-            return staged.rename(next(folder / name for name in names if not (folder / name).exists())), True
+            return move(staged, next(folder / name for name in names if not (folder / name).exists())), True
     except OSError as error:
         raise QxflowError(f"Cannot save the download in {folder}: {error.strerror}.") from None

@@ -1,37 +1,75 @@
 """Requests to a data publisher's site."""
 
-import ipaddress
 import os
+import ssl
 import time
 from collections.abc import Sequence
 
+import certifi
 import httpx
+import truststore
 
 from qxflow._errors import QxflowError, StudyError
 from qxflow.data_contracts import limits
+from qxflow.sources.proxies import is_loopback, proxy_for
 
 
 class UnreachableError(QxflowError):
     pass
 
 
+class BlockedError(QxflowError):
+    exit_code = 2
+
+
 class RedirectError(QxflowError):
     exit_code = 2
 
 
-def site_from(variable: str, usual: str) -> str:
+def client_for(variable: str, usual: str, timeout: float) -> httpx.Client:
     """The environment, never a study, chooses where requests and passwords go."""
-    site = os.environ.get(variable, usual)
     try:
-        url = httpx.URL(site)
-        allowed = (
-            url.scheme == "https" or url.host == "localhost" or ipaddress.ip_address(url.host).is_loopback
-        )
-    except (ValueError, httpx.InvalidURL):
-        allowed = False
-    if not allowed:
+        url = httpx.URL(os.environ.get(variable, usual))
+    except httpx.InvalidURL:
+        url = httpx.URL()
+    if not (url.scheme == "https" or is_loopback(url.host)):
         raise StudyError(f"{variable} must be an https address, or one on this machine.")
-    return site
+    proxy, trusted = proxy_for(url.scheme, url.host), _authorities()
+    try:
+        return httpx.Client(base_url=url, timeout=timeout, trust_env=False, proxy=proxy, verify=trusted)
+    except (ValueError, httpx.InvalidURL):  # the address is not repeated, as it may hold a password
+        raise StudyError("The proxy's address cannot be used. Set HTTPS_PROXY to http://host:port.") from None
+
+
+def _authorities() -> ssl.SSLContext:
+    """The system's, among which a company puts its own, the public ones, and those of SSL_CERT_FILE."""
+    context = truststore.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.load_verify_locations(certifi.where())
+    if path := os.environ.get("SSL_CERT_FILE"):
+        try:
+            context.load_verify_locations(path)
+        except OSError:
+            raise StudyError(
+                f"SSL_CERT_FILE: {path} is missing, or holds no certificate in PEM form."
+            ) from None
+    return context
+
+
+def _refuse_if_lasting(error: httpx.RequestError, host: str) -> None:
+    """Another try would not help."""
+    cause: BaseException | None = error
+    while cause and not isinstance(cause, ssl.SSLCertVerificationError):
+        cause = cause.__cause__ or cause.__context__
+    if cause:
+        raise BlockedError(
+            f"The certificate of {host} is not trusted ({getattr(cause, 'verify_message', cause)}). If your "
+            "company inspects traffic, set SSL_CERT_FILE to a PEM file with its certificate authority."
+        ) from None
+    if isinstance(error, httpx.ProxyError) and str(error).startswith(("403", "407")):
+        raise BlockedError(
+            f"The proxy refuses {host} ({str(error)[:3]}). Have the site allowed, put the proxy's login in "
+            "HTTPS_PROXY, or download the files in a browser."
+        ) from None
 
 
 def request(
@@ -45,6 +83,7 @@ def request(
                 return status, body
             problem = f"status {status}"
         except httpx.RequestError as error:
+            _refuse_if_lasting(error, client.base_url.host)
             problem = type(error).__name__
         if pause:
             time.sleep(pause)

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from datetime import date, timedelta
 from pathlib import Path
 
 from qxflow._errors import DataError, listing
@@ -13,10 +14,11 @@ from qxflow.data_contracts.study.file import locate
 from qxflow.data_contracts.study.sections import JUMP_OFFS, Source
 from qxflow.sources.readers.dataset import as_jump_off, read_sources
 from qxflow.sources.readers.files import InputFile, collect
-from qxflow.sources.vintages import latest_vintage, vintages
+from qxflow.sources.vintages import latest_vintage, unchanged_since, vintages
 from qxflow.store.record import StoredRun
 
 log = logging.getLogger("qxflow")
+_LONGEST_WAIT = timedelta(days=548)
 # Given a secret's name, the HMD user name and password in it.
 SecretLoader = Callable[[str], tuple[str, str]]
 
@@ -76,7 +78,8 @@ def _downloaded(source: Source, load_secret: SecretLoader | None, findings: list
     from qxflow.sources import eurostat_download, hmd_download
 
     folder, codes = Path(locate(source.path, Path.cwd())), source.downloads
-    names = (eurostat_download if source.eurostat else hmd_download).file_names(codes)
+    site = eurostat_download if source.eurostat else hmd_download
+    names = site.file_names(codes)
     if source.vintage:
         vintage = folder / source.vintage
         if not vintage.is_dir():
@@ -92,5 +95,13 @@ def _downloaded(source: Source, load_secret: SecretLoader | None, findings: list
         raise hmd_download.LoginError(
             f"Downloading {listing(codes)} needs an HMD login. {hmd_download.NO_LOGIN}"
         )
+    for code in () if source.vintage else codes:
+        year, since = min(unchanged_since(folder, name, site.last_year) for name in site.file_names([code]))
+        if date.today() - since >= _LONGEST_WAIT:
+            text = (
+                f"The download of {code} has brought no new year for over 18 months: it has ended in {year} "
+                f"since {since}. See whether the publisher has stopped, or add a newer source."
+            )
+            findings.append(warning("download", text))
     findings.append(info("download", f"{'Eurostat' if source.eurostat else 'HMD'} vintage {vintage.name}."))
     return [file for name in names for file in collect(str(vintage / name))]

@@ -1,12 +1,22 @@
 """The HMD login protocol, against a stand-in server on loopback."""
 
+import os
+import ssl
 import threading
+from datetime import UTC, date, datetime, timedelta
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from ipaddress import ip_address
 from urllib.parse import parse_qs
+from urllib.request import getproxies_environment
 
 import pytest
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
 import qxflow
+from qxflow.sources import proxies
 from tests.helpers import said, study
 
 PASSWORD = "correct horse"
@@ -83,6 +93,7 @@ def test_vintages_are_kept_side_by_side_and_retries_ride_out_failures(site, comm
         ("code", 2, "Check the code"),
         ("down", 1, "3 tries"),
         ("cut", 2, "cut short"),
+        ("maintenance", 1, "maintenance"),
         ("plain http", 2, "https"),
     ],
 )
@@ -91,10 +102,8 @@ def test_a_failed_download_saves_nothing(fault, code, words, site, command, tmp_
         monkeypatch.setenv("HMD_PASSWORD", "wrong horse")
     if fault == "plain http":
         monkeypatch.setenv("QXFLOW_HMD_URL", "http://not-this-machine.invalid")
-    site.failures, site.change = (
-        9 * (fault == "down"),
-        (lambda content: content[:5000]) if fault == "cut" else bytes,
-    )
+    changes = {"cut": lambda content: content[:5000], "maintenance": lambda _: b"<html>Back soon</html>"}
+    site.failures, site.change = 9 * (fault == "down"), changes.get(fault, bytes)
     finished = command("fetch", "SYN_ISLE", *["NOWHERE"] * (fault == "code"), expect=code)
     assert (
         words in finished.err and "horse" not in finished.err + finished.out and not list(tmp_path.iterdir())
@@ -114,3 +123,59 @@ def test_a_study_downloads_with_a_prefect_secret_and_the_password_is_stored_nowh
     assert not any(b"horse" in path.read_bytes() for path in tmp_path.rglob("*") if path.is_file())
     assert said(qxflow.project(given), "no HMD login", "not looked for")
     assert cli("rerun", "latest", "--json").json["identical"]
+
+
+@pytest.mark.slow
+def test_a_download_that_has_stalled_is_a_warning_even_if_nothing_changed(site, cli, tmp_path):
+    path = tmp_path / "study.toml"
+    path.write_text('name = "test"\n[data]\nsources = [{ hmd = ["SYN_WEST"] }]\n[projection]\npaths = 0')
+    assert "no new year" not in cli("run", path).out
+    (vintage,) = (tmp_path / "hmd").iterdir()
+    vintage.rename(vintage.with_name(str(date.today() - timedelta(days=560))))
+    result = cli("run", path, "--if-changed", "--json").json
+    assert result["status"] == "unchanged" and "no new year for over 18 months" in result["warnings"][0]
+    site.change = lambda content: content.replace(b"Synthetic data", b"Synthetic data, revised")
+    assert said(qxflow.project(path), "no new year", "2024")
+    site.change = lambda content: content.replace(b" 2024 ", b" 2025 ")
+    assert not said(qxflow.project(study([{"hmd": ["SYN_WEST"]}], data__years=[1990, 2019])), "no new year")
+
+
+def test_a_companys_certificate_authority(site, command, tmp_path, monkeypatch):
+    key, name = (
+        ec.generate_private_key(ec.SECP256R1()),
+        x509.Name.from_rfc4514_string("CN=A synthetic company"),
+    )
+    today = datetime.now(UTC)
+    certificate = (
+        x509.CertificateBuilder(name, name, key.public_key(), 1, today - timedelta(1), today + timedelta(1))
+        .add_extension(x509.SubjectAlternativeName([x509.IPAddress(ip_address("127.0.0.1"))]), False)
+        .sign(key, hashes.SHA256())
+    )
+    (tmp_path / "company.pem").write_bytes(certificate.public_bytes(Encoding.PEM))
+    (tmp_path / "key.pem").write_bytes(key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption()))
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain("company.pem", "key.pem")
+    greetings, plain = [], site.get_request
+
+    def secured():
+        connection, address = plain()
+        greetings.append(address)
+        return context.wrap_socket(connection, server_side=True), address
+
+    site.get_request = secured
+    monkeypatch.setenv("QXFLOW_HMD_URL", f"https://127.0.0.1:{site.server_port}")
+    assert "SSL_CERT_FILE" in command("fetch", "SYN_ISLE", expect=2).err and len(greetings) == 1
+    monkeypatch.setenv("SSL_CERT_FILE", "company.pem")
+    command("fetch", "SYN_ISLE")
+
+
+def test_the_systems_proxy_is_still_known_while_prefect_goes_without(monkeypatch):
+    """As on Windows and macOS, where any proxy variable hides the system's settings."""
+    for name in [name for name in os.environ if name.lower().endswith("_proxy") or name == proxies._KEPT]:
+        monkeypatch.delenv(name)
+    system = {"https": "127.0.0.1:3128"}
+    monkeypatch.setattr(proxies, "getproxies", lambda: getproxies_environment() or dict(system))
+    with proxies.without_proxies():
+        assert proxies.proxy_for("https", "example.org") == "http://127.0.0.1:3128"
+        assert proxies.proxy_for("https", "127.0.0.1") is None
+    assert not getproxies_environment()
