@@ -30,7 +30,11 @@ def write_study(folder: Path, source: Path, settings: dict) -> Path:
 def python(folder: Path, *words: object) -> None:
     """With a Prefect home and a store of its own, and no server of the user's."""
     environment = {name: value for name, value in os.environ.items() if not name.startswith("PREFECT_")}
-    environment |= {"PREFECT_HOME": str(folder / "prefect"), "QXFLOW_STORE": str(folder / "store")}
+    environment |= {
+        "PREFECT_HOME": str(folder / "prefect"),
+        "QXFLOW_HOME": str(folder),
+        "QXFLOW_STORE": str(folder / "store"),
+    }
     command = [sys.executable, *map(str, words)]
     finished = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     if finished.returncode:

@@ -146,6 +146,6 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         for name in [name for name in os.environ if name.startswith("PREFECT_")]:
             del os.environ[name]
-        os.environ["PREFECT_HOME"] = str(Path(scratch) / "prefect")
+        os.environ["QXFLOW_HOME"] = scratch
         with prefect_server():
             main(Path(scratch), Path(sys.argv[1]) if sys.argv[1:] else ROOT.parent / "shared/data")

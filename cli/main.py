@@ -16,6 +16,8 @@ from qxflow._errors import QxflowError
 from qxflow.cli import auditing, output, preparing, running, sharing
 
 _GRACE_SECONDS = 10
+# Windows never delivers SIGTERM. Ctrl-Break and a closing console come as SIGBREAK.
+_STOPS = (signal.SIGINT, getattr(signal, "SIGBREAK", signal.SIGTERM))
 
 app = typer.Typer(
     name="qxflow",
@@ -29,7 +31,7 @@ app = typer.Typer(
 )
 for _command in (
     running.demo, preparing.init, preparing.fetch, preparing.validate,
-    running.run, running.sweep, running.backtest, running.serve,
+    running.run, running.sweep, running.backtest, running.serve, running.ui,
     auditing.runs, auditing.show, sharing.report, sharing.diff, sharing.export,
     auditing.approve, running.rerun, auditing.verify,
 ):  # fmt: skip
@@ -53,7 +55,7 @@ def _options(
 
 def _interrupt(number: int, _: object) -> None:
     """Unwind, so that the ledger and Prefect hear of it. A task cannot be stopped, hence the deadline."""
-    for stop in (signal.SIGINT, signal.SIGTERM):
+    for stop in _STOPS:
         signal.signal(stop, lambda again, _: os._exit(128 + again))
     deadline = threading.Timer(_GRACE_SECONDS, os._exit, [128 + number])
     deadline.daemon = True
@@ -86,7 +88,7 @@ def exit_code() -> int:
 
 
 def main() -> None:
-    for stop in (signal.SIGINT, signal.SIGTERM):
+    for stop in _STOPS:
         signal.signal(stop, _interrupt)
     # Jobs fill the cores themselves. Set before NumPy loads, this also spares it starting threads.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -96,6 +98,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
     code = exit_code()
+    output.clear_progress()
     if "prefect" not in sys.modules:
         sys.exit(code)
     # Everything is stored and sent. Prefect's exit handlers would only wait on a server that may be gone.

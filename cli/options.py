@@ -34,6 +34,9 @@ Over = Annotated[
 Dask = Annotated[
     str | None, Option("--dask", metavar="WHERE", help="Run tasks on Dask: local, or a scheduler's address.")
 ]
+Port = Annotated[
+    int | None, Option(min=0, max=65535, help="The private server's port. Default: 4200 if free.")
+]
 _MOST_NUMBERS = 100_000
 
 

@@ -13,6 +13,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.text import Text
 
 from qxflow.reports.document import Table
@@ -30,6 +31,7 @@ def _visible(text: str) -> str:
 
 
 def say(text: str = "", style: str = "", *, error: bool = False) -> None:
+    clear_progress()
     Console(stderr=error, soft_wrap=True).print(Text(_visible(text), style))
 
 
@@ -89,20 +91,44 @@ def command_line(*words: object, store: Store | None = None) -> str:
     from qxflow.store.runs import Store
 
     elsewhere = ["--store", store.path] if store and store.path != Store().path else []
-    return shlex.join(["qxflow", *map(str, (*words, *elsewhere))])
+    return " ".join(["qxflow", *(_quoted(str(word)) for word in (*words, *elsewhere))])
+
+
+def _quoted(word: str) -> str:
+    """Double quotes are the only ones that cmd.exe, PowerShell and POSIX shells all take."""
+    if re.fullmatch(r"[\w./:\\-]+" if sys.platform == "win32" else r"[\w./:-]+", word):
+        return word
+    return f'"{word}"' if sys.platform == "win32" or not re.search(r'[$`!"\\]', word) else shlex.quote(word)
 
 
 class _Progress(logging.Handler):
-    """On a terminal each step overwrites the last. In a log, each gets a line."""
+    """On a terminal, one line with a bar. In a log, each step gets a line."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.console = Console(stderr=True)
+        self.bar: Progress | None = None
 
     def emit(self, record: logging.LogRecord) -> None:
         text = _visible(record.getMessage())
-        if sys.stderr.isatty() and record.levelno <= logging.INFO:
-            sys.stderr.write(f"\r\x1b[K{text[: shutil.get_terminal_size().columns - 1]}")
-        else:
-            clear_progress()
-            sys.stderr.write(f"{text}\n")
-        sys.stderr.flush()
+        if record.levelno > logging.INFO or not self.console.is_interactive:
+            self.clear()
+            print(text, file=sys.stderr, flush=True)
+            return
+        if self.bar is None:
+            columns = (BarColumn(24), TimeElapsedColumn(), TextColumn("{task.description}", markup=False))
+            self.bar = Progress(*columns, console=self.console, transient=True, redirect_stdout=False)
+            self.bar.add_task("", total=None)
+            self.bar.start()
+        (task,) = self.bar.tasks
+        done, task.total = getattr(record, "progress", (0, None))
+        task.finished_time = None  # a full bar would stop the clock
+        self.bar.update(task.id, description=text, completed=done, refresh=True)
+
+    def clear(self) -> None:
+        if self.bar:
+            self.bar.stop()
+        self.bar = None
 
 
 def show_progress() -> None:
@@ -112,6 +138,6 @@ def show_progress() -> None:
 
 
 def clear_progress() -> None:
-    if sys.stderr.isatty():
-        sys.stderr.write("\r\x1b[K")
-        sys.stderr.flush()
+    for handler in logging.getLogger("qxflow").handlers:
+        if isinstance(handler, _Progress):
+            handler.clear()

@@ -186,6 +186,6 @@ def fetch(
 
 
 def _load_secret(name: str) -> tuple[str, str]:
-    from qxflow.tasks.data import load_secret
+    from qxflow.tasks.blocks import load_secret
 
     return load_secret(name)

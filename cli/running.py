@@ -13,6 +13,7 @@ from qxflow.cli.options import (
     Dask,
     Lookback,
     Over,
+    Port,
     RunName,
     Settings,
     StorePath,
@@ -131,14 +132,13 @@ def rerun(run: RunName, dask: Dask = None, store: StorePath = None, as_json: AsJ
 def serve(
     study: StudyFile,
     cron: Annotated[
-        str, Option(metavar="EXPR", help="When to run: minute hour day month weekday.", show_default=False)
-    ],
+        str | None,
+        Option(metavar="EXPR", help="When to run: minute hour day month weekday. Default: as last time."),
+    ] = None,
     timezone: Annotated[
         str | None, Option(metavar="ZONE", help="The schedule's time zone. Default: UTC.")
     ] = None,
-    port: Annotated[
-        int | None, Option(min=0, max=65535, help="The private server's port. Default: 4200 if free.")
-    ] = None,
+    port: Port = None,
     lookback: Lookback = None,
     settings: Settings = None,
     store: StorePath = None,
@@ -150,10 +150,18 @@ def serve(
     from qxflow.flows.runtime import serve as serving
     from qxflow.store.runs import Store
 
-    name = load_study(study, settings, lookback).name
-    serving.serve(
-        study, name, Store(store), cron, timezone, port, {"lookback": lookback, "settings": settings}
-    )
+    given, parameters = load_study(study, settings, lookback), {"lookback": lookback, "settings": settings}
+    serving.serve(study, given, Store(store), cron, timezone, port, parameters, output.say)
+
+
+def ui(port: Port = None) -> None:
+    """Show the private Prefect server's records, schedules and blocks in a browser.
+
+    Example: qxflow ui
+    """
+    from qxflow.flows.runtime.serve import show_records
+
+    show_records(port, output.say)
 
 
 def _launch(

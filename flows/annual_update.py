@@ -3,11 +3,14 @@
 from typing import Any
 
 from prefect import flow
+from prefect.runtime import deployment
 
 from qxflow.data_contracts.inputs.cells import Dataset
 from qxflow.data_contracts.study import Study, with_lookback
+from qxflow.flows.notify import notifier_name, tell_of_failure, tell_of_result
 from qxflow.flows.recording import result_of
 from qxflow.flows.wiring import call, finish, mapper, study_run, threads
+from qxflow.models.remarks import sentences
 from qxflow.stages import pipeline, remedy
 from qxflow.stages.analyses import bridge
 from qxflow.stages.analyses.bridge_steps import Side
@@ -15,12 +18,22 @@ from qxflow.stages.manifest import describe, fingerprint
 from qxflow.stages.outcome import Outcome
 from qxflow.stages.plan import Plan
 from qxflow.stages.planning import make_plan
+from qxflow.store.attempt import cause_of
 from qxflow.store.manifest import Manifest
 from qxflow.store.record import Record, StoredRun
 from qxflow.tasks import compute, data, record
 
 
-@flow(name="qxflow-annual-update", task_runner=threads(), persist_result=False)
+def _crashed(flow: object, flow_run: Any, state: Any) -> None:
+    """Prefect calls this when a deployed run's process has died."""
+    given = flow_run.parameters
+    if flow_run.deployment_id and (
+        slug := notifier_name(given["study"], given.get("settings"), given["store"])
+    ):
+        tell_of_failure(slug, given["study"], f"Its process ended early. {state.message} See: qxflow runs")
+
+
+@flow(name="qxflow-annual-update", task_runner=threads(), persist_result=False, on_crashed=[_crashed])
 def annual_update(
     study: str | dict[str, Any],
     store: str,
@@ -37,14 +50,37 @@ def annual_update(
         settings: Changes to the study, each as section.key=value.
         skip_unchanged: Make no new tables if data, study and software are those of the study's last run.
     """
+    scheduled = skip_unchanged or deployment.id
+    slug = notifier_name(study, settings, store) if scheduled else None
+    try:
+        result = _update(study, store, lookback, settings, skip_unchanged)
+    except Exception as error:
+        if slug:
+            tell_of_failure(slug, study, cause_of(error))
+        raise
+    return (
+        result | {"warnings": [*tell_of_result(slug, store, result), *result["warnings"]]} if slug else result
+    )
+
+
+def _update(
+    study: str | dict[str, Any],
+    store: str,
+    lookback: int | None,
+    settings: list[str] | None,
+    skip_unchanged: bool,
+) -> dict[str, Any]:
     with study_run(study, settings, store, "projection") as (given, attempt):
         given = with_lookback(given, lookback)
         dataset = call(data.ingest, given, attempt)
         plan = call(data.validate, make_plan(given, dataset), dataset)
         if skip_unchanged and (same := attempt.store.last_like(given.name, fingerprint(plan, "projection"))):
-            attempt.record_unchanged(same.id)
-            call(record.publish, given.name, same, True)
-            return result_of(same) | {"status": "unchanged"}
+            # A download that has stalled shows as just this.
+            doubts = sentences((f.remark() for f in dataset.findings if f.check == "download"), warning=True)
+            attempt.record_unchanged(same.id, doubts)
+            call(record.publish, given.name, same, True, doubts)
+            warnings = list(dict.fromkeys([*doubts, *same.manifest["warnings"]]))
+            return result_of(same) | {"status": "unchanged", "warnings": warnings}
         outcome = pipeline.compute(plan, mapper(compute.CACHED))
         manifest, outcome = compared(given, plan, dataset, outcome, attempt.store.last_approved(given.name))
         run = finish(attempt, manifest, outcome.tables)

@@ -1,14 +1,18 @@
 """Call tasks from a flow, with progress, and finish a run."""
 
 import logging
+import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from prefect import Task
+from prefect.client.orchestration import SyncPrefectClient
+from prefect.context import FlowRunContext
 from prefect.runtime import flow_run
+from prefect.settings import temporary_settings
 from prefect.task_runners import ThreadPoolTaskRunner
 from prefect.utilities.annotations import quote
 
@@ -18,7 +22,7 @@ from qxflow.data_contracts.study import Study, changed
 from qxflow.data_contracts.study.file import parse_overrides
 from qxflow.flows.recording import recorded
 from qxflow.stages.jobs import Job, Mapper, Result, cores, single_blas_thread
-from qxflow.store.attempt import Attempt
+from qxflow.store.attempt import Attempt, CancelledError
 from qxflow.store.manifest import Manifest
 from qxflow.store.record import StoredRun
 from qxflow.store.runs import Store
@@ -56,7 +60,21 @@ def study_run(
         yield given, attempt
 
 
+def _stop_if_cancelled() -> None:
+    """Prefect stops only the runs that its workers started. Others would go on, and be stored."""
+    context, cancelled = FlowRunContext.get(), False
+    once: dict[Any, Any] = {"PREFECT_CLIENT_MAX_RETRIES": 0}
+    with suppress(Exception), temporary_settings(once):  # a server that is gone is dealt with elsewhere
+        assert context and context.flow_run and isinstance(context.client, SyncPrefectClient)
+        state = context.client.read_flow_run(context.flow_run.id).state
+        cancelled = bool(state and (state.is_cancelling() or state.is_cancelled()))
+    if cancelled:
+        raise CancelledError("The run was cancelled in Prefect, and nothing was stored.")
+
+
 def call(task: Task, *arguments: Any) -> Any:
+    if task is not record.publish:  # by then the run is stored
+        _stop_if_cancelled()
     try:
         return task(*map(_Quoted, arguments))
     finally:
@@ -65,6 +83,8 @@ def call(task: Task, *arguments: Any) -> Any:
 
 def spread(jobs: Sequence[Job[Result]], tasks: Tasks = FRESH) -> Iterator[Result]:
     """Run each job's task on the flow's task runner, and yield the results in order."""
+    _stop_if_cancelled()
+    looked = time.monotonic()
     named = [(tasks[one.stage], one) for one in jobs]
     futures = [
         task.with_options(task_run_name=_literal(f"{task.name}: {one.label}")).submit(
@@ -77,7 +97,17 @@ def spread(jobs: Sequence[Job[Result]], tasks: Tasks = FRESH) -> Iterator[Result
             result = future.result()
         finally:
             ENDED[flow_run.name] += 1
-        log.info("%s: %d of %d (%s)", task.name.capitalize(), number, len(jobs), one.label)
+        log.info(
+            "%s: %d of %d (%s)",
+            task.name.capitalize(),
+            number,
+            len(jobs),
+            one.label,
+            extra={"progress": (number, len(jobs))},
+        )
+        if time.monotonic() > looked + 1:
+            _stop_if_cancelled()
+            looked = time.monotonic()
         yield result
 
 

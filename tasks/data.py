@@ -2,9 +2,6 @@
 
 import logging
 
-from prefect.blocks.system import Secret
-
-from qxflow._errors import StudyError
 from qxflow.data_contracts.inputs.cells import Dataset
 from qxflow.data_contracts.study import Study
 from qxflow.stages import ingest as reading
@@ -13,19 +10,9 @@ from qxflow.stages.plan import Plan
 from qxflow.store.attempt import Attempt
 from qxflow.store.record import StoredRun
 from qxflow.tasks.base import stage
+from qxflow.tasks.blocks import load_secret
 
 log = logging.getLogger("qxflow")
-
-
-def load_secret(name: str) -> tuple[str, str]:
-    try:
-        value = Secret.load(name, _sync=True).get()  # type: ignore[union-attr, call-arg]
-        return str(value["username"]), str(value["password"])
-    except (ValueError, KeyError, TypeError):
-        raise StudyError(
-            f"There is no Prefect secret {name!r} with a username and a password. Save one with "
-            f'Secret(value={{"username": ..., "password": ...}}).save("{name}").'
-        ) from None
 
 
 @stage("ingest")

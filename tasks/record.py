@@ -2,6 +2,7 @@
 
 import logging
 import re
+from collections.abc import Sequence
 
 from prefect.artifacts import create_markdown_artifact
 
@@ -37,9 +38,11 @@ def commit(attempt: Attempt, manifest: Manifest, page: str) -> StoredRun:
 
 
 @stage("publish")
-def publish(name: str, run: StoredRun, unchanged: bool = False) -> None:
+def publish(name: str, run: StoredRun, unchanged: bool = False, doubts: Sequence[str] = ()) -> None:
     key = re.sub(r"[^a-z0-9]+", "-", name.lower()).strip("-")
     opening = "Nothing has changed since this run, so no new table was made.\n\n" if unchanged else ""
     create_markdown_artifact(
-        opening + as_markdown(run), key=f"qxflow-{key or 'study'}", description="qxflow summary"
+        "\n\n".join([*doubts, opening + as_markdown(run)]),
+        key=f"qxflow-{key or 'study'}",
+        description="qxflow summary",
     )

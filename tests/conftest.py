@@ -2,12 +2,22 @@ import gc
 import json
 import os
 import sys
+import tempfile
 from dataclasses import dataclass
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
+# No test sees the user's Prefect server, store, cache or HMD login, or can reach a real site. Prefect reads
+# the environment when it is first imported.
+for name in [name for name in os.environ if name.startswith(("PREFECT_", "QXFLOW_", "HMD_"))]:
+    del os.environ[name]
+HOMES = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+os.environ.update(PREFECT_HOME=f"{HOMES.name}/user", QXFLOW_HOME=HOMES.name, QXFLOW_CACHE="off")
+os.environ.update(dict.fromkeys(["QXFLOW_HMD_URL", "QXFLOW_EUROSTAT_URL"], "http://no-site-is-set"))
+import qxflow.tasks  # noqa: E402, F401 (turns telemetry off)
+
 gc.set_threshold(200_000)  # as the command does
 settings.register_profile(
     "quick",
@@ -18,6 +28,10 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+
+# They signal, fork and limit processes as only Linux does.
+collect_ignore = [] if sys.platform == "linux" else ["system"]
 
 
 def pytest_collection_modifyitems(items):
@@ -31,16 +45,6 @@ def pytest_runtest_makereport():
     if report.skipped and os.environ.get("CI") == "true":
         report.outcome, report.longrepr = "failed", f"A skip is a failure under CI=true: {report.longrepr}"
     return report
-
-
-@pytest.fixture(scope="session", autouse=True)
-def _isolated(tmp_path_factory):
-    """No test sees the user's Prefect server, store, cache or HMD login, or can reach the real HMD site."""
-    for name in [name for name in os.environ if name.startswith(("PREFECT_", "QXFLOW_", "HMD_"))]:
-        del os.environ[name]
-    home = str(tmp_path_factory.mktemp("prefect"))
-    os.environ.update(PREFECT_HOME=home, QXFLOW_CACHE="off", QXFLOW_HMD_URL="http://no-site-is-set")
-    import qxflow.tasks  # noqa: F401 (turns telemetry off)
 
 
 @pytest.fixture(scope="session")

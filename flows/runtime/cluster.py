@@ -1,6 +1,5 @@
 """Dask as the task runner: a cluster started for this command, or a scheduler's address."""
 
-import ipaddress
 import logging
 import socket
 from importlib.util import find_spec
@@ -8,6 +7,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from qxflow._errors import QxflowError, StudyError
+from qxflow.sources.proxies import is_loopback
 
 
 def require_dask(choice: str, private_server: bool) -> None:
@@ -19,7 +19,7 @@ def require_dask(choice: str, private_server: bool) -> None:
     if choice == "local":
         return
     host, port = _host_and_port(choice)
-    if private_server and not _is_loopback(host):
+    if private_server and not is_loopback(host):
         raise StudyError(
             f"Workers at {host} cannot reach a private Prefect server on this machine's loopback. "
             "Set PREFECT_API_URL to a server that they can reach."
@@ -43,13 +43,6 @@ def _host_and_port(address: str) -> tuple[str, int]:
     raise StudyError(
         f"--dask takes 'local', or a scheduler's address such as tcp://127.0.0.1:8786, not {address!r}."
     )
-
-
-def _is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
 
 
 def task_runner(choice: str) -> Any:

@@ -11,6 +11,7 @@ from qxflow._errors import QxflowError
 from qxflow.flows.recording import recorded, result_of
 from qxflow.flows.runtime.cluster import require_dask, task_runner
 from qxflow.flows.runtime.server import answers, configured_url, prefect_server
+from qxflow.store.attempt import CancelledError
 from qxflow.store.runs import STORED, Store
 
 log = logging.getLogger("qxflow")
@@ -29,7 +30,8 @@ def launch(
         prefect_server(lambda: _warm_up(module)) as private,
         _quiet_console(),
     ):
-        _close_dead_flow_runs(store)
+        with suppress(Exception):  # tidying must not stop a run
+            _close_dead_flow_runs(store)
         options = {"task_runner": task_runner(dask)} if dask else {}
         flow = getattr(importlib.import_module(module), flow_name).with_options(
             flow_run_name=attempt.id, **options
@@ -38,6 +40,10 @@ def launch(
         try:
             result = flow(store=str(store.path), **parameters)
             return result
+        except CancelledError:
+            with suppress(Exception):
+                _confirm_cancelled(attempt.id)
+            raise
         except Exception as error:
             if isinstance(error, QxflowError) or answers():
                 raise
@@ -53,7 +59,8 @@ def launch(
             )
             return stored | {"warnings": [lost, *stored["warnings"]]}
         finally:
-            _flush(attempt.id, private, alive=bool(result) or answers())
+            with suppress(Exception):  # it uses Prefect's internals, and the run may be stored already
+                _flush(attempt.id, private, alive=bool(result) or answers())
 
 
 def _warm_up(module: str) -> None:
@@ -65,9 +72,10 @@ def _warm_up(module: str) -> None:
 @contextmanager
 def _quiet_console() -> Iterator[None]:
     """Prefect's messages and tracebacks still go to its server, and stay off the terminal."""
-    from prefect.logging.configuration import setup_logging
+    with suppress(ImportError):
+        from prefect.logging.configuration import setup_logging
 
-    setup_logging()
+        setup_logging()
     handlers = {*logging.getLogger().handlers, *logging.getLogger("prefect._internal").handlers}
     own = [handler for handler in handlers if type(handler).__module__.startswith("prefect")]
 
@@ -102,6 +110,15 @@ def _close_dead_flow_runs(store: Store) -> None:
                 client.set_flow_run_state(run.id, Crashed(message="Its process ended."), force=True)
 
 
+def _confirm_cancelled(run_id: str) -> None:
+    from prefect.client.orchestration import get_client
+    from prefect.states import Cancelled
+
+    with get_client(sync_client=True) as client:
+        for run in client.read_flow_runs(flow_run_filter=_runs_named([run_id])):
+            client.set_flow_run_state(run.id, Cancelled(), force=True)
+
+
 def _flush(run_id: str, private: bool, alive: bool) -> None:
     """Send what is queued. A private server must also have written it before it is stopped."""
     from prefect.client.orchestration import get_client
@@ -119,7 +136,7 @@ def _flush(run_id: str, private: bool, alive: bool) -> None:
     deadline = time.monotonic() + _RECORDING_SECONDS
     ended = {"state": {"type": {"any_": ["COMPLETED", "FAILED", "CRASHED", "CANCELLED"]}}}
     query = {"flow_runs": {"name": {"any_": [run_id]}}, "task_runs": ended}
-    with suppress(Exception), get_client(sync_client=True) as client:
+    with get_client(sync_client=True) as client:
         while client.request("POST", "/task_runs/count", json=query).json() < expected:
             if time.monotonic() > deadline:
                 log.warning(

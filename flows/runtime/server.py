@@ -9,11 +9,15 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any
 from urllib.parse import urlsplit
 
+from platformdirs import user_data_path
+
 from qxflow._errors import QxflowError
+from qxflow.sources.proxies import environment_with, is_loopback, without_proxies
 
 log = logging.getLogger("qxflow")
 _STARTUP_SECONDS = 300
@@ -24,8 +28,26 @@ _SERVER_SETTINGS = {
     # Prefect rounds this down, and at 0 the server spins a whole core.
     "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_FLUSH_INTERVAL": "1",
     "PREFECT_SERVER_DATABASE_TIMEOUT": "60",
-    "PREFECT_API_BLOCKS_REGISTER_ON_START": "false",
 }
+PASSWORD_VARIABLES = ("PREFECT_SERVER_API_AUTH_STRING", "PREFECT_API_AUTH_STRING")
+
+
+@dataclass(frozen=True)
+class Door:
+    """For a private server that people use too, which has the scheduler and the UI. Port 0 is any."""
+
+    port: int
+    password: str = field(repr=False)
+
+
+def private_home() -> Path:
+    """Not the user's own Prefect home: a server migrates its database, and runs whatever that holds."""
+    chosen = os.environ.get("QXFLOW_HOME")
+    return (Path(chosen).expanduser().absolute() if chosen else user_data_path("qxflow", False)) / "prefect"
+
+
+def new_password() -> str:
+    return f"qxflow:{secrets.token_urlsafe(24)}"
 
 
 def configured_url() -> str | None:
@@ -46,73 +68,105 @@ def configured_url() -> str | None:
 
 @contextmanager
 def prefect_server(
-    meanwhile: Callable[[], object] = lambda: None, serve_port: int | None = None
+    meanwhile: Callable[[], object] = lambda: None, door: Door | None = None, always_private: bool = False
 ) -> Iterator[bool]:
     """Point Prefect at a server that answers. Yields whether it is a private one.
 
-    `meanwhile` runs while a private server starts. `serve_port` asks for one with the scheduler and the UI.
+    `meanwhile` runs while a private server starts.
     """
     with ExitStack() as stack:
-        url = configured_url()
+        url = None if always_private else configured_url()
         settings: dict[Any, Any] = {"PREFECT_SERVER_EPHEMERAL_ENABLED": False}
+        if not url or is_loopback(urlsplit(url).hostname or ""):
+            stack.enter_context(without_proxies())
         if not url:
             log.info("Starting a private Prefect server")
-            # Only this command needs the server, so other users of the machine are kept out.
-            password = (
-                {} if serve_port is not None else {"PREFECT_API_AUTH_STRING": f"qxflow:{secrets.token_hex()}"}
-            )
-            process, errors = stack.enter_context(_private_process(serve_port, password))
+            password = door.password if door else new_password()
+            process, errors = stack.enter_context(_private_process(door, password))
         meanwhile()
         from prefect.settings import temporary_settings
 
         if not url:
-            settings |= password | {
-                "PREFECT_API_URL": _await_start(process, errors),
-                "PREFECT_CLIENT_MAX_RETRIES": os.environ.get("PREFECT_CLIENT_MAX_RETRIES", 2),
+            # In a scheduled run's own process the environment wins over the settings.
+            login = {"PREFECT_API_URL": _await_start(process, errors), "PREFECT_API_AUTH_STRING": password}
+            stack.enter_context(environment_with(login if door else {}))
+            settings |= login | {
+                "PREFECT_CLIENT_MAX_RETRIES": os.environ.get("PREFECT_CLIENT_MAX_RETRIES", 2)
             }
-            stack.enter_context(_without_proxy())
         stack.enter_context(temporary_settings(settings))
-        if url and not answers():
+        if url and (problem := _problem()):
             place = urlsplit(url)
             raise QxflowError(
-                f"The Prefect server at {place.scheme}://{place.netloc.rpartition('@')[2]}{place.path} does "
-                "not answer. Start it, or unset PREFECT_API_URL (in the environment or the Prefect "
-                "profile) to use a private one."
+                f"The Prefect server at {place.scheme}://{place.netloc.rpartition('@')[2]}{place.path} "
+                f"{problem}, or unset PREFECT_API_URL (in the environment or the Prefect profile) to use a "
+                "private one."
             )
         yield not url
 
 
 def answers() -> bool:
+    return _problem() is None
+
+
+def _problem() -> str | None:
+    """What is wrong with the server, and what to do about it."""
     from prefect.client.orchestration import get_client
     from prefect.settings import temporary_settings
 
     quick: dict[Any, Any] = {"PREFECT_CLIENT_MAX_RETRIES": 0, "PREFECT_API_REQUEST_TIMEOUT": 10.0}
     try:
         with temporary_settings(quick), get_client(sync_client=True) as client:
-            return client.hello().is_success
-    except Exception:  # whatever the transport, proxy or login raised, the server is of no use
-        return False
+            client.hello().raise_for_status()
+    except Exception as error:  # whatever the transport, proxy or login raised, the server is of no use
+        status = getattr(getattr(error, "response", None), "status_code", None)
+        if status in (401, 403):
+            return f"refuses the login (status {status}). Check PREFECT_API_AUTH_STRING or PREFECT_API_KEY"
+        return f"does not answer ({f'status {status}' if status else type(error).__name__}). Start it"
+    return None
+
+
+def _server_environment(home: Path, door: Door | None, password: str) -> dict[str, str]:
+    """Of the user's Prefect settings only the services' timing is kept: others may name their database."""
+    passed = {
+        name: value
+        for name, value in os.environ.items()
+        if not name.upper().startswith(("PREFECT_", "ORION_")) or name.startswith("PREFECT_SERVER_SERVICES_")
+    }
+    # Only the UI needs the block types. Prefect would record their registration even where it is skipped.
+    blocks = ("PREFECT_API_BLOCKS_REGISTER_ON_START", "PREFECT_MEMOIZE_BLOCK_AUTO_REGISTRATION")
+    own = {
+        "PREFECT_HOME": str(home),
+        "PREFECT_SERVER_API_AUTH_STRING": password,
+        "PREFECT_API_AUTH_STRING": password,
+        "PREFECT_SERVER_UI_STATIC_DIRECTORY": str(home / "ui"),
+        "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
+        "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
+    }
+    return _SERVER_SETTINGS | passed | own | dict.fromkeys(blocks, str(bool(door)))
 
 
 @contextmanager
-def _private_process(
-    port: int | None, password: dict[str, str]
-) -> Iterator[tuple[subprocess.Popen, IO[bytes]]]:
-    environment = _SERVER_SETTINGS | dict(os.environ)
-    if password:
-        environment["PREFECT_SERVER_API_AUTH_STRING"] = password["PREFECT_API_AUTH_STRING"]
-    # -P keeps a user's own models.py or random.py out of the server. Its own session keeps Ctrl-C out.
-    command = [
-        sys.executable,
-        "-P",
-        "-m",
-        "qxflow.flows.runtime.server_process",
-        *([] if port is None else [str(port)]),
-    ]
-    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+def _private_process(door: Door | None, password: str) -> Iterator[tuple[subprocess.Popen, IO[bytes]]]:
+    home = private_home()
+    try:
+        home.mkdir(parents=True, exist_ok=True, mode=0o700)
+    except OSError as error:
+        raise QxflowError(
+            f"Cannot make {home}: {error.strerror}. Set QXFLOW_HOME to another folder."
+        ) from None
+    # -P and its own folder keep a user's models.py and .env out. Its own group keeps Ctrl-C out.
+    command = [sys.executable, "-P", "-m", "qxflow.flows.runtime.server_process", str(os.getpid())]
+    options: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "cwd": home}
+    if sys.platform == "win32":
+        options["creationflags"] = subprocess.CREATE_NEW_PROCESS_GROUP | subprocess.CREATE_NO_WINDOW
+    else:
+        options["start_new_session"] = True
+    environment = _server_environment(home, door, password)
     with (
         tempfile.TemporaryFile() as errors,
-        subprocess.Popen(command, env=environment, stderr=errors, start_new_session=True, **pipes) as process,
+        subprocess.Popen(
+            [*command, *([str(door.port)] if door else [])], env=environment, stderr=errors, **options
+        ) as process,
     ):
         try:
             yield process, errors
@@ -138,21 +192,5 @@ def _await_start(process: subprocess.Popen, errors: IO[bytes]) -> str:
     ]
     raise QxflowError(
         f"The private Prefect server did not start: {lines[-1].strip()}. Check that its port is free, and "
-        "that PREFECT_HOME (by default ~/.prefect) is a folder you can write to, or set it to a new one."
+        f"that you can write to {private_home()}, or set QXFLOW_HOME to a new folder."
     )
-
-
-@contextmanager
-def _without_proxy() -> Iterator[None]:
-    """A company proxy cannot reach this machine's loopback."""
-    before = {name: os.environ.get(name) for name in ("no_proxy", "NO_PROXY")}
-    os.environ.update(
-        dict.fromkeys(before, ",".join(filter(None, [*dict.fromkeys(before.values()), "127.0.0.1"])))
-    )
-    try:
-        yield
-    finally:
-        for name, value in before.items():
-            os.environ.pop(name, None)
-            if value is not None:
-                os.environ[name] = value

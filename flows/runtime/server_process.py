@@ -1,7 +1,7 @@
-"""The private Prefect server: python -m qxflow.flows.runtime.server_process [PORT].
+"""The private Prefect server: python -m qxflow.flows.runtime.server_process PARENT [PORT].
 
-It prints its port, and lives as long as its standard input is open. So it ends with the command that
-started it, even one that was killed. With a port it also runs the scheduler and the UI.
+It prints its address, and ends with the process that started it, even one that was killed. With a port it
+also runs the scheduler and the UI.
 """
 
 import gc
@@ -9,20 +9,28 @@ import os
 import socket
 import sys
 import threading
+from contextlib import suppress
 from pathlib import Path
 
 
 def _end_with_parent() -> None:
-    while os.read(sys.stdin.fileno(), 1024):
-        pass
+    if sys.platform == "win32":  # there a thread that waits on a pipe makes NumPy hang as it loads
+        import _winapi
+
+        with suppress(OSError):
+            parent = _winapi.OpenProcess(_winapi.SYNCHRONIZE, False, int(sys.argv[1]))
+            _winapi.WaitForSingleObject(parent, _winapi.INFINITE)
+    else:
+        while os.read(sys.stdin.fileno(), 1024):
+            pass
     os._exit(0)  # SQLite keeps what was committed, and nobody is left to wait for a graceful stop
 
 
 def main() -> None:
     threading.Thread(target=_end_with_parent, daemon=True).start()
     gc.set_threshold(200_000)  # for a quicker start
-    serving = len(sys.argv) > 1
-    listener = socket.create_server(("127.0.0.1", int(sys.argv[1]) if serving else 0))
+    serving = len(sys.argv) > 2
+    listener = socket.create_server(("127.0.0.1", int(sys.argv[2]) if serving else 0))
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # or each answer waits 40 ms
     origin = f"http://127.0.0.1:{listener.getsockname()[1]}"
     print(origin, flush=True)
@@ -35,7 +43,6 @@ def main() -> None:
     from prefect.settings import get_current_settings
 
     home = Path(get_current_settings().home)
-    home.mkdir(parents=True, exist_ok=True)
 
     class Server(uvicorn.Server):
         async def startup(self, sockets: list[socket.socket] | None = None) -> None:

@@ -11,8 +11,11 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 
 import pytest
+from prefect.client.orchestration import get_client
+from prefect.states import Cancelling
 
 import qxflow
+from qxflow.flows.runtime.server import _server_environment, private_home
 from tests.helpers import lee_carter_world, saved, study_file
 from tests.system.processes import QXFLOW, forked, free_port, listening_addresses, started, until
 
@@ -69,7 +72,7 @@ def test_a_signal_at_each_stage(stage, number, cli, study, tmp_path, prefect_env
 
 
 def prefect_states(table, run_id):
-    with closing(sqlite3.connect(Path(os.environ["PREFECT_HOME"], "prefect.db"), timeout=60)) as database:
+    with closing(sqlite3.connect(private_home() / "prefect.db", timeout=60)) as database:
         link = "id" if table == "flow_run" else "flow_run_id"
         query = (
             f"select name, state_type from {table} where {link} = (select id from flow_run where name = ?)"
@@ -197,3 +200,38 @@ def test_four_runs_and_approvals_at_once(cli, study, tmp_path, prefect_environme
         "0123"
     )
     check_aftermath(cli, study, ["complete"] * 5)
+
+
+@pytest.mark.parametrize("stage", ["fit", "report"])
+def test_cancelling_in_prefect_stops_the_run(stage, cli, study, tmp_path, prefect_environment):
+    with forked([STAGES[stage], "run", study], tmp_path, prefect_environment) as process:
+        until((tmp_path / "paused").exists, process)
+        name = cli("runs", "--json").json[0]["run_id"]
+        with get_client(sync_client=True) as client:
+            (run,) = (run for run in client.read_flow_runs() if run.name == name)
+            client.set_flow_run_state(run.id, Cancelling())
+        (tmp_path / "resume").touch()
+        assert process.wait(60) == 130 and "cancelled" in process.output()
+    assert prefect_states("flow_run", name)[0][1] == "CANCELLED"
+    check_aftermath(cli, study, ["interrupted"])
+
+
+def test_a_wrong_login_is_named_and_a_proxy_is_passed_by(study, tmp_path, prefect_environment):
+    proxy = dict.fromkeys(["HTTP_PROXY", "http_proxy"], f"http://127.0.0.1:{free_port()}") | {"no_proxy": ""}
+    wrong = prefect_environment | proxy | {"PREFECT_API_AUTH_STRING": "me:hush"}
+    with forked([STAGES["ingest"], "run", study], tmp_path, wrong) as process:
+        assert process.wait(60) == 1 and "refuses the login (status 401)" in process.output()
+
+
+def test_a_renamed_part_of_prefect_does_not_fail_a_stored_run(cli, study, monkeypatch):
+    monkeypatch.delattr("prefect.events.worker.EventsWorker")
+    assert cli("run", study, "--json").json["status"] == "complete"
+
+
+def test_block_registration_is_not_recorded_where_it_was_skipped():
+    environment = _server_environment(private_home(), None, "a password")
+    assert (
+        environment["PREFECT_API_BLOCKS_REGISTER_ON_START"]
+        == environment["PREFECT_MEMOIZE_BLOCK_AUTO_REGISTRATION"]
+        == "False"
+    )

@@ -1,0 +1,66 @@
+"""Tell people how a scheduled run ended."""
+
+import logging
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from qxflow._errors import QxflowError
+from qxflow.data_contracts.study.file import parse_overrides
+from qxflow.data_contracts.text import decode
+from qxflow.reports.summary import as_markdown
+from qxflow.sources.proxies import with_proxies
+from qxflow.store.manifest import fails_verdict, synthetic_label
+from qxflow.store.runs import Store
+from qxflow.tasks.blocks import load_notifier
+
+log = logging.getLogger("qxflow")
+
+
+def notifier_name(study: str | dict[str, Any], settings: Sequence[str] | None, store: str) -> str | None:
+    """A study that is broken or gone must still be heard of, so this takes what it can find."""
+    with suppress(QxflowError):
+        if "review.notify" in (changes := parse_overrides(settings or ())):
+            return changes["review.notify"]
+    if isinstance(study, dict):
+        return study.get("review", {}).get("notify")
+    try:
+        text, _ = decode(Path(study).read_bytes(), study)
+    except (OSError, QxflowError):
+        with suppress(QxflowError):
+            return Store(store).open("latest").manifest["study"]["review"].get("notify")
+        return None
+    found = re.search(r"""(?m)^[^#\n]*\bnotify\s*=\s*["']([a-z0-9-]+/[a-z0-9-]+)["']""", text)
+    return found[1] if found else None
+
+
+def tell_of_result(slug: str, store: str, result: dict[str, Any]) -> list[str]:
+    run = Store(store).open(result["run_id"])
+    outcome = f"is {result['status']}"
+    if result["status"] != "unchanged" and run.manifest.get("review"):
+        outcome += " and needs review"
+    if fails_verdict(run.manifest):
+        outcome += " and FAILS the verdict"
+    fresh = [f"- {warning}" for warning in result["warnings"] if warning not in run.manifest["warnings"]]
+    subject = f"qxflow: {result['name']}{synthetic_label(run.manifest)} {outcome}"
+    return _send(slug, subject, "\n".join([subject, *fresh, "", as_markdown(run)]))
+
+
+def tell_of_failure(slug: str, study: str | dict[str, Any], cause: str) -> list[str]:
+    subject = f"qxflow: {Path(study).name if isinstance(study, str) else study.get('name')} failed"
+    return _send(slug, subject, f"{subject}.\n\n{cause}")
+
+
+def _send(slug: str, subject: str, body: str) -> list[str]:
+    """Returns a warning if it could not. The run stands either way."""
+    try:
+        block = load_notifier(slug)
+        with with_proxies(), block.raise_on_failure():
+            block.notify(body, subject)  # type: ignore[unused-coroutine]
+    except Exception as error:  # its text may hold the webhook's address, which is a secret
+        cause = str(error) if isinstance(error, QxflowError) else f"Check the block ({type(error).__name__})."
+        log.warning(warning := f"The notification through {slug} was not sent. {cause}")
+        return [warning]
+    return []
