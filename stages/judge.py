@@ -40,6 +40,7 @@ def judge(plan: Plan, fits: Sequence[Fit], dynamics: Dynamics) -> Outcome:
         checks += precedent.check_single_ages(population, fit.sex, judged[fit.sex], converging)
         if plan.has_life_tables:
             checks += coherence.check_start(fit, best, assumed.jump_off.method)
+            checks += [coherence.check_groups(fit, best.rates, first)] if plan.split else []
             checks += [coherence.check_excess(fit, best, first)] if assumed.excess else []
             checks.append(coherence.check_generation(fit, best.rates, valued))
             checks += coherence.check_finishing(fit, best, valued, plan.study.projection.smoothing)

@@ -30,6 +30,11 @@ def given_forces(file: str, window: Window, cells: Cells, subject: str, year: in
         raise DataError(
             f"{file} has no rates for {year}, the jump-off year. Add them, or remove its year column."
         )
+    widths = dict(zip(cells.ages[own].tolist(), np.maximum(cells.widths[own], 1).tolist(), strict=True))
+    if any(widths.get(age, width) != width for age, width in zip(window.ages, window.widths, strict=True)):
+        raise DataError(
+            f"{file} groups its ages otherwise than the data. Give a rate for each age or group of the data."
+        )
     measure = "mx" if "mx" in cells.values else "qx"
     by_age = dict(zip(cells.ages[own].tolist(), cells.values[measure][own], strict=True))
     values = np.array([by_age.get(age, np.nan) for age in window.ages.tolist()])

@@ -100,6 +100,15 @@ def check_level(fit: Fit, best: BestEstimate) -> Check:
     )
 
 
+def check_groups(fit: Fit, rates: Rates, year: int) -> Check:
+    """Yearly probabilities that were read as those of whole groups make people live far too long."""
+    (lived,), age = _period(rates.between(year, year)), _age(rates)
+    problem = (
+        f"Period life expectancy at {age} is {lived:.1f}. Check that each q is that of its whole age group."
+    )
+    return Check(fit.population, fit.sex, "age_groups", lived, (-np.inf, 30), "fail", problem)
+
+
 def check_excess(fit: Fit, best: BestEstimate, year: int) -> Check:
     """What an excess does to the first projected year. No shock saves many lives."""
     (shocked,), (trend,) = (_period(rates.between(year, year)) for rates in (best.unsmoothed, best.trend))

@@ -22,4 +22,4 @@ def observed_rates(fit: Fit, model: Rates, used: Flags) -> Rates:
     usable = used & ((crude < 1) | (fit.link == "log"))
     usable[-FITTED_AGES:] &= crude[-FITTED_AGES:] > 0
     predictor = np.where(usable, apply_link(fit.link, np.maximum(crude, _NO_DEATHS)), model.predictor)
-    return replace(model, predictor=predictor, closed_shift=None)
+    return replace(model, predictor=predictor, closed_shift=None, response=None)

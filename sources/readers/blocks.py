@@ -102,7 +102,12 @@ class SheetReader:
             rates = np.repeat([measures[place] in ("mx", "qx", "ex", "weight") for place in places], count)
             usual = self.sheet.delimiter in (",", " ", "eurostat")
             numbers = parse_numbers(
-                cells, self.hints, usual, rates, lambda n: keys.place(n % count, places[n // count])
+                cells,
+                self.hints,
+                usual,
+                rates,
+                lambda n: keys.place(n % count, places[n // count]),
+                len(places) if not any(own.year for own in self.identity.values) else 1,
             )
             found |= dict(zip(places, numbers.reshape(len(places), -1), strict=True))
         return [found[place] for place in measures]

@@ -1,5 +1,6 @@
 """Read a study's sources into one dataset."""
 
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -142,7 +143,13 @@ class _Reader:
         for cause in dict.fromkeys(refusal.cause for _, refusal in refusals if refusal.expected):
             names = [name for name, refusal in refusals if refusal.cause == cause]
             self.findings.append(info("files", f"Passed over (each {cause}): {_short(names)}."))
-        self.findings += [warning("files", f"Passed over: {r}") for _, r in refusals if not r.expected]
+        # A file that is no data may list people, so its content is not quoted in what is stored.
+        unquoted = (
+            re.sub(r" It starts .*?['\"]\. (?=A tidy|If column)", " ", str(r))
+            for _, r in refusals
+            if not r.expected
+        )
+        self.findings += [warning("files", f"Passed over: {text}") for text in unquoted]
         return candidates
 
     def _add(self, blocks: list[Block], number: int, source: Source) -> None:

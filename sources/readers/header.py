@@ -134,7 +134,8 @@ def interpret(cells: Sequence[str], hints: Source, name: object, fixed: Mapping[
         elif meaning in taken:
             # A life table has lx and then Lx; Eurostat has a code column and then its label.
             if not (folded[place] == "lx" or (eurostat and not column)):
-                hint = with_more(hints, "columns", {role or "value": place + 1})
+                counts = role == "population" and folded[place].startswith("pop")
+                hint = with_more(hints, "columns", {"exposure" if counts else role or "value": place + 1})
                 raise DataError(
                     f"{name}: the columns {names[taken[meaning]]!r} and {cell!r} mean the same. Remove one, "
                     f"or choose with a source hint such as {hint}."

@@ -11,7 +11,7 @@ from qxflow.data_contracts.inputs.findings import Finding, info, warning
 from qxflow.data_contracts.study.sections import Source
 from qxflow.models.arrays import Flags, Ints
 from qxflow.sources.readers import labels
-from qxflow.sources.readers.header import multi_year, place_of
+from qxflow.sources.readers.header import JOINED, is_value_name, multi_year, place_of
 from qxflow.sources.readers.hints import with_more, written
 from qxflow.sources.readers.sheets import Sheet
 
@@ -83,11 +83,13 @@ class Keys:
         if not text:
             return DataError(f"{place} is empty. Fill it in.")
         meant = {text: example}
-        if key == "sex" and len(unknown) == 2:
-            meant = dict(zip(sorted(texts[code] for code in unknown), ("male", "female"), strict=True))
+        if paired := key == "sex" and len(texts) == 2:
+            meant = dict(zip(sorted(texts, key=_likely_female), ("male", "female"), strict=True))
         hint = with_more(self.hints, "labels", {key: meant})
         advice = f"Correct it, or say what it means with a hint such as {hint}"
-        if 0 < len(known := [own for code, own in enumerate(texts) if code not in unknown]) < 6:
+        if paired:
+            advice += " (check which is which)"
+        elif 0 < len(known := [own for code, own in enumerate(texts) if code not in unknown]) < 6:
             name = self.header.names[self.header.keys[key]]
             advice += f", or leave its rows out with {with_more(self.hints, 'where', {name: known})}"
         return DataError(f"{place}: {text!r} is not {wanted}. {advice}.")
@@ -133,13 +135,16 @@ class Keys:
             fits = not any(cell.strip() for cell in cells[len(header.names) :])
             if aged[row] and fits and (not spaced or len(cells) == len(header.names)):
                 continue
+            self._refuse_second_table(cells, line)
             if not filled or self._is_text(cells, filled):
                 dropped[row] = True
                 remarks += [str(line)] if filled else []
             elif len(cells) != len(header.names) and (not fits or spaced):
                 raise DataError(
                     f"{self.sheet.name}, line {line}: {len(cells)} cells under {len(header.names)} column "
-                    "names. The file may be cut short, or a number may hold an unquoted separator."
+                    "names. The file may be cut short, or a number may hold an unquoted separator. If each "
+                    "row starts with a row name, as R's write.table has it, add a name for that column to "
+                    "the header."
                 )
         self.kept = self.kept[~dropped]
         if not len(self.kept):
@@ -150,6 +155,30 @@ class Keys:
             self._note(f"left out {totals.sum()} rows of totals.")
         if remarks:
             self._note(f"passed over the text on line {listing(list(dict.fromkeys(remarks)))}.")
+
+    def _refuse_second_table(self, cells: list[str], line: int) -> None:
+        """A header may come again. One that names other columns starts another table."""
+        names, age = self.header.names, self.header.keys.get("age", len(cells))
+        if age < len(cells) and labels.fold(cells[age]) == labels.fold(names[age]) != "":
+            pairs = zip(cells, names, strict=False)
+            if any(
+                is_value_name(cell.strip()) and labels.fold(cell) not in map(labels.fold, name.split(JOINED))
+                for cell, name in pairs
+            ):
+                raise DataError(
+                    f"{self.sheet.name}, line {line} is a second header, with other columns than the first. "
+                    "Put each table in a file or sheet of its own."
+                )
+        filled = [cell for cell in cells if cell.strip()]
+        if (
+            len(filled) == 1
+            and "sex" not in self.header.keys
+            and labels.sex_of(filled[0]) in ("male", "female")
+        ):
+            raise DataError(
+                f"{self.sheet.name}, line {line} starts a table of another sex. Put each table in a file or "
+                "sheet of its own, or add a column sex."
+            )
 
     def _is_text(self, cells: list[str], filled: list[str]) -> bool:
         """A repeated header, a total or a footnote: anything but a row with a value under a value column."""
@@ -182,9 +211,29 @@ class Keys:
         widths = np.where(self._is("open", lambda text: text.casefold() in ("true", "1", "yes")), 0, widths)
         starts = sorted({age for age, _ in found if age >= 0})
         gaps = np.diff(starts)
+        if (
+            self.header.keys.get("age") == 0
+            and self.sheet.blank_corner
+            and starts == list(range(1, len(starts) + 1))
+        ):
+            text = (
+                f"{self.sheet.name}: the first column has no name and counts from 1. It was read as ages. If "
+                "it holds row numbers, write the ages there."
+            )
+            self.findings.append(warning("row_numbers", text))
         regular = gaps[2:] if starts[:3] == [0, 1, 5] else gaps
         if all(width <= 1 for _, width in found) and len(regular) > 1 and regular.min() == regular.max() > 1:
-            self._note(f"read the ages as groups of {regular[0]} years.")
+            last = starts[-1]
+            text = (
+                f"{self.sheet.name}: the ages rise by {regular[0]}, and were read as groups of that many "
+                "years. Values at single ages cannot be used."
+            )
+            if all(width for _, width in found) and last < 90:
+                hint = with_more(self.hints, "labels", {"age": {str(last): f"{last}+"}})
+                text += f" If the last group is open, give the hint {hint}."
+                self.findings.append(warning("age_groups", text))
+            else:
+                self.findings.append(info("reading", text))
             by_age = np.append(gaps, gaps[-1])[np.searchsorted(starts, np.maximum(ages, starts[0]))]
             widths = np.where(widths == 0, 0, by_age)
         return ages, widths
@@ -226,6 +275,12 @@ class Keys:
                 "Choose among them with data.populations."
             )
         return [self.hints.population] if self.hints.population else names, codes
+
+
+def _likely_female(label: str) -> tuple[bool, bool, str]:
+    """Orders two labels of sex. M comes after H, as in Spanish, and 2 after 1, as in ISO 5218."""
+    words = {labels.sex_of(word) for word in label.split() if len(word) > 1}
+    return "female" in words, "male" not in words and label.casefold().startswith(tuple("fwvkdn")), label
 
 
 def _is_count(name: str) -> bool:

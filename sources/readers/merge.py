@@ -113,6 +113,7 @@ class Merger:
             values[block.measure][place] = np.where(block.widths == widths[place], block.values, np.nan)
         self._open_last_age(keys, widths, values)
         self._derive(keys, widths, values)
+        self._open_last_group(keys, widths, values)
         return Cells(keys, widths, values, np.unique(np.concatenate(self.repeated)))
 
     def _open_last_age(self, keys: Ints, widths: Ints, values: dict[str, Floats]) -> None:
@@ -137,6 +138,25 @@ class Merger:
                 f"age {last} looks open: it holds {own.sum() / max(before.sum(), 1):.1f} times as many as "
                 f"age {last - 1}. It was read as {last}+, and is not fitted."
             )
+            self.findings.append(warning("open_age", text, self.population))
+
+    @np.errstate(all="ignore")
+    def _open_last_group(self, keys: Ints, widths: Ints, values: dict[str, Floats]) -> None:
+        """The rise in mortality slows at old ages. Where it leaps in the last group, that group is open."""
+        ages = keys % AGE_SLOTS
+        starts = np.unique(ages)[-3:]
+        if len(starts) < 3 or not 70 <= starts[-1] < 100 or (widths[ages == starts[-1]] <= 1).any():
+            return
+        counted = {"deaths", "exposure"} <= values.keys()
+        if len(set(widths[ages >= starts[0]])) > 1 or not (counted or "mx" in values):
+            return
+        rates = values["deaths"] / values["exposure"] if counted else values["mx"]
+        known = (rates[(ages == start) & np.isfinite(rates)] for start in starts)
+        low, middle, top = (np.log(own.sum() / len(own)) for own in known)
+        noise = np.sqrt(6 / np.nansum(values["deaths"][ages == starts[-1]])) if counted else 0.02
+        if top - 2 * middle + low > (0.05 if starts[-1] >= 90 else 0.15) + 3 * noise:
+            widths[ages == starts[-1]] = 0
+            text = f"the group from age {starts[-1]} looks open, as mortality leaps there. It is not fitted."
             self.findings.append(warning("open_age", text, self.population))
 
     def _derive(self, keys: Ints, widths: Ints, values: dict[str, Floats]) -> None:

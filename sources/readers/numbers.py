@@ -18,6 +18,15 @@ _EXPONENT = r"^[-+]?\d+(\.\d*)?[eE][-+]?\d+$"
 _EITHER = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"
 
 
+_UNCLEAR = (
+    'could have a decimal mark or a thousands separator. Give the source decimal = "." or decimal = ",".'
+)
+
+
+class UnclearDecimalError(DataError):
+    pass
+
+
 def _form(decimal: str) -> str:
     thousands = "," if decimal == "." else r"\."
     whole = rf"(\d+|[1-9]\d{{0,2}}({thousands}\d{{3}})+)"
@@ -28,19 +37,25 @@ def _matches(cells: pa.Array, pattern: str) -> Flags:
     return pc.match_substring_regex(cells, pattern).fill_null(False).to_numpy(zero_copy_only=False)
 
 
-def _may_be_thousands(cells: pa.Array, values: Floats, rates: Flags) -> bool:
-    """Whole counts below 1,000, and others with a point before exactly three digits."""
-    counts = values[~rates & np.isfinite(values)]
-    if not len(counts) or counts.max() >= 1000 or not ((counts >= 1) | (counts == 0)).all():
-        return False
-    pointed = _matches(cells, r"\.")
-    return bool(
-        (~pointed & ~rates & (values > 0)).any() and pointed.any() and _matches(cells, _EITHER)[pointed].all()
-    )
+def _may_be_thousands(cells: pa.Array, values: Floats, rates: Flags, columns: int) -> Flags:
+    """The cells of a column of counts below 1,000 in which every point stands before exactly three digits.
+
+    A real decimal point elsewhere settles it, unless the column has whole counts too.
+    """
+    doubtful, size = np.zeros(len(values), dtype=bool), len(values) // columns
+    for start in range(0, len(values), size):
+        counts = values[start : start + size]
+        if rates[start] or (counts >= 1000).any() or ((counts > 0) & (counts < 1)).any():
+            continue
+        pointed, either = (_matches(cells.slice(start, size), pattern) for pattern in (r"\.", _EITHER))
+        if pointed.any() and either[pointed].all():
+            settled = (_matches(cells, r"\.") & ~_matches(cells, _EITHER)).any()
+            doubtful[start : start + size] = pointed & (not settled or (~pointed & (counts > 0)).any())
+    return doubtful
 
 
 def parse_numbers(
-    cells: pa.Array, hints: Source, usual: bool, rates: Flags, place: Callable[[int], str]
+    cells: pa.Array, hints: Source, usual: bool, rates: Flags, place: Callable[[int], str], columns: int = 1
 ) -> Floats:
     """All values of one file, NaN where missing. The file as a whole must show which mark is the decimal.
 
@@ -52,7 +67,10 @@ def parse_numbers(
     if decimal == "." or (usual and decimal is None):
         try:
             values = cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
-            if not np.isinf(values).any() and (decimal or not _may_be_thousands(cells, values, rates)):
+            if not decimal and (doubtful := _may_be_thousands(cells, values, rates, columns)).any():
+                first = int(doubtful.argmax())
+                raise UnclearDecimalError(f"{place(first)}: {cells[first].as_py()!r} {_UNCLEAR}")
+            if not np.isinf(values).any():
                 return values
         except pa.ArrowInvalid:
             pass
@@ -81,11 +99,7 @@ def parse_numbers(
         # A file that writes 12345 elsewhere has no thousands separator, unless a count was typed by hand.
         unseparated = _matches(original, r"^\d{4,}$").any() and rates[unclear].all()
         if len(marks) > 1 or not unseparated or (usual and "," in marks):
-            raise fail(
-                unclear,
-                'could have a decimal mark or a thousands separator. Give the source decimal = "." or '
-                'decimal = ",".',
-            )
+            raise UnclearDecimalError(str(fail(unclear, _UNCLEAR)))
         decimal = marks.pop()
     decimal = decimal or ("." if fits["."].sum() >= fits[","].sum() else ",")
     if not fits[decimal].all():

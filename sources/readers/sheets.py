@@ -27,6 +27,7 @@ class Sheet:
     load: Callable[[], Rows]
     tab: str = ""
     doubts: tuple[str, ...] = ()
+    blank_corner: bool = False
 
 
 def make_sheet(
@@ -41,9 +42,9 @@ def make_sheet(
 ) -> Sheet:
     sample = [row for row in grid[layout.body : layout.body + 8] if any(map(str.strip, row))]
     if not layout.across:
-        return Sheet(
-            entry, name, title, interpret(layout.names, hints, name, layout.fixed), sample, delimiter, load
-        )
+        header = interpret(layout.names, hints, name, layout.fixed)
+        blank = "age" not in (hints.columns or {}) and not "".join(grid[layout.top][:1]).strip()
+        return Sheet(entry, name, title, header, sample, delimiter, load, blank_corner=blank)
     others = [place for place in range(len(layout.names)) if place not in layout.across]
     header = interpret(
         [*(layout.names[place] for place in others), "age", "value"], hints, name, layout.fixed

@@ -40,7 +40,7 @@ def open_text(entry: Entry, head: bytes, hints: Source) -> Sheet:
         text, guessed = decode(entry.read(), name, hints.encoding)
         body = text.split("\n", layout.body)[layout.body :]
         del text
-        return rows_of(_split(body.pop() if body else "", delimiter, name), layout.body + 1, guessed)
+        return rows_of(split_cells(body.pop() if body else "", delimiter, name), layout.body + 1, guessed)
 
     return make_sheet(
         entry, name, "\n".join(lines[: layout.top]).strip(), grid, layout, load, hints, delimiter
@@ -50,12 +50,12 @@ def open_text(entry: Entry, head: bytes, hints: Source) -> Sheet:
 def _find(lines: Sequence[str], hints: Source, name: str) -> tuple[Layout, str, Grid]:
     @cache
     def grid(delimiter: str, count: int = len(lines)) -> Grid:
-        return [_split_line(line, delimiter) for line in lines[:count]]
+        return [split_line(line, delimiter) for line in lines[:count]]
 
     doubtful = []
     for number, line in enumerate(lines[:SEARCHED_ROWS]):
         for delimiter in ["eurostat"] if ",geo\\" in line.lower() else _DELIMITERS:
-            cells = _split_line(line, delimiter)
+            cells = split_line(line, delimiter)
             # Prose split at its spaces can hold "age" and "year" too; a real header holds little else.
             prose = delimiter == " " and sum(map(is_known, cells)) < 0.6 * len(cells) and not hints.columns
             padded = delimiter == "\t" and "\t\t" in line.strip() and not _aligned(lines, number)
@@ -87,7 +87,7 @@ def _rows_follow(lines: Sequence[str], number: int, delimiter: str, hints: Sourc
     later = [line for line in lines[number + 1 : number + 6] if line.strip()][:2]
     repeats = any(line == lines[number] for line in later)
     return repeats or not any(
-        is_header(_split_line(line, d), hints) for line in later for d in {delimiter, ",", ";"}
+        is_header(split_line(line, d), hints) for line in later for d in {delimiter, ",", ";"}
     )
 
 
@@ -96,7 +96,7 @@ def _as_tabs(text: str) -> str:
     return text.replace('"', "").replace(",", "\t").replace(";", "\t")
 
 
-def _split_line(line: str, delimiter: str) -> list[str]:
+def split_line(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         return [cell.strip('"') for cell in line.split()]
     if delimiter == "eurostat":
@@ -107,7 +107,7 @@ def _split_line(line: str, delimiter: str) -> list[str]:
         return []
 
 
-def _split(body: str, delimiter: str, name: str) -> pa.Array:
+def split_cells(body: str, delimiter: str, name: str) -> pa.Array:
     """Each line as a list of cells."""
     limits.require_within(body.count("\n"), limits.ROWS, name, "rows")
     if delimiter != " ":

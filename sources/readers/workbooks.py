@@ -20,7 +20,7 @@ from qxflow.sources.readers.sheets import Sheet, cell_text, likely_ages, make_sh
 
 
 def open_workbook(entry: Entry, hints: Source) -> list[Sheet]:
-    grids, sheets, refusals = _grids(entry, hints), [], {}
+    grids, sheets, refusals = grids_of(entry, hints), [], {}
     for tab, grid in grids.items():
         try:
             sheets.append(_worksheet(entry, tab, grid, hints))
@@ -41,7 +41,7 @@ def _form(sheet: Sheet) -> object:
     return frozenset(sheet.header.keys), frozenset(column.measure for column in sheet.header.values)
 
 
-def _grids(entry: Entry, hints: Source) -> dict[str, Grid]:
+def grids_of(entry: Entry, hints: Source) -> dict[str, Grid]:
     from python_calamine import CalamineWorkbook, SheetTypeEnum
 
     content = entry.read()

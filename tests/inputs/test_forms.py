@@ -317,3 +317,27 @@ def test_a_file_with_too_many_cells_names_the_limit(tmp_path, monkeypatch, name)
     monkeypatch.setattr("qxflow.data_contracts.limits.FILE_CELLS", 100)
     with pytest.raises(qxflow.DataError, match="above the limit of 100"):
         qxflow.read(saved(lee_carter_world(), tmp_path, name))
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("age,2018,2019\n60,1000,1007\n61,1110,1117\nage,2020,2021\n62,1200,1207", "second header"),
+        ("Males\nage,2018,2019\n60,1000,1007\n61,1110,1117\nFemales\n60,700,707", "another sex"),
+        ("year,age,deaths,exposure\n2018,60,1.000,90.000\n2018,61,1.110,89.000", "thousands"),
+        ("year,age,deaths,mx\n2018,60,950,0.01111\n2018,61,1.110,0.01247", "thousands"),
+        ("sex,year,age,deaths\nH,2018,60,10\nM,2018,60,7", 'H = "male", M = "female"'),
+        ("sex,year,age,deaths\nFemenino,2018,60,7\nMasculino,2018,60,10", 'Masculino = "male"'),
+        ("country,year,age,deaths,pop\nBE,2018,60,1000,90000", "exposure = 5"),
+    ],
+)
+def test_what_could_be_misread_is_refused_with_sound_advice(tmp_path, text, words):
+    (tmp_path / "deaths.csv").write_text(text)
+    with pytest.raises(qxflow.DataError, match=words):
+        qxflow.read(tmp_path / "deaths.csv")
+
+
+def test_row_numbers_for_ages_are_a_warning(tmp_path):
+    (tmp_path / "deaths.csv").write_text('"",2018,2019\n"1",400,410\n"2",30,31\n"3",20,21')
+    with pytest.warns(UserWarning, match="row numbers"):
+        qxflow.read(tmp_path / "deaths.csv")

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import qxflow
 from qxflow.models.projection.split import Split
 from tests.helpers import close, computed, lee_carter_world, life, project, real, rows, said, saved
 
@@ -69,3 +70,30 @@ def test_canadas_groups_give_the_life_expectancies_of_its_single_ages():
             ),
             0.1,
         )
+
+
+def canada(folder, last):
+    """In groups that are named by their first age. The last holds all older ages."""
+    cells = qxflow.read(*(real(f"hmd/CAN/STATS/{item}_1x1.txt") for item in ("Deaths", "Exposures")))
+    cells = cells.query("sex == 'female' and 1970 <= year <= 2019")
+    cells = cells.assign(age=np.minimum(cells.age // 5 * 5, last))
+    return saved(
+        cells.groupby(["sex", "year", "age"], as_index=False)[["deaths", "exposure"]].sum(),
+        folder,
+        f"{last}.csv",
+    )
+
+
+@pytest.mark.parametrize("last", [85, 90])
+def test_an_open_last_group_without_its_mark_is_not_fitted(tmp_path, last):
+    result = project(canada(tmp_path, last))
+    without = project(canada(tmp_path, 110), data__ages=[0, last - 1])
+    assert said(result, "looks open") and life(result, 65, "period") == life(without, 65, "period")
+
+
+def test_a_long_term_rate_acts_on_groups_as_on_single_ages(tmp_path):
+    keys = {"data__years": [1970, 2019], "data__sexes": "female", "projection__long_term": {"rate": 0.015}}
+    single = project([real(f"hmd/CAN/STATS/{item}_1x1.txt") for item in ("Deaths", "Exposures")], **keys)
+    grouped = project(canada(tmp_path, 110), **keys)
+    assert abs(life(grouped) - life(single)) < 0.05
+    close(*(rows(grouped, "single_age_rates", age=110, year=year).mx for year in (2050, 2060)), relative=1e-9)
