@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qxflow.models.arrays import Floats
+from qxflow.models.projection.close_once import close_once, pace_of
 from qxflow.models.projection.closing import Kannisto
 from qxflow.models.projection.excess import Excess, add_excess, size_of_excess
 from qxflow.models.projection.forecast import Forecaster
@@ -26,6 +27,7 @@ class Assumptions:
     excess: Excess | None = None
     smoothing: str | None = None
     split: Split | None = None
+    close_once: bool = False
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,8 @@ def best_estimate(model: Forecaster, assumptions: Assumptions, last_year: int) -
     started = start_from(
         own.between(start), jump_off_level(model, forecast, assumptions.jump_off, last, remarks)
     )
+    if assumptions.close_once:
+        started = close_once(started, pace_of(model), fit.subject, remarks)
     shown = own.then(started.between(start + 1))
 
     ahead = started.between(last)

@@ -25,11 +25,17 @@ class Excess:
     years: tuple[int, ...]
     trust: Floats
     size: float | None = None
+    # In log rates, at every age from 0 to 120. It replaces `size`.
+    by_age: Floats | None = None
+
+    @property
+    def measured(self) -> bool:
+        return self.size is None and self.by_age is None
 
 
 def size_of_excess(excess: Excess, fit: Fit, expected: Rates, remarks: list[Remark]) -> Floats:
     """In log rates, by age."""
-    if excess.size is None:
+    if excess.measured:
         size = _measured(fit, expected, excess)
         text = (
             f"the excess measured in {spans(excess.years)} is {np.expm1(size.min()):+.1%} to "
@@ -37,14 +43,18 @@ def size_of_excess(excess: Excess, fit: Fit, expected: Rates, remarks: list[Rema
         )
         remarks.append(note(text, fit.subject))
         return size
-    if excess.size and fit.last_counted_year in excess.years:
+    if excess.size != 0 and fit.last_counted_year >= excess.years[0]:
         text = (
             f"projection.excess.size is added to a projection that starts from {fit.last_counted_year}'s own "
             "level, so a shock in that year counts twice. End the trend before the shock with "
             "model.trend_end, or give it weight 0."
         )
         remarks.append(Remark(text, fit.subject))
-    return np.full(len(fit.ages), np.log1p(excess.size))
+    if excess.by_age is not None:
+        return np.interp(
+            fit.ages + (fit.surface.widths - 1) / 2, np.arange(len(excess.by_age)), excess.by_age
+        )
+    return np.full(len(fit.ages), np.log1p(excess.size or 0))
 
 
 def _measured(fit: Fit, rates: Rates, excess: Excess) -> Floats:
@@ -64,5 +74,11 @@ def _measured(fit: Fit, rates: Rates, excess: Excess) -> Floats:
 
 
 def add_excess(rates: Rates, size: Floats, excess: Excess) -> Rates:
-    left = 0.5 ** ((rates.years - np.mean(excess.years)) / excess.half_life)
-    return rates.with_forces(rates.fitted_forces() * np.exp(np.outer(size, left)))
+    """Before its own year it has its full size. Closing each year carries it to the oldest ages by itself."""
+    left = 0.5 ** (np.maximum(rates.years - np.mean(excess.years), 0) / excess.half_life)
+    shocked = rates.with_forces(rates.fitted_forces() * np.exp(np.outer(size, left)))
+    if not (rates.closing or rates.split) or (rates.response is None and excess.by_age is None):
+        return shocked
+    closed = rates.closed_logs()
+    oldest = size[-1:] if excess.by_age is None else excess.by_age[len(excess.by_age) - len(closed) :]
+    return shocked.with_closed(closed + np.outer(oldest, left))

@@ -20,7 +20,7 @@ _LEAST_FORCE = 1e-9
 def forces_at(paths: RatePaths, closing: Kannisto | None, year: int, ages: Sequence[int]) -> Floats:
     """(age, path) for ages that are fitted, or closed."""
     now, top = paths.year(year), int(paths.ages[-1])
-    line = closing.line(now.forces(slice(-FITTED_AGES, None))) if closing and max(ages) > top else None
+    line = now.line(now.forces(slice(-FITTED_AGES, None))) if closing and max(ages) > top else None
     found = np.empty((len(ages), paths.count))
     for place, age in enumerate(ages):
         if closing and line is not None and age > top:
@@ -62,7 +62,7 @@ def _slabs_from_oldest(
     """Each slab's first age, and its forces. Each of `ages` starts a slab."""
     first_age, above = int(now.source.ages[0]), closing.top_age + 1
     top, below = now.forces(slice(-FITTED_AGES, None)), above - FITTED_AGES
-    line = closing.line(top)
+    line = now.line(top)
     edges = sorted({edge for edge in (*ages, below, above, LAST_AGE + 1) if edge >= min(ages)}, reverse=True)
     for high, low in pairwise(edges):
         for end in range(high, low, -_SLAB_AGES):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -55,6 +56,11 @@ class RatePaths:
     def steps(self) -> int:
         return len(self.best.years)
 
+    @cached_property
+    def centres(self) -> tuple[Floats, Floats]:
+        """The best estimate's log forces at the last fitted ages, and above them."""
+        return np.log(self.best.fitted_forces()[-FITTED_AGES:]), self.best.closed_logs()
+
     def year(self, year: int, paths: slice = slice(None)) -> "YearOfPaths":
         return YearOfPaths(self, year - self.first_year, paths)
 
@@ -99,22 +105,32 @@ class YearOfPaths:
             out /= source.best.widths[rows, None]
         return out
 
+    def line(self, top: Floats) -> Floats:
+        """What the closed ages follow from, given the forces at the last fitted ones."""
+        best = self.source.best
+        assert best.closing
+        if best.response is None:
+            return best.closing.line(top)
+        return np.log(top) - self.source.centres[0][:, self.step, None]
+
     def closed_forces(self, line: Floats, rows: slice = slice(None), out: Floats | None = None) -> Floats:
         """The forces at `rows` of the ages above the fitted ones, from each path's closing line."""
         best = self.source.best
         assert best.closing
+        if best.response is not None:
+            out = np.matmul(best.response[rows], line, out=out)
+            out += self.source.centres[1][rows, self.step, None]
+            return np.exp(np.clip(out, -PREDICTOR_LIMIT, PREDICTOR_LIMIT, out=out), out=out)
         out = best.closing.forces(line, rows, out)
         if best.closed_shift is not None:
             out *= np.exp(best.closed_shift[rows, self.step, None])
         return out
 
     def all_forces(self) -> Floats:
-        forces, closing = self.forces(slice(None)), self.source.best.closing
-        return (
-            np.vstack([forces, self.closed_forces(closing.line(forces[-FITTED_AGES:]))])
-            if closing
-            else forces
-        )
+        forces = self.forces(slice(None))
+        if not self.source.best.closing:
+            return forces
+        return np.vstack([forces, self.closed_forces(self.line(forces[-FITTED_AGES:]))])
 
 
 class _SplitPaths(RatePaths):

@@ -28,6 +28,8 @@ class Rates:
     closing: Kannisto | None = None
     closed_shift: Floats | None = None
     split: Split | None = None
+    # (closed age, top age): how the closed log rates follow a path's, if not by `closing`.
+    response: Floats | None = None
 
     @property
     def all_ages(self) -> Ints:
@@ -38,7 +40,16 @@ class Rates:
         if not self.split:
             return self
         ages, logs = self.split.ages, self.split.log_forces(self.fitted_forces())
-        return Rates("log", ages, np.ones_like(ages), self.years, logs, Kannisto(int(ages[-1])))
+        return Rates(
+            "log",
+            ages,
+            np.ones_like(ages),
+            self.years,
+            logs,
+            Kannisto(int(ages[-1])),
+            self.closed_shift,
+            response=self.response,
+        )
 
     def at(self, year: int) -> Floats:
         return self.predictor[:, np.searchsorted(self.years, year)]
@@ -59,11 +70,16 @@ class Rates:
             shift = np.hstack([earlier._shift(), later._shift()])
         years = np.concatenate([earlier.years, later.years])
         return replace(
-            self, years=years, predictor=np.hstack([earlier.predictor, later.predictor]), closed_shift=shift
+            self,
+            years=years,
+            predictor=np.hstack([earlier.predictor, later.predictor]),
+            closed_shift=shift,
+            response=later.response,
         )
 
     def _shift(self) -> Floats:
-        none = np.zeros((len(self.all_ages) - len(self.ages), len(self.years)))
+        top = self.ages[-1] + self.widths[-1] - 1
+        none = np.zeros((max(LAST_AGE - top, 0), len(self.years)))
         return none if self.closed_shift is None else self.closed_shift
 
     def fitted_forces(self) -> Floats:
@@ -72,6 +88,14 @@ class Rates:
     def with_forces(self, forces: Floats) -> Self:
         """With other forces at the fitted ages."""
         return replace(self, predictor=from_force(self.link, forces, self.widths))
+
+    def closed_logs(self) -> Floats:
+        """The log forces above the fitted ages."""
+        single = self.single()
+        return np.log(single.forces()[len(single.ages) :])
+
+    def with_closed(self, logs: Floats) -> Self:
+        return replace(self, closed_shift=logs - replace(self, closed_shift=None).closed_logs())
 
     def forces(self) -> Floats:
         """The yearly force of mortality at `all_ages`."""
