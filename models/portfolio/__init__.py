@@ -1,0 +1,1 @@
+"""A portfolio's own mathematics: exposure, graduation, credibility, its basis and its cash flows."""

@@ -1,0 +1,81 @@
+"""Model points: what is paid, on whose life."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Self
+
+import numpy as np
+
+from qxflow.models.arrays import Flags, Floats, Ints
+
+SEXES = ("male", "female", "total")
+PRODUCTS = ("annuity", "joint_annuity", "term_assurance", "pure_endowment", "endowment")
+ANNUITY, JOINT_ANNUITY, TERM_ASSURANCE, PURE_ENDOWMENT, ENDOWMENT = range(len(PRODUCTS))
+# A term that no life outlasts.
+FOR_LIFE = 200.0
+_IN_YEARS = ("age", "spouse_age", "start_age", "term", "guarantee")
+
+
+@dataclass(frozen=True)
+class Points:
+    """An entry per point. `group` numbers its rating class, 0 for none. An absent spouse is aged 0.
+
+    `frequency` is the payments a year, or for an assurance the moments in a year at which claims are paid.
+    """
+
+    sex: Ints
+    age: Floats
+    group: Ints
+    amount: Floats
+    product: Ints
+    start_age: Floats
+    term: Floats
+    guarantee: Floats
+    frequency: Ints
+    arrears: Flags
+    indexation: Floats
+    reversion: Floats
+    spouse_sex: Ints
+    spouse_age: Floats
+
+    def __len__(self) -> int:
+        return len(self.age)
+
+    def columns(self) -> dict[str, np.ndarray]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def take(self, rows: Ints | Flags) -> Self:
+        return type(self)(**{name: values[rows] for name, values in self.columns().items()})
+
+    def in_whole_years(self) -> tuple[Self, Ints, Floats]:
+        """Each point as shares of its whole ages and terms. Also each part's point and share."""
+        rows, shares, whole = np.arange(len(self)), np.ones(len(self)), dict[str, Floats]()
+        for name in _IN_YEARS:
+            values = getattr(self, name)[rows]
+            lower = np.floor(values)
+            part = values - lower
+            split = np.flatnonzero(part)
+            whole = {key: np.concatenate([own, own[split]]) for key, own in whole.items()}
+            whole[name] = np.concatenate([lower, lower[split] + 1])
+            shares = np.concatenate([shares * (1 - part), (shares * part)[split]])
+            rows = np.concatenate([rows, rows[split]])
+        parts = self.take(rows)
+        return replace(parts, amount=parts.amount * shares, **whole), rows, shares  # type: ignore[arg-type]
+
+
+def distinct_rows(columns: Sequence[np.ndarray]) -> tuple[Ints, Ints]:
+    """The first row of each distinct combination, in sorted order, and each row's number among those."""
+    key, size = np.zeros(len(columns[0]), dtype=np.int64), 1
+    for column in columns:
+        if (column == column[:1]).all():
+            continue
+        low, high = float(column.min()), float(column.max())
+        codes, count = (column - low).astype(np.int64), int(high - low) + 1
+        if count > 10**6 or (column.dtype.kind == "f" and (codes + low != column).any()):
+            values, codes = np.unique(column, return_inverse=True)
+            count = len(values)
+        if size * count > 2**62:
+            key, size = np.unique(key, return_inverse=True)[1], len(key)
+        key, size = key * count + codes, size * count
+    _, first, numbers = np.unique(key, return_index=True, return_inverse=True)
+    return first, numbers
