@@ -23,7 +23,7 @@ def _bell(x: Floats, centre: float, width: float) -> Floats:
     return np.exp(-0.5 * ((x - centre) / width) ** 2)
 
 
-def _death_rates(code: str, sex: str, seed: int) -> Floats:
+def death_rates(code: str, sex: str, seed: int) -> Floats:
     """(age, year): infant peak, accident hump and ageing, with a trend, a lucky cohort and a pandemic."""
     male = sex == "male"
     ageing = (6.0e-5 if male else 1.6e-5) * np.exp((0.094 if male else 0.105) * _AGES)
@@ -53,7 +53,7 @@ def _death_rates(code: str, sex: str, seed: int) -> Floats:
 
 
 def _counts(code: str, sex: str, seed: int) -> tuple[Floats, Floats]:
-    rates = _death_rates(code, sex, seed)
+    rates = death_rates(code, sex, seed)
     births = COUNTRIES[code][1] * (1 + 0.2 * _bell(_YEARS - _AGES[:, None], 1958, 9))
     surviving = np.ones_like(rates)
     surviving[1:, 0] = np.exp(-np.cumsum(rates[:-1, 0]))

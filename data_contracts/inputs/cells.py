@@ -8,6 +8,7 @@ import numpy as np
 
 from qxflow._errors import spans
 from qxflow.data_contracts.inputs.findings import Finding
+from qxflow.data_contracts.inputs.portfolio import Portfolio
 from qxflow.data_contracts.populations import population_key
 from qxflow.models.arrays import Flags, Floats, Ints
 
@@ -53,13 +54,20 @@ def find(keys: Ints, wanted: Ints) -> tuple[Ints, Flags]:
 
 @dataclass(frozen=True)
 class Input:
-    """A file that was used. `source` numbers the study's sources from 0; None is the jump-off file."""
+    """A file that was used. `source` numbers the study's sources from 0; None is the jump-off file.
+
+    A file of another `role` is named by its study key. Of personal data only `grouped` is kept, which
+    `sha256` is then of.
+    """
 
     source: int | None
     name: str
     path: Path
     sha256: str
     size: int
+    role: str | None = None
+    grouped: bytes | None = None
+    original_sha256: str | None = None
 
 
 @dataclass(frozen=True)
@@ -69,6 +77,9 @@ class Dataset:
     findings: tuple[Finding, ...]
     synthetic: bool = False
     jump_off: "Dataset | None" = None
+    # By sex, in log rates at the ages 0 to 120.
+    excess: Mapping[str, Floats] | None = None
+    portfolio: Portfolio | None = None
 
     @property
     def populations(self) -> list[str]:

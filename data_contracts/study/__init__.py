@@ -2,15 +2,17 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
-from pydantic import ValidationError, ValidatorFunctionWrapHandler, model_validator
+from pydantic import BaseModel, ValidationError, ValidatorFunctionWrapHandler, model_validator
 
 from qxflow._errors import StudyError, suggest
 from qxflow.data_contracts.study.file import load_study_file
-from qxflow.data_contracts.study.messages import explain
+from qxflow.data_contracts.study.messages import explain, study_keys
 from qxflow.data_contracts.study.rules import check_consistency
 from qxflow.data_contracts.study.sections import Sections
+
+Part = TypeVar("Part", bound=BaseModel)
 
 
 class Study(Sections):
@@ -40,6 +42,14 @@ class Study(Sections):
             raise StudyError(f"{path}: {error}") from None
 
 
+def checked(schema: type[Part], settings: Mapping[str, Any]) -> Part:
+    """A part of a study on its own, for the calls that need none."""
+    try:
+        return schema.model_validate(settings)
+    except ValidationError as error:
+        raise StudyError(explain(error, schema)) from None
+
+
 def settings_of(study: Study) -> dict[str, Any]:
     """The study as plain JSON values, without the keys that are not set."""
     settings = study.model_dump(mode="json", exclude_none=True)
@@ -53,10 +63,14 @@ def changed(study: Study, changes: Mapping[str, Any]) -> Study:
     settings = settings_of(study)
     for key, value in changes.items():
         *sections, name = key.split(".")
+        if value is None and key in study_keys(Study) and key.partition(".")[0] not in settings:
+            continue
         table = settings
         for section in sections:
-            if table is settings and section not in settings:
-                raise StudyError(f"{key}: there is no section {section!r}. {suggest(section, settings)}")
+            if table is settings and section not in Study.model_fields:
+                raise StudyError(
+                    f"{key}: there is no section {section!r}. {suggest(section, Study.model_fields)}"
+                )
             if not isinstance(table.get(section), dict):
                 table[section] = {}
             table = table[section]

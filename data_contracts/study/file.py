@@ -14,6 +14,10 @@ from qxflow.data_contracts.study.sections import JUMP_OFFS
 from qxflow.data_contracts.text import decode
 
 log = logging.getLogger("qxflow")
+FILE_KEYS = (
+    "projection.excess.size", "basis.table", "basis.scale", "basis.spouse_table", "basis.widow_table",
+    "experience.records", "experience.cells", "valuation.points", "valuation.interest",
+)  # fmt: skip
 
 
 def load_study_file(path: Path) -> dict[str, Any]:
@@ -75,9 +79,27 @@ def _paths(settings: dict[str, Any]) -> list[tuple[dict[str, Any], str]]:
     if isinstance(projection, dict) and re.search(r"[./\\]", str(projection.get("jump_off", ""))):
         places.append((projection, "jump_off"))
     places.append((settings.get("review"), "signers"))
+    for key in FILE_KEYS:
+        *sections, name = key.split(".")
+        table: Any = settings
+        for section in sections:
+            table = table.get(section) if isinstance(table, dict) else None
+        places += _file_places(table, name)
     return [
         (table, key) for table, key in places if isinstance(table, dict) and isinstance(table.get(key), str)
     ]
+
+
+def _file_places(table: Any, key: str) -> list[tuple[Any, str]]:
+    """A file is a path, a table with a path, or one of those for each sex."""
+    value = table.get(key) if isinstance(table, dict) else None
+    if not isinstance(value, dict):
+        return [(table, key)]
+    return (
+        [(value, "path")]
+        if "path" in value
+        else [place for sex in value for place in _file_places(value, sex)]
+    )
 
 
 def locate(written: str, folder: Path) -> str:

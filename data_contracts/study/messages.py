@@ -23,7 +23,9 @@ def _tables(schema: type[BaseModel], prefix: str = "") -> dict[str, list[str]]:
 
 
 def study_keys(schema: type[BaseModel]) -> list[str]:
-    return [f"{table}.{key}".lstrip(".") for table, keys in _tables(schema).items() for key in keys]
+    """Without the hints that every portfolio file takes."""
+    tables = {table: keys for table, keys in _tables(schema).items() if "dates" not in keys}
+    return [f"{table}.{key}".lstrip(".") for table, keys in tables.items() for key in keys]
 
 
 def explain(error: ValidationError, schema: type[BaseModel]) -> str:

@@ -68,6 +68,8 @@ def _unsuited_to_closed_form(study: Sections) -> dict[str, str]:
         if value_at(study, key) not in (None, 0, *taken)
     }
     projection = study.projection
+    if projection.long_term and projection.long_term.cohort_years:
+        found["projection.long_term.cohort_years"] = "it fades along generations by itself"
     if projection.jump_off == "adjusted":
         found["projection.jump_off"] = "its own jump-off is a smoothed observed level already"
     if "uncertainty" in projection.model_fields_set and projection.uncertainty != "historical":
@@ -76,8 +78,10 @@ def _unsuited_to_closed_form(study: Sections) -> dict[str, str]:
 
 
 def value_at(study: Sections, key: str) -> Any:
-    section, name = key.split(".")
-    return getattr(getattr(study, section), name)
+    value: Any = study
+    for name in key.split("."):
+        value = getattr(value, name) if value else None
+    return value
 
 
 def estimators_of(model: Model) -> tuple[str, ...]:
@@ -131,6 +135,9 @@ def _problems(study: Sections) -> Iterator[str]:
         )
     if projection.excess and projection.excess.size is not None and projection.excess.years:
         yield "projection.excess takes a size, or years to measure it in, but not both."
+    if projection.excess and projection.excess.year and projection.excess.size is None:
+        yield "projection.excess.year dates a given size. To measure the excess, use projection.excess.years."
+    yield from _portfolio_problems(study)
     if 0 < study.outputs.capital_refits < 200:
         yield "outputs.capital_refits must be at least 200 to show a 99.5% point. 5000 is usual."
     if study.backtest.origins and study.backtest.first_window:
@@ -149,6 +156,30 @@ def _problems(study: Sections) -> Iterator[str]:
     for exclusion in study.data.exclude or ():
         if not (exclusion.years or exclusion.ages):
             yield f"data.exclude ({exclusion.reason}): give the years or the ages to leave out."
+
+
+def _portfolio_problems(study: Sections) -> Iterator[str]:
+    basis, experience = study.basis, study.experience
+    if study.review.liabilities is not None and not study.valuation:
+        yield "review.liabilities needs a [valuation]."
+    if basis and basis.long_term and not basis.scale:
+        yield "basis.long_term is for basis.scale. For the projection, use projection.long_term."
+    if (
+        basis
+        and basis.base_year
+        and not (basis.table or basis.scale or basis.spouse_table or basis.widow_table)
+    ):
+        yield "basis.base_year dates basis.table. Give that table, or remove the year."
+    if basis and (basis.spouse_table or basis.widow_table) and not basis.base_year:
+        yield "basis.spouse_table and basis.widow_table need basis.base_year."
+    if not experience:
+        return
+    if bool(experience.records) == bool(experience.cells):
+        yield "experience takes records or cells: give one of the two."
+    if experience.cells and (experience.exit, experience.repeats) != ("last_day_in", "keep"):
+        yield "experience.exit and experience.repeats are for records, not cells."
+    if experience.fit != "whittaker" and (experience.penalty or experience.order != 2):
+        yield 'experience.order and experience.penalty are for experience.fit = "whittaker".'
 
 
 def _model_problems(study: Sections, model: Model) -> Iterator[str]:

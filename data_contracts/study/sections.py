@@ -1,109 +1,51 @@
 """The keys of a study, and the values that each takes. docs/study.md describes them."""
 
-import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal
 
 from pydantic import (
     AfterValidator,
-    BaseModel,
     BeforeValidator,
-    ConfigDict,
     Field,
+    Tag,
     model_validator,
 )
 
-from qxflow._errors import StudyError
-from qxflow.data_contracts import limits
-from qxflow.models.catalogue import find_model
-from qxflow.models.process import parse_process
+from qxflow.data_contracts.study.portfolio import (
+    BasisSection,
+    ExperienceSection,
+    LongTermSection,
+    TableFile,
+    ValuationSection,
+    number_or_file,
+)
+from qxflow.data_contracts.study.values import (
+    Age,
+    Ages,
+    Count,
+    Estimator,
+    Label,
+    Many,
+    ModelName,
+    Number,
+    Position,
+    ProcessName,
+    Section,
+    Sex,
+    Some,
+    Text,
+    Whole,
+    Year,
+    Years,
+    as_ranges,
+    block_name,
+    checked_by,
+    curve_name,
+    folded,
+)
 
-T = TypeVar("T")
 JUMP_OFFS = ("fitted", "observed", "adjusted")
-
-
-def _no_flag(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError("must be a number, not true or false")
-    return value
-
-
-def _as_list(value: Any) -> Any:
-    return [value] if isinstance(value, str | int | Path | Mapping) else value
-
-
-def _as_text(value: Any) -> Any:
-    return str(value) if isinstance(value, Path | int) and not isinstance(value, bool) else value
-
-
-def _folded(value: Any) -> Any:
-    return value.strip().lower() if isinstance(value, str) else value
-
-
-def _distinct(values: tuple[T, ...]) -> tuple[T, ...]:
-    if repeated := [value for place, value in enumerate(values) if value in values[:place]]:
-        raise ValueError(f"names {repeated[0]!r} twice")
-    return values
-
-
-def _as_range(value: Any) -> Any:
-    if isinstance(value, list | tuple) and len(value) != 2:
-        raise ValueError("must be [first, last]")
-    return (value, value) if isinstance(value, int) else value
-
-
-def _as_ranges(value: Any) -> Any:
-    """Two years are a range. Any other number of them can only be single years."""
-    if isinstance(value, list | tuple) and not (len(value) == 2 and all(isinstance(v, int) for v in value)):
-        return [_as_range(one) for one in value]
-    return value
-
-
-def _ordered(pair: tuple[int, int]) -> tuple[int, int]:
-    if pair[0] > pair[1]:
-        raise ValueError(f"must be [first, last], but {pair[0]} is after {pair[1]}")
-    return pair
-
-
-def _checked_by(check: Callable[[str], str]) -> AfterValidator:
-    def validate(text: str) -> str:
-        try:
-            return check(text)
-        except StudyError as error:
-            raise ValueError(str(error)) from None
-
-    return AfterValidator(validate)
-
-
-def _curve(name: str) -> str:
-    from qxflow.models.curves.laws import find_law
-
-    find_law(name)
-    return name
-
-
-def _block_name(name: str) -> str:
-    """The value is not repeated: it may be a webhook's address, which is a secret."""
-    if not re.fullmatch(r"[a-z0-9-]+/[a-z0-9-]+", name):
-        raise ValueError('must name a Prefect block by its type and name, such as "slack-webhook/team"')
-    return name
-
-
-Whole = Annotated[int, BeforeValidator(_no_flag)]
-Count = Annotated[Whole, Field(ge=1)]
-Number = Annotated[float, BeforeValidator(_no_flag), Field(allow_inf_nan=False)]
-Text = Annotated[str, BeforeValidator(_as_text), Field(min_length=1)]
-Age = Annotated[Whole, Field(ge=0, le=limits.OLDEST_AGE)]
-Year = Annotated[Whole, Field(ge=0, le=9999)]
-Ages = Annotated[tuple[Age, Age], BeforeValidator(_as_range), AfterValidator(_ordered)]
-Years = Annotated[tuple[Year, Year], BeforeValidator(_as_range), AfterValidator(_ordered)]
-Many = Annotated[tuple[T, ...], BeforeValidator(_as_list), AfterValidator(_distinct)]
-Some = Annotated[Many[T], Field(min_length=1)]
-Sex = Annotated[Literal["male", "female", "total"], BeforeValidator(_folded)]
-Estimator = Literal["ml", "least_squares", "bayesian", "direct", "indirect", "closed_form"]
-ProcessName = Annotated[str, _checked_by(lambda text: str(parse_process(text)))]
-ModelName = Annotated[str, _checked_by(lambda text: find_model(text).name)]
 Column = Literal[
     "population",
     "sex",
@@ -120,16 +62,7 @@ Column = Literal[
 ]
 
 
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, hide_input_in_errors=True)
-
-
 Labelled = Literal["population", "sex", "year", "age", "measure", "value", "deaths", "exposure", "mx", "qx"]
-# What a cell says. A study may write a code as a number.
-Label = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) in (int, float) else value)]
-
-
-Position = Annotated[int, Field(strict=True, ge=1)]
 
 
 def _as_several(value: Any) -> Any:
@@ -182,6 +115,10 @@ class Exclusion(Section):
     ages: Ages | None = None
 
 
+def as_list_of_ranges(ranges: Any) -> list[tuple[int, int]]:
+    return [ranges] if ranges and isinstance(ranges[0], int) else list(ranges)
+
+
 class DataSection(Section):
     sources: Some[Source]
     populations: Some[Text] | None = None
@@ -191,7 +128,7 @@ class DataSection(Section):
     lookback: Count | None = None
     aliases: dict[Text, Text] | None = None
     year_weights: dict[Year, Annotated[Number, Field(ge=0, le=1)]] | None = None
-    shock_years: Annotated[Years | Some[Years], BeforeValidator(_as_ranges)] | None = None
+    shock_years: Annotated[Years | Some[Years], BeforeValidator(as_ranges)] | None = None
     newest: bool | None = None
     exclude: Many[Exclusion] | None = None
     synthetic: bool | None = None
@@ -199,8 +136,7 @@ class DataSection(Section):
     @property
     def shocks(self) -> list[tuple[int, int]]:
         """`shock_years` as ranges."""
-        ranges: Any = self.shock_years or ()
-        return [ranges] if ranges and isinstance(ranges[0], int) else list(ranges)
+        return as_list_of_ranges(self.shock_years or ())
 
     def is_shock(self, year: int) -> bool:
         return any(first <= year <= last for first, last in self.shocks)
@@ -230,7 +166,7 @@ class DynamicsSection(Section):
     deviation: ProcessName | dict[Sex, ProcessName] | None = None
     cohort: ProcessName | dict[Sex, ProcessName] | None = None
     pinned: dict[Text, dict[Text, ProcessName]] | None = None
-    method: Annotated[Literal["port", "sur", "separate"], BeforeValidator(_folded)] | None = None
+    method: Annotated[Literal["port", "sur", "separate"], BeforeValidator(folded)] | None = None
     lookback: Count | None = None
     cohort_lookback: Count | None = None
     clean_outliers: bool = False
@@ -239,14 +175,15 @@ class DynamicsSection(Section):
 
 class ExcessSection(Section):
     half_life: Annotated[Number, Field(gt=0)]
-    size: Annotated[Number, Field(gt=-1, le=2)] | None = None
+    size: (
+        Annotated[
+            Annotated[Number, Field(gt=-1, le=2), Tag("[number]")] | Annotated[TableFile, Tag("[file]")],
+            number_or_file,
+        ]
+        | None
+    ) = None
     years: Years | None = None
-
-
-class LongTermSection(Section):
-    rate: Annotated[Number, Field(ge=-0.1, le=0.1)]
-    years: Count = 20
-    taper: Ages = (85, 110)
+    year: Year | None = None
 
 
 class ProjectionSection(Section):
@@ -255,8 +192,8 @@ class ProjectionSection(Section):
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 1
     jump_off: Text | None = None
     uncertainty: Literal["process", "full", "historical"] = "process"
-    closing: Literal["kannisto", "none"] = "kannisto"
-    smoothing: Annotated[str, _checked_by(_curve)] | None = None
+    closing: Literal["kannisto", "parameters", "none"] = "kannisto"
+    smoothing: Annotated[str, checked_by(curve_name)] | None = None
     excess: ExcessSection | None = None
     long_term: LongTermSection | None = None
 
@@ -285,10 +222,11 @@ class OutputsSection(Section):
 class ReviewSection(Section):
     life_expectancy: Annotated[Number, Field(ge=0)] | None = None
     annuity: Annotated[Number, Field(ge=0)] | None = None
+    liabilities: Annotated[Number, Field(ge=0)] | None = None
     ages: Some[Age] | None = None
     block: bool | None = None
     challenger: ModelName | None = None
-    notify: Annotated[str, AfterValidator(_block_name)] | None = None
+    notify: Annotated[str, AfterValidator(block_name)] | None = None
     signers: Text | None = None
 
 
@@ -312,5 +250,8 @@ class Sections(Section):
     dynamics: DynamicsSection = DynamicsSection()
     projection: ProjectionSection = ProjectionSection()
     outputs: OutputsSection = OutputsSection()
+    basis: BasisSection | None = None
+    experience: ExperienceSection | None = None
+    valuation: ValuationSection | None = None
     review: ReviewSection = ReviewSection()
     backtest: BacktestSection = BacktestSection()

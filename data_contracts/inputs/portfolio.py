@@ -1,0 +1,90 @@
+"""A portfolio as read, each part with the settings that go with it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import date
+from typing import Self
+
+import numpy as np
+import pyarrow as pa
+
+from qxflow.data_contracts.study.portfolio import ExperienceSection, Improving
+from qxflow.models.arrays import Flags, Floats, Ints
+from qxflow.models.portfolio.basis import Grid
+from qxflow.models.portfolio.cash_flows import Terms
+from qxflow.models.portfolio.points import Points, distinct_rows
+
+BySex = Mapping[str, Grid]
+
+
+def group_label(factors: Sequence[str], levels: Sequence[str]) -> str:
+    return ", ".join(f"{factor} {level}" for factor, level in zip(factors, levels, strict=True))
+
+
+@dataclass(frozen=True)
+class Members:
+    """Where `born` or `spouse_born`, a point holds minus the year of birth in place of the age.
+
+    `groups` name the rating classes from 1. A row stands for `counts` members. It is `older` if it is the
+    share of them that is valued at the next whole age. `lines` are in the file, if that is at hand.
+    """
+
+    name: str
+    points: Points
+    born: Flags
+    spouse_born: Flags
+    groups: tuple[str, ...]
+    counts: Floats
+    older: Flags
+    lines: Ints | None = None
+
+    def at(self, year: int) -> Points:
+        """On 1 January."""
+        own = self.points
+        return replace(
+            own, age=own.age + year * self.born, spouse_age=own.spouse_age + year * self.spouse_born
+        )
+
+    def grouped(self) -> Self:
+        """All that the value needs: whole years, and sums of amounts. The order of the file is lost."""
+        whole, rows, shares = self.points.in_whole_years()
+        flags = [self.born[rows], self.spouse_born[rows], whole.age > self.points.age[rows]]
+        first, numbers = distinct_rows(
+            [*(own for name, own in whole.columns().items() if name != "amount"), *flags]
+        )
+        points = replace(whole.take(first), amount=np.bincount(numbers, whole.amount).astype(float))
+        counts, lines = (
+            np.bincount(numbers, shares * self.counts[rows]).astype(float),
+            None if self.lines is None else self.lines[rows[first]],
+        )
+        born, spouse_born, older = (own[first] for own in flags)
+        return type(self)(self.name, points, born, spouse_born, self.groups, counts, older, lines)
+
+
+@dataclass(frozen=True)
+class Basis:
+    settings: Improving
+    population: str | None = None
+    table: BySex | None = None
+    scale: BySex | None = None
+    spouse_table: BySex | None = None
+    widow_table: BySex | None = None
+
+
+@dataclass(frozen=True)
+class Experience:
+    """`cells` have sex, the factors, year and age. The year is null where the records had no dates."""
+
+    settings: ExperienceSection
+    cells: pa.Table
+    period: tuple[date, date]
+
+
+@dataclass(frozen=True)
+class Portfolio:
+    basis: Basis
+    experience: Experience | None = None
+    members: Members | None = None
+    terms: Terms | None = None
+    # The hash of each file, by its study key.
+    digests: Mapping[str, str] = field(default_factory=dict)

@@ -1,0 +1,1 @@
+"""Read a portfolio's files: tables, scales, curves, points and records."""

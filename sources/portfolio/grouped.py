@@ -1,0 +1,76 @@
+"""What the store keeps of personal data: grouped points and cells, as Parquet."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import asdict, fields
+from datetime import date
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from qxflow.data_contracts.inputs.findings import Finding
+from qxflow.data_contracts.inputs.portfolio import Members
+from qxflow.models.portfolio.points import PRODUCTS, SEXES, Points
+
+
+def _packed(table: pa.Table, findings: Sequence[Finding], **about: object) -> bytes:
+    """The findings go along, as a rerun cannot make them again."""
+    sink, about = pa.BufferOutputStream(), about | {"findings": list(map(asdict, findings))}
+    pq.write_table(table.replace_schema_metadata({"qxflow": json.dumps(about)}), sink)
+    return sink.getvalue().to_pybytes()
+
+
+def _unpacked(content: bytes, findings: list[Finding]) -> tuple[pa.Table, dict[str, Any]]:
+    table = pq.ParquetFile(pa.BufferReader(content)).read()
+    about = json.loads(table.schema.metadata[b"qxflow"])
+    findings += [Finding(**finding) for finding in about["findings"]]
+    return table.replace_schema_metadata(None), about
+
+
+def _words(groups: Sequence[str]) -> dict[str, Sequence[str]]:
+    return {"sex": SEXES, "spouse_sex": SEXES, "product": PRODUCTS, "group": ("", *groups)}
+
+
+def pack_members(members: Members, findings: Sequence[Finding]) -> bytes:
+    columns: dict[str, Any] = members.points.columns()
+    columns |= {name: pa.array(words).take(columns[name]) for name, words in _words(members.groups).items()}
+    for prefix, born in (("", members.born), ("spouse_", members.spouse_born)):
+        ages = columns[f"{prefix}age"].astype(np.int64)
+        columns |= {
+            f"{prefix}age": pa.array(ages, mask=born),
+            f"{prefix}birth_year": pa.array(-ages, mask=~born),
+        }
+    return _packed(
+        pa.table(columns | {"members": members.counts, "older": members.older}),
+        findings,
+        groups=members.groups,
+    )
+
+
+def unpack_members(name: str, content: bytes, findings: list[Finding]) -> Members:
+    table, about = _unpacked(content, findings)
+    columns, born = {name: table[name].to_numpy() for name in table.column_names}, []
+    for key, words in _words(about["groups"]).items():
+        columns[key] = pc.index_in(table[key], pa.array(words)).to_numpy().astype(np.int64)
+    for prefix in ("", "spouse_"):
+        born.append(np.isnan(columns[f"{prefix}age"]))
+        columns[f"{prefix}age"] = np.where(
+            born[-1], -columns[f"{prefix}birth_year"], columns[f"{prefix}age"]
+        ).astype(float)
+    points = Points(**{field.name: columns[field.name] for field in fields(Points)})
+    return Members(
+        name, points, born[0], born[1], tuple(about["groups"]), columns["members"], columns["older"]
+    )
+
+
+def pack_cells(cells: pa.Table, period: tuple[date, date], findings: Sequence[Finding]) -> bytes:
+    return _packed(cells, findings, period=list(map(str, period)))
+
+
+def unpack_cells(content: bytes, findings: list[Finding]) -> tuple[pa.Table, tuple[date, date]]:
+    cells, about = _unpacked(content, findings)
+    first, last = map(date.fromisoformat, about["period"])
+    return cells, (first, last)

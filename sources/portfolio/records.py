@@ -1,0 +1,315 @@
+"""Records of single lives, or ready-made cells, as a table of deaths and exposure."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from datetime import date, timedelta
+
+import numpy as np
+import pyarrow as pa
+from scipy.special import pdtr
+
+from qxflow._errors import DataError, StudyError
+from qxflow.data_contracts.inputs.findings import Finding, info, warning
+from qxflow.data_contracts.inputs.records import check_records
+from qxflow.data_contracts.study.portfolio import ExperienceSection
+from qxflow.models.arrays import Flags, Ints
+from qxflow.models.portfolio.exposure import Cells, Spells, by_dates, by_exact_ages
+from qxflow.models.portfolio.points import SEXES, distinct_rows
+from qxflow.sources.portfolio.dates import EPOCH, day_of, read_dates
+from qxflow.sources.portfolio.frames import Frame, combined, meaning_in, role_of
+from qxflow.sources.readers import labels
+
+Period = tuple[date, date]
+_STATUSES = ("alive", "dead", "withdrawn")
+_MOST_CLASSES = 100
+_YEAR = 365.25
+_BY_CHANCE = 0.001
+
+
+@dataclass(frozen=True)
+class _Lives:
+    """A row may hold two lives. The group of `spells` is their sex. `undated` marks exits without a date."""
+
+    rows: Ints
+    spells: Spells
+    undated: Flags
+    period: Period
+
+
+def tabulate(
+    frame: Frame, settings: ExperienceSection, findings: list[Finding], quickly: bool = False
+) -> tuple[pa.Table, Period]:
+    """`quickly` makes only the checks that are errors."""
+    dated = "birth_date" in frame or "entry_date" in frame
+    lives = _with_dates(frame, settings, findings) if dated else _with_ages(frame, settings)
+    spells, rows = lives.spells, lives.rows
+    if "amount" in frame or settings.weight == "amounts":
+        amounts = frame.numbers("amount")
+        frame.refuse(amounts < 0, "amount", "it is negative. Correct it.")
+        spells = replace(spells, amount=amounts[rows])
+    classes, numbers = _classes(frame, settings.factors)
+    spells = replace(spells, group=spells.group + len(SEXES) * numbers[rows])
+    measures = _measures(lives)
+    if not quickly:
+        measures |= _doubts(frame, replace(lives, spells=spells), measures["entry_age"])
+    if settings.repeats == "drop":
+        kept = ~measures.pop("repeated")
+        measures["overlapping"] &= kept
+        spells = Spells(*(None if own is None else own[kept] for own in vars(spells).values()))  # type: ignore[arg-type]
+        findings.append(info("reading", f"{frame.name}: {(~kept).sum():,} repeated records were left out."))
+    elif "id" in frame and 0 < (count := np.sum(measures.get("repeated", 0))) < _BY_CHANCE * len(frame):
+        del measures["repeated"]  # the same id twice is an overlap, and is still named
+        findings.append(
+            info(
+                "reading",
+                f"{frame.name}: {count:,} records equal another in all but the id, as so few may by chance.",
+            )
+        )
+    findings += [*check_records(frame.name, measures, frame.lines[rows], quickly), *frame.account()]
+    if not dated:
+        return _as_table(by_exact_ages(spells), classes, settings.factors), lives.period
+    if settings.exit == "first_day_out":  # a death keeps at least its day of entry
+        spells = replace(spells, exit=np.maximum(spells.exit - 1, spells.entry - ~spells.died))
+    findings += [] if quickly else _late_reports(frame.name, spells, lives.period)
+    return _as_table(by_dates(spells, *map(day_of, lives.period)), classes, settings.factors), lives.period
+
+
+def _classes(frame: Frame, factors: Sequence[str]) -> tuple[list[tuple[str, ...]], Ints]:
+    classes, numbers = combined({factor: frame.levels(factor) for factor in factors}, len(frame))
+    if len(classes) > _MOST_CLASSES:
+        raise StudyError(
+            f"experience.factors make {len(classes)} classes, above the limit of {_MOST_CLASSES}. Use fewer."
+        )
+    return classes, numbers
+
+
+def _with_dates(frame: Frame, settings: ExperienceSection, findings: list[Finding]) -> _Lives:
+    ends = [role for role in ("exit_date", "death_date") if role in frame] or ["exit_date"]
+    dates = read_dates(frame, ["birth_date", "entry_date", *ends])
+    for role in ("birth_date", "entry_date"):
+        frame.refuse(np.isnan(dates[role]), role, "it is empty. Fill it in.")
+    status = frame.choice("status", _STATUSES, meaning_in("status"), 0 if "death_date" in frame else None)
+    exits, died = dates[ends[0]], status == 1
+    if "death_date" in frame:  # a death after the exit is not this portfolio's
+        within = dates["death_date"] <= np.nan_to_num(exits, nan=np.inf)
+        exits, died = (
+            np.where(within, dates["death_date"], exits),
+            within | (died & np.isnan(dates["death_date"])),
+        )
+    if not (period := settings.period):
+        if not len(known := exits[died & ~np.isnan(exits)]):
+            raise DataError(f"{frame.name} has no death with a date. Check its column status.")
+        period = (EPOCH + timedelta(int(known.min())), EPOCH + timedelta(int(known.max())))
+        findings.append(
+            info(
+                "reading",
+                (
+                    f"Without experience.period, it runs from the first death's month, {period[0]:%Y-%m}, to "
+                    f"the last's, {period[1]:%Y-%m}."
+                ),
+            )
+        )
+        period = (
+            period[0].replace(day=1),
+            (period[1].replace(day=28) + timedelta(4)).replace(day=1) - timedelta(1),
+        )
+    births, entries = (dates[role].astype(np.int64) for role in ("birth_date", "entry_date"))
+    open_ended = np.isnan(exits)
+    exits = np.where(open_ended, np.maximum(entries, day_of(period[1]) + 1), exits).astype(np.int64)
+    return _Lives(
+        np.arange(len(frame)),
+        Spells(frame.sexes(), entries, exits, died, births),
+        open_ended & (status > 0),
+        period,
+    )
+
+
+def _with_ages(frame: Frame, settings: ExperienceSection) -> _Lives:
+    """Columns such as entry_age_male and entry_age_female hold the two lives of a contract."""
+    if not settings.period:
+        raise StudyError(
+            f"{frame.name} has ages and no dates. Say when it was observed, with experience.period."
+        )
+    suffixes = {}
+    for place, name in enumerate(frame.names):
+        stem, _, ending = name.replace(" ", "_").rpartition("_")
+        if (role := role_of(stem)) and (sex := labels.sex_of(ending)):
+            frame.roles[place], suffixes[f"_{sex}"] = f"{role}_{sex}", SEXES.index(sex)
+    parts = []
+    for suffix, code in (suffixes or {"": -1}).items():
+
+        def own(role: str, suffix: str = suffix) -> str:
+            return role + suffix if role + suffix in frame else role
+
+        entry = frame.numbers(own("entry_age"))
+        exits = (
+            frame.numbers(own("exit_age"), np.nan)
+            if own("exit_age") in frame or own("observed_years") not in frame
+            else entry + frame.numbers(own("observed_years"), np.nan)
+        )
+        if own("death_time") in frame:
+            died = ~np.isnan(time := frame.numbers(own("death_time"), np.nan))
+            frame.refuse(
+                entry + time > exits + 1e-6,
+                own("death_time"),
+                "it lies beyond the time observed. Correct it.",
+            )
+            exits = np.where(died, entry + time, exits)
+        else:
+            died = frame.choice(own("status"), _STATUSES, meaning_in("status")) == 1
+        parts.append(
+            (
+                np.arange(len(frame)),
+                np.full(len(frame), code) if suffix else frame.sexes(),
+                entry,
+                exits,
+                died,
+            )
+        )
+    rows, sexes, entry, exits, died = map(np.concatenate, zip(*parts, strict=True))
+    # A sum such as 64.3 + 0.7 must not land just beyond a birthday.
+    return _Lives(
+        rows,
+        Spells(sexes, entry, np.where(np.isnan(exits), entry, exits).round(10), died),
+        np.isnan(exits),
+        settings.period,
+    )
+
+
+def _measures(lives: _Lives) -> dict[str, np.ndarray]:
+    spells = lives.spells
+    ages = (spells.entry, spells.exit)
+    if spells.birth is not None:
+        ages = (
+            (spells.entry - spells.birth) / _YEAR,
+            (np.minimum(spells.exit, day_of(lives.period[1])) - spells.birth) / _YEAR,
+        )
+    return {
+        "length": spells.exit - spells.entry,
+        "entry_age": ages[0],
+        "exit_age": ages[1],
+        "undated": lives.undated,
+    }
+
+
+def _doubts(frame: Frame, lives: _Lives, ages: np.ndarray) -> dict[str, np.ndarray]:
+    spells, count = lives.spells, len(frame)
+    low, high = np.quantile(ages, [0.25, 0.75])
+    room = max(3 * (high - low), 20)
+    columns = [
+        own for values in vars(spells).values() if values is not None for own in values.reshape(-1, count)
+    ]
+    first, numbers = distinct_rows(columns)
+    repeated = (first[numbers] != np.arange(count))[lives.rows]
+    overlapping = np.zeros(len(ages), dtype=bool)
+    if "id" in frame:
+        ids = frame.cells(frame.place("id")).cast(pa.string()).fill_null("").dictionary_encode()
+        named = ids.dictionary.to_numpy(zero_copy_only=False) != ""
+        who = ids.indices.to_numpy()[lives.rows] * len(SEXES) + spells.group % len(SEXES)
+        order, apart = np.lexsort((spells.entry, who)), who * 10.0**6
+        reached = np.maximum.accumulate((apart + spells.exit)[order])
+        # Spells that only touch are a change of status, and no overlap.
+        overlapping[order[1:]] = ((apart + spells.entry)[order][1:] < reached[:-1]) & named[
+            who[order[1:]] // len(SEXES)
+        ]
+    elif spells.birth is None and repeated.mean() > 0.5:  # rounded ages, which many lives share
+        repeated[:] = False
+    return {
+        "unusual": (ages < low - room) | (ages > high + room),
+        "overlapping": overlapping,
+        "repeated": repeated,
+    }
+
+
+def _late_reports(name: str, spells: Spells, period: Period) -> list[Finding]:
+    """The last months against the same months of up to three years before, which allows for the season."""
+    first, last = map(day_of, period)
+
+    def counts(end: int, days: int) -> tuple[int, int]:
+        lived = np.maximum(np.minimum(spells.exit, end) - np.maximum(spells.entry, end - days + 1) + 1, 0)
+        return int((spells.died & (spells.exit <= end) & (lived > 0)).sum()), int(lived.sum())
+
+    for months in (12, 6, 3, 2, 1):
+        days = round(months * _YEAR / 12)
+        ends = [end for back in (1, 2, 3) if (end := last - round(back * _YEAR)) - days >= first - 1]
+        (deaths, lived), earlier = counts(last, days), [counts(end, days) for end in ends]
+        usual = np.median([died / max(time, 1) for died, time in earlier] or [0]) * lived
+        if deaths < 0.75 * usual and pdtr(deaths, usual) < 0.001:
+            text = (
+                f"{name}: the last {months} months have {deaths:,} deaths, where the same months of earlier "
+                f"years suggest {usual:,.0f}. They look under-reported, which would overstate liabilities. "
+                "End experience.period earlier."
+            )
+            return [warning("late_reports", text)]
+    return []
+
+
+def _as_table(cells: Cells, classes: Sequence[Sequence[str]], factors: Sequence[str]) -> pa.Table:
+    number, sex = np.divmod(cells.pop("group"), len(SEXES))
+    keys = {"sex": np.array(SEXES)[sex]} | {
+        factor: np.array([own[place] for own in classes])[number] for place, factor in enumerate(factors)
+    }
+    order: Mapping[str, object] = {"year": pa.nulls(len(sex), pa.int64()), "age": None, "deaths": None}
+    return pa.table({**keys, **order, **cells})
+
+
+def read_cells(frame: Frame, settings: ExperienceSection, findings: list[Finding]) -> tuple[pa.Table, Period]:
+    """Rows for the same cell are added up."""
+    classes, numbers = _classes(frame, settings.factors)
+    keys = {"group": frame.sexes() + len(SEXES) * numbers}
+    for role, limit in (("year", 2200), ("age", 130)):
+        if role in frame or role == "age":
+            values = frame.numbers(role)
+            frame.refuse(
+                (values % 1 > 0) | (values < 1800 * (role == "year")) | (values > limit),
+                role,
+                f"it is no whole {role}. Correct it.",
+            )
+            keys[role] = values.astype(np.int64)
+    if not (settings.period or "year" in keys):
+        raise StudyError(f"{frame.name} has no years. Say when it was observed, with experience.period.")
+    period = settings.period or (date(keys["year"].min(), 1, 1), date(keys["year"].max(), 12, 31))
+    amounts = ["amount_deaths", "amount_exposure", "amount2_exposure"]
+    roles = [
+        "deaths",
+        "exposure",
+        *(amounts if settings.weight == "amounts" or all(role in frame for role in amounts) else []),
+    ]
+    cells = {role: frame.numbers(role) for role in roles}
+    for prefix in ("", "amount_")[: 1 + (len(roles) > 2)]:
+        role = f"{prefix}initial_exposure"
+        cells[role] = (
+            frame.numbers(role)
+            if role in frame
+            else cells[f"{prefix}exposure"] + cells[f"{prefix}deaths"] / 2
+        )
+        if role not in frame and settings.fit == "brass":
+            findings.append(
+                info("reading", f"{frame.name}: initial exposure was taken as exposure plus half the deaths.")
+            )
+    for role, values in cells.items():
+        frame.refuse(values < 0, role, "it is negative. Correct it.")
+    frame.refuse(
+        (cells["deaths"] > 0) & (cells["exposure"] == 0),
+        "exposure",
+        "there are deaths but no exposure. Correct it.",
+    )
+    findings += frame.account()
+    years = keys.get("year", np.full(len(frame), period[0].year))
+    if (outside := (years < period[0].year) | (years > period[1].year)).any():
+        findings.append(
+            info(
+                "reading",
+                f"{frame.name}: {outside.sum():,} rows lie outside experience.period, and were left out.",
+            )
+        )
+    kept = ~outside & (cells["exposure"] > 0)
+    first, places = distinct_rows([values[kept] for values in keys.values()])
+    if len(first) < kept.sum():
+        findings.append(
+            info("reading", f"{frame.name}: its {kept.sum():,} rows were added up to {len(first):,} cells.")
+        )
+    summed = {role: values[kept][first] for role, values in keys.items()} | {
+        role: np.bincount(places, values[kept]) for role, values in cells.items()
+    }
+    return _as_table(summed, classes, settings.factors), period
