@@ -15,6 +15,7 @@ from qxflow.data_contracts.study.sections import JUMP_OFFS, Source
 from qxflow.sources.readers.dataset import as_jump_off, read_sources
 from qxflow.sources.readers.files import InputFile, collect
 from qxflow.sources.vintages import latest_vintage, unchanged_since, vintages
+from qxflow.stages.portfolio_files import with_other_files
 from qxflow.store.record import StoredRun
 
 log = logging.getLogger("qxflow")
@@ -31,20 +32,30 @@ def ingest(study: Study, load_secret: SecretLoader | None = None) -> Dataset:
         else collect(locate(source.path, Path.cwd()))
         for source in study.data.sources
     ]
+    personal = [study.valuation and study.valuation.points, study.experience and study.experience.records]
+    apart = {
+        Path(locate(own.path, Path.cwd())) for own in personal if own
+    }  # they may lie in a folder of data
+    files = [[file for file in own if file.path not in apart] for own in files]
     path = study.projection.jump_off
     dataset = _read(
         study, files, [] if path in (None, *JUMP_OFFS) else collect(locate(str(path), Path.cwd()))
     )
-    return replace(dataset, findings=(*findings, *dataset.findings))
+    return with_other_files(study, replace(dataset, findings=(*findings, *dataset.findings)))
 
 
 def ingest_snapshots(study: Study, run: StoredRun) -> Dataset:
     """The data of a stored run, from the store's own copies."""
-    inputs = [(entry["source"], InputFile(entry["name"], path)) for entry, path in run.snapshots()]
+    copies = [(entry, InputFile(entry["name"], path)) for entry, path in run.snapshots()]
+    inputs = [(entry["source"], file) for entry, file in copies if "role" not in entry]
     files = [
         [file for source, file in inputs if source == number] for number in range(len(study.data.sources))
     ]
-    return _read(study, files, [file for source, file in inputs if source is None], strict=False)
+    dataset = _read(study, files, [file for source, file in inputs if source is None], strict=False)
+    others = {
+        entry["role"]: (file, entry.get("original_sha256")) for entry, file in copies if "role" in entry
+    }
+    return with_other_files(study, dataset, others)
 
 
 def _read(

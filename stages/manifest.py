@@ -19,7 +19,7 @@ from qxflow.models.remarks import Remark, sentences
 from qxflow.stages.outcome import Outcome
 from qxflow.stages.plan import Plan
 from qxflow.store.files import FORMAT_VERSION, user
-from qxflow.store.manifest import Attention, Environment, Manifest
+from qxflow.store.manifest import Attention, Environment, InputEntry, Manifest
 
 _PACKAGES = "qxflow numpy scipy pandas pyarrow statsmodels pmdarima great-expectations prefect numpyro jax"
 
@@ -55,6 +55,14 @@ def fingerprint(plan: Plan, *more: object) -> str | None:
         [*member, cells.keys.tolist(), *(values.tolist() for values in cells.values.values())]
         for member, cells in plan.given_rates.items()
     ]
+    given += [[sex, by_age.tolist()] for sex, by_age in (plan.given_excess or {}).items()]
+    if more[:1] in (("simulate",), ("sample",)):  # these stages know nothing of a portfolio
+        settings = {
+            key: own for key, own in settings.items() if key not in ("basis", "experience", "valuation")
+        }
+    elif plan.portfolio:
+        observed = [values.tolist() for cells in plan.observed.values() for values in cells.values.values()]
+        given.append([plan.portfolio.digests, observed if plan.portfolio.experience else None])
     text = json.dumps(
         [settings, plan.window.digest(), given, environment(), more], sort_keys=True, default=str
     )
@@ -90,7 +98,7 @@ def describe(kind: str, given: Study, plan: Plan, inputs: Sequence[Input], outco
         "study": settings_of(plan.study),
         "study_as_given": settings_of(given),
         "seed": plan.study.projection.seed,
-        "inputs": [{"source": i.source, "name": i.name, "sha256": i.sha256, "bytes": i.size} for i in inputs],
+        "inputs": list(map(_entry, inputs)),
         "fingerprint": fingerprint(plan, kind),
         "user": user(),
         **environment(),
@@ -98,6 +106,15 @@ def describe(kind: str, given: Study, plan: Plan, inputs: Sequence[Input], outco
     if "verdict" in outcome.tables:
         manifest["verdict"] = overall(outcome.tables["verdict"])
     return manifest
+
+
+def _entry(file: Input) -> InputEntry:
+    entry: InputEntry = {"source": file.source, "name": file.name, "sha256": file.sha256, "bytes": file.size}
+    if file.role:
+        entry["role"] = file.role
+    if file.original_sha256:
+        entry["original_sha256"] = file.original_sha256
+    return entry
 
 
 def _attributed(remark: Remark, plan: Plan) -> Attention:

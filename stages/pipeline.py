@@ -15,6 +15,7 @@ from qxflow.stages.judge import judge, not_projected, with_failures_first
 from qxflow.stages.member_tables import best_estimate_tables
 from qxflow.stages.outcome import Outcome
 from qxflow.stages.plan import Plan
+from qxflow.stages.portfolio.stage import value_portfolio
 from qxflow.stages.simulate import project_best, project_member
 
 
@@ -64,7 +65,8 @@ def compute(plan: Plan, mapper: Mapper = one_by_one) -> Outcome:
     members = projectable(fits, dynamics)
     projected = mapper([job(one.subject, project_member, plan, one, own) for one, own in members])
     judged = judge_all(plan, fits, dynamics, mapper)
-    outcome = with_failures_first(assemble(plan, fits, dynamics, [*judged, *projected]))
+    valued = mapper([job("portfolio", value_portfolio, plan, members)] if plan.portfolio else [])
+    outcome = with_failures_first(assemble(plan, fits, dynamics, [*judged, *projected, *valued]))
     if plan.challenger and members:
         with blamed_on_challenger():
             (theirs,) = mapper([job(plan.challenger.model.name, best_estimates, plan.challenger)])

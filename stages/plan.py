@@ -1,15 +1,19 @@
 """A resolved study with its window of data: all that the later stages need."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 
+from qxflow._errors import DataError
 from qxflow.data_contracts.inputs.cells import Cells
 from qxflow.data_contracts.inputs.findings import Finding
+from qxflow.data_contracts.inputs.portfolio import Portfolio
 from qxflow.data_contracts.inputs.window import Window
+from qxflow.data_contracts.study.portfolio import TableFile
 from qxflow.data_contracts.study.resolved import ResolvedStudy
+from qxflow.models.arrays import Floats
 from qxflow.models.declaration import (
     ClosedFormModel,
     Model,
@@ -40,6 +44,10 @@ class Plan:
     remarks: tuple[Remark, ...]
     split: Split | None = None
     challenger: "Plan | None" = None
+    given_excess: Mapping[str, Floats] | None = None
+    portfolio: Portfolio | None = None
+    # With a portfolio: all cells of the targets, also outside the window.
+    observed: Mapping[tuple[str, str], Cells] = field(default_factory=dict)
 
     @property
     def has_life_tables(self) -> bool:
@@ -59,11 +67,8 @@ class Plan:
 
     @property
     def long_term(self) -> LongTermRate | None:
-        if target := self.study.projection.long_term:
-            return LongTermRate(
-                target.rate, target.years, target.taper, isinstance(self.model, ClosedFormModel)
-            )
-        return None
+        given = self.study.projection.long_term
+        return given.target(built_in=isinstance(self.model, ClosedFormModel)) if given else None
 
     def last_data_year(self, population: str) -> int:
         return min(self.fitted_years[1], self.window.last_years[population])
@@ -101,7 +106,14 @@ class Plan:
             )
         excess = self.excess(population, sex)
         return Assumptions(
-            last, jump_off, self.closing, self.long_term, excess, projection.smoothing, self.split
+            last,
+            jump_off,
+            self.closing,
+            self.long_term,
+            excess,
+            projection.smoothing,
+            self.split,
+            projection.closing == "parameters" and self.has_life_tables,
         )
 
     def excess(self, population: str, sex: str) -> Excess | None:
@@ -115,9 +127,15 @@ class Plan:
             believed = trust.max(axis=0) >= FAINT * trust.max()
             last = int(window.years[believed & (window.years <= last)].max(initial=window.years[0]))
         if given:
-            first, last = given.years or (last, last)
+            first, last = given.years or (given.year or last,) * 2
             years = tuple(range(first, last + 1))
-            return Excess(given.half_life, years, trust[:, np.isin(window.years, years)], given.size)
+            trust = trust[:, np.isin(window.years, years)]
+            if not isinstance(given.size, TableFile):
+                return Excess(given.half_life, years, trust, given.size)
+            by_sex = self.given_excess or {}
+            if not {sex, "total"} & by_sex.keys():
+                raise DataError(f"{given.size.path} has no excess for {sex}. Add it.")
+            return Excess(given.half_life, years, trust, by_age=by_sex.get(sex, by_sex.get("total")))
         if self.study.data.is_shock(last):
             return Excess(SHOCK_HALF_LIFE, (last,), trust[:, window.years == last])
         return None

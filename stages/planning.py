@@ -108,6 +108,10 @@ def _own_plan(given: Study, dataset: Dataset) -> Plan:
         defaults["outputs.ages"] = _ages_within_groups(study, split, remarks)
     resolved = narrowed(changed(study, defaults), ResolvedStudy)
     plan = Plan(resolved, model, window, closing, {}, (*findings, *window.findings), tuple(remarks), split)
+    plan = replace(plan, given_excess=dataset.excess)
+    if dataset.portfolio:
+        observed = {member: cells for member, cells in dataset.cells.items() if member[0] in plan.targets}
+        plan = replace(plan, portfolio=dataset.portfolio, observed=observed)
     check_plan(plan)
     if study.projection.jump_off in JUMP_OFFS or not dataset.jump_off:
         return plan

@@ -40,12 +40,17 @@ def project_until(plan: Plan, fit: Fit, dynamics: Dynamics, last_year: int) -> B
 
 
 def project_paths(
-    plan: Plan, fit: Fit, dynamics: Dynamics, best: BestEstimate, sampling: Sampling
+    plan: Plan,
+    fit: Fit,
+    dynamics: Dynamics,
+    best: BestEstimate,
+    sampling: Sampling,
+    last_year: int | None = None,
 ) -> Simulation:
     ends = [plan.projected_years[-1], *(lifetime_end(plan, year) for year in plan.study.outputs.cohort_years)]
     jump_off = plan.assumptions(fit.population, fit.sex).jump_off
     sampling = replace(sampling, deaths=_deaths_from_65(plan, fit))
-    return simulate(forecaster_of(fit, dynamics), best, jump_off, sampling, max(ends))
+    return simulate(forecaster_of(fit, dynamics), best, jump_off, sampling, last_year or max(ends))
 
 
 def _deaths_from_65(plan: Plan, fit: Fit) -> float:

@@ -8,10 +8,13 @@ from qxflow.data_contracts.inputs.findings import Finding, raise_errors
 from qxflow.data_contracts.inputs.plausibility import check_plausibility
 from qxflow.data_contracts.inputs.suite import check_inputs
 from qxflow.stages.plan import Plan
+from qxflow.stages.portfolio.national import population_of
 
 
 def inspect(plan: Plan, dataset: Dataset) -> list[Finding]:
     model = plan.study.model
+    if plan.portfolio:
+        population_of(plan, plan.portfolio)
     contract = check_inputs(
         plan.window, logit=model.link == "logit", gaps_allowed=model.estimator == "bayesian"
     )

@@ -45,12 +45,12 @@ class Attempt:
         self.id = f"{datetime.now(UTC):%Y%m%d-%H%M%S-%f}-{secrets.token_hex(2)}"
         self.folder = store.staging / self.id / "run"
 
-    def snapshot(self, path: Path, sha256: str) -> None:
+    def snapshot(self, path: Path, sha256: str, instead: bytes | None = None) -> None:
         target = self.store.inputs / sha256
         if target.is_file() and sha256_of(target) == sha256:
             return
         try:
-            content = path.read_bytes()
+            content = path.read_bytes() if instead is None else instead
         except OSError:
             content = b""
         with writing(self.store.path):

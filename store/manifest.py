@@ -8,6 +8,9 @@ class InputEntry(TypedDict):
     name: str
     sha256: str
     bytes: int
+    # The study key of a file that is no national data. Of personal data the store has only a grouped copy.
+    role: NotRequired[str]
+    original_sha256: NotRequired[str]
 
 
 class TableEntry(TypedDict):

@@ -9,6 +9,7 @@ from qxflow.stages import cached, capital, dynamics, fit, judge, pipeline, remed
 from qxflow.stages.analyses import backtest, bridge, stability
 from qxflow.stages.outcome import Outcome
 from qxflow.stages.plan import Plan
+from qxflow.stages.portfolio.stage import value_portfolio
 from qxflow.tasks.base import stage
 
 Tasks = Mapping[Callable[..., Any], Task]
@@ -24,6 +25,7 @@ FRESH: dict[Callable[..., Any], Task] = {
     fit.fit: stage("fit")(fit.fit),
     dynamics.estimate: stage("estimate dynamics")(dynamics.estimate),
     simulate.project_member: stage("simulate")(simulate.project_member),
+    value_portfolio: stage("value")(value_portfolio),
     judge.judge: stage("judge")(judge.judge),
     capital.value_at_risk: stage("value-at-risk")(capital.value_at_risk),
     pipeline.best_estimates: stage("challenger")(pipeline.best_estimates),

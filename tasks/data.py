@@ -20,7 +20,7 @@ def ingest(study: Study, attempt: Attempt) -> Dataset:
     log.info("Reading the data")
     dataset = reading.ingest(study, load_secret)
     for file in dataset.inputs:
-        attempt.snapshot(file.path, file.sha256)
+        attempt.snapshot(file.path, file.sha256, file.grouped)
     return dataset
 
 

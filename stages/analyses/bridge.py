@@ -2,12 +2,14 @@
 
 import logging
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
 
 from qxflow._errors import QxflowError
 from qxflow.data_contracts.inputs.cells import Dataset
+from qxflow.data_contracts.inputs.portfolio import Portfolio
 from qxflow.data_contracts.outputs.tables import from_rows
 from qxflow.data_contracts.populations import population_key
 from qxflow.data_contracts.study import Study, changed
@@ -20,7 +22,10 @@ from qxflow.stages.jobs import single_blas_thread
 from qxflow.stages.member_tables import headline_values
 from qxflow.stages.outcome import Outcome
 from qxflow.stages.pipeline import fit_all
+from qxflow.stages.plan import Plan
 from qxflow.stages.planning import make_plan
+from qxflow.stages.portfolio.national import Projectable
+from qxflow.stages.portfolio.stage import total_of
 from qxflow.stages.simulate import project_best
 from qxflow.store.manifest import last_years, valuation_year
 from qxflow.store.record import Record, StoredRun
@@ -37,6 +42,13 @@ class State:
 
     values: Values = field(default_factory=dict)
     explosive: frozenset[str] = frozenset()
+    plan: Plan | None = None
+    members: Projectable = ()
+
+    def liabilities(self, portfolio: Portfolio, year: int) -> float | None:
+        with suppress(QxflowError):
+            return total_of(self.plan, portfolio, self.members, year) if self.plan else None
+        return None
 
 
 def _stored_side(run: StoredRun) -> Side:
@@ -86,6 +98,23 @@ def between(before: Side, after: Side) -> Outcome:
                         names[key[0]],
                     )
                 )
+    if states and all("liabilities" in side.record.names for side in (before, after)):
+        start, end = (side.record.frame("liabilities").value.sum() for side in (before, after))
+        who = {
+            "population": after.record.frame("liabilities").population[0],
+            "sex": "total",
+            "measure": "liabilities",
+        }
+        changes.append(who | {"year": year, "before": start, "after": end, "change": end - start})
+        # In shares of the start, so that what counts as rounding does not depend on the currency.
+        totals = [
+            (label, total and total / (start or 1))
+            for label, total in _liability_states(before, after, states)
+        ]
+        bridge += [
+            who | {"step": step, "change": change * (start or 1)}
+            for step, change in _split(start / (start or 1), end / (start or 1), totals)
+        ]
     if not changes:
         remarks.append(note("The runs share no population with life expectancies, so there is no bridge."))
     tables = {"bridge": from_rows("bridge", bridge), "changes": from_rows("changes", changes)}
@@ -94,6 +123,26 @@ def between(before: Side, after: Side) -> Outcome:
         before.study, before.record, last_years(after.record.manifest), after.dataset
     )
     return Outcome(tables, tuple(remarks))
+
+
+def _liability_states(
+    before: Side, after: Side, states: list[tuple[str, State]]
+) -> Iterator[tuple[str, float | None]]:
+    """From the earlier run's own total. Members come first, so each later step is priced on today's."""
+    portfolio, goal = before.dataset.portfolio, after.dataset.portfolio
+    assert portfolio and goal
+    year, (_, first), (_, last) = valuation_year(after.record.manifest), states[0], states[-1]
+    yield "start", first.liabilities(portfolio, valuation_year(before.record.manifest))
+    yield "valuation year", first.liabilities(portfolio, year)
+    portfolio = replace(portfolio, members=goal.members)
+    total, known = first.liabilities(portfolio, year), first
+    yield "members", total
+    for label, state in states[1:]:
+        total, known = total if state is known else state.liabilities(portfolio, year), state
+        yield label, total
+    for label, part in (("base table", "basis"), ("new experience", "experience"), ("interest", "terms")):
+        portfolio = replace(portfolio, **{part: getattr(goal, part)})
+        yield label, last.liabilities(portfolio, year)
 
 
 def _split(start: float, end: float, states: list[tuple[str, float | None]]) -> list[tuple[str, float]]:
@@ -136,8 +185,8 @@ def _state(study: Study, dataset: Dataset, year: int, ages: list[int]) -> State:
     if not plan.has_life_tables or (plan.window.missing().any() and study.model.estimator != "bayesian"):
         return State()
     values: Values = {}
-    explosive = set()
-    for fit, dynamics in projectable(*fit_all(plan)):
+    explosive, members = set(), projectable(*fit_all(plan))
+    for fit, dynamics in members:
         if any(component.largest_root() >= 1 for component in dynamics.components):
             explosive.add(fit.population)
         best = project_best(plan, fit, dynamics, max(year, plan.projected_years[0]))
@@ -145,7 +194,7 @@ def _state(study: Study, dataset: Dataset, year: int, ages: list[int]) -> State:
             who = (population_key(fit.population, study.data.aliases), fit.sex)
             found = headline_values(best.rates, year, reachable, study.outputs.interest)
             values |= {(*who, *key): value for key, value in found.items()}
-    return State(values, frozenset(explosive))
+    return State(values, frozenset(explosive), plan, members)
 
 
 def _walk(before: Side, after: Side, value: Callable[[Study, Dataset], State]) -> Iterator[tuple[str, State]]:
@@ -163,8 +212,13 @@ def _walk(before: Side, after: Side, value: Callable[[Study, Dataset], State]) -
 
 def review_reasons(study: Study, changes: Outcome) -> list[str]:
     """The study's thresholds that the move from the approved run exceeds."""
-    review, reasons = study.review, []
+    review, reasons = study.review, list[str]()
     for row in changes.tables["changes"].to_pylist():
+        if row["measure"] == "liabilities":
+            share = row["change"] / (row["before"] or 1)
+            if review.liabilities is not None and abs(share) > review.liabilities:
+                reasons.insert(0, f"Liabilities moved by {share:+.2%}, more than {review.liabilities:.2%}.")
+            continue
         if review.ages and row["age"] not in review.ages:
             continue
         who, share = f"{row['population']} {row['sex']}", row["change"] / row["before"]

@@ -91,7 +91,7 @@ def steps_between(before: Side, after: Side) -> Iterator[Step]:
         changes |= {"data.year_weights": weights or None}
         yield Step(f"year {year}", start, changes, until(year))
 
-    later = replace(after.dataset, jump_off=before.dataset.jump_off)
+    later = replace(after.dataset, jump_off=before.dataset.jump_off, excess=before.dataset.excess)
     window = [*_WINDOW, "data.sources", "data.aliases", "data.newest"]
     changes = changes | {key: value_at(goal, key) for key in window}
     changes |= {key: value_at(goal, key) for key in _TARGETS if value_at(start, key)}

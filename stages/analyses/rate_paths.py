@@ -9,34 +9,49 @@ import pyarrow as pa
 from qxflow._errors import QxflowError, StudyError
 from qxflow.data_contracts.outputs.tables import build
 from qxflow.data_contracts.study import Study
+from qxflow.models.dynamics.system import Dynamics
+from qxflow.models.fit import Fit
 from qxflow.models.projection.life_table import death_probability
 from qxflow.stages.dynamics import projectable
 from qxflow.stages.ingest import ingest_snapshots
 from qxflow.stages.pipeline import fit_all
+from qxflow.stages.plan import Plan
 from qxflow.stages.planning import make_plan
 from qxflow.stages.simulate import project_best, project_paths, sampling_of
 from qxflow.store.record import StoredRun
 
 
-def rate_paths(run: StoredRun, chosen: Sequence[int]) -> Iterator[pa.Table]:
-    """A table per population, sex and year."""
+def reproduced(run: StoredRun) -> tuple[Plan, list[tuple[Fit, Dynamics]]]:
+    """The run's plan and fits, once they are seen to give its stored rates."""
     study = Study.model_validate(run.manifest["study"])
-    if not chosen or min(chosen) < 0 or max(chosen) >= study.projection.paths:
-        raise StudyError(f"--paths: this run has {study.projection.paths:,} paths, numbered from 0.")
     plan, stored = make_plan(study, ingest_snapshots(study, run)), run.frame("rates")
-    for fit, dynamics in projectable(*fit_all(plan)):
-        best = project_best(plan, fit, dynamics)
+    members = list(projectable(*fit_all(plan)))
+    for fit, dynamics in members:
         own = stored[(stored.population == fit.population) & (stored.sex == fit.sex)]
-        again = best.rates.between(0, plan.projected_years[-1]).forces().T.ravel()
+        again = (
+            project_best(plan, fit, dynamics).rates.between(0, plan.projected_years[-1]).forces().T.ravel()
+        )
         if len(again) != len(own) or not np.allclose(again, own.mx, rtol=1e-6, atol=0):
             raise QxflowError(
-                f"This software no longer reproduces run {run.id}, so its paths would differ. Export a "
-                "rerun instead."
+                f"This software no longer reproduces run {run.id}, so its paths and later years would "
+                f"differ. "
+                "Use a rerun instead."
             )
+    return plan, members
+
+
+def rate_paths(run: StoredRun, chosen: Sequence[int]) -> Iterator[pa.Table]:
+    """A table per population, sex and year."""
+    count = run.manifest["study"]["projection"]["paths"]
+    if not chosen or min(chosen) < 0 or max(chosen) >= count:
+        raise StudyError(f"--paths: this run has {count:,} paths, numbered from 0.")
+    plan, members = reproduced(run)
+    ages = run.frame("rates").age.unique()
+    for fit, dynamics in members:
+        best = project_best(plan, fit, dynamics)
         rates = project_paths(
             plan, fit, dynamics, best, replace(sampling_of(plan), paths=max(chosen) + 1)
         ).rates
-        ages = own.age.unique()
         for year in plan.years_projected_for(fit.population):
             forces = rates.year(year).all_forces()[:, list(chosen)]
             qx = death_probability(forces, np.ones_like(ages) if plan.closing else fit.surface.widths)

@@ -1,0 +1,190 @@
+"""Value points and count exposure without a study, national data or a store."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import date, datetime
+from pathlib import Path
+from typing import Annotated, Any
+
+import pandas as pd
+from pydantic import Field
+
+from qxflow._errors import StudyError
+from qxflow.data_contracts.inputs.findings import Finding
+from qxflow.data_contracts.inputs.portfolio import Basis, Portfolio
+from qxflow.data_contracts.study import Study, checked
+from qxflow.data_contracts.study.portfolio import (
+    ExperienceSection,
+    Hints,
+    Improving,
+    Interest,
+    TableFile,
+    Valuing,
+)
+from qxflow.data_contracts.study.values import Section, Year
+from qxflow.models.portfolio.basis import Grid
+from qxflow.models.portfolio.cash_flows import Terms
+from qxflow.models.remarks import Remark, note
+from qxflow.sources.portfolio.frames import Frame
+from qxflow.sources.portfolio.opening import of_data_frame, only, open_frames
+from qxflow.sources.portfolio.points import read_members
+from qxflow.sources.portfolio.records import tabulate
+from qxflow.sources.readers.labels import sex_of
+from qxflow.stages.analyses.rate_paths import reproduced
+from qxflow.stages.ingest import ingest_snapshots
+from qxflow.stages.portfolio.basis import AGE_RULE, rates_in, rates_of, standards_of
+from qxflow.stages.portfolio.liabilities import Book, book_of
+from qxflow.stages.portfolio.national import national_of, population_of
+from qxflow.stages.portfolio_files import BASIS_TABLES, Files, Given, one_file
+from qxflow.store.manifest import valuation_year
+from qxflow.store.record import StoredRun
+
+Rates = Mapping[tuple[str, str], Grid]
+# A stored basis must run so many years beyond a valuation. Later years have its last rates.
+_LONGEST_STORED = 110
+
+
+class _When(Section):
+    year: Annotated[Year, Field(ge=1800, le=2200)]
+    interest: Interest
+
+
+@dataclass(frozen=True)
+class Valuation:
+    frame: Frame
+    book: Book
+    remarks: list[Remark]
+
+    def points(self) -> pd.DataFrame:
+        """The file's own columns. Those that were read as numbers are numbers, and the rest stay text."""
+        frame = self.frame
+        columns = [
+            frame.numbers(frame.read[place], float("nan"))
+            if frame.read.get(place) in frame.numeric
+            else frame.cells(place).to_pandas()
+            for place in range(len(frame.names))
+        ]
+        return pd.DataFrame(dict(enumerate(columns))).set_axis(frame.names, axis=1)
+
+
+def _given(name: str, value: Any) -> Given:
+    if isinstance(value, pd.DataFrame):
+        return value
+    if not isinstance(value, str | Path | Mapping):
+        raise StudyError(f"{name} must be a DataFrame or a path, not {type(value).__name__}.")
+    return checked(TableFile, value if isinstance(value, Mapping) else {"path": value})
+
+
+def _by_sex(name: str, value: Any) -> Given | dict[str, Given] | None:
+    if not isinstance(value, Mapping) or "path" in value:
+        return None if value is None else _given(name, value)
+    found = {str(sex_of(str(sex))): _given(name, own) for sex, own in value.items()}
+    if "None" in found or not found or len(found) < len(value):
+        raise StudyError(f"{name} by sex takes the keys male, female and total, each once.")
+    return found
+
+
+def _personal(name: str, value: Any) -> Frame:
+    if isinstance(given := _given(name, value), pd.DataFrame):
+        return of_data_frame(given, name, Hints(), personal=True)
+    return only(open_frames(one_file(given), given, personal=True))
+
+
+def _terms(files: Files, settings: Valuing, year: Any, interest: Any) -> tuple[int, Terms]:
+    curved = isinstance(interest, pd.DataFrame | Path | Mapping | str)
+    when = checked(_When, {"year": year, "interest": 0 if curved else interest})
+    return when.year, files.terms(
+        settings, _given("interest", interest) if curved else when.interest, "interest"
+    )
+
+
+def _valuation(
+    points: Any,
+    rates: Rates,
+    settings: Valuing,
+    year: int,
+    terms: Terms,
+    findings: list[Finding],
+    remarks: list[Remark],
+    factors: tuple[str, ...] = (),
+) -> Valuation:
+    frame = _personal("points", points)
+    members = read_members(frame, factors, settings.ages == "last_birthday", findings)
+    book = book_of(members, rates, terms, year, remarks)
+    return Valuation(frame, book, [*(finding.remark() for finding in findings), *remarks, note(AGE_RULE)])
+
+
+def on_tables(points: Any, year: Any, interest: Any, **keys: Any) -> Valuation:
+    """`keys` are those of the study's [basis] and [valuation]."""
+    improving, valuing = (
+        {key: keys[key] for key in own.model_fields if keys.get(key) is not None}
+        for own in (Improving, Valuing)
+    )
+    settings, files, remarks = checked(Valuing, valuing), Files(None), list[Remark]()
+    if keys.get("table") is None:
+        raise StudyError("Give the table of death probabilities to value on.")
+    tables = files.basis_tables({key: _by_sex(key, keys.get(key)) for key in BASIS_TABLES})
+    basis = Basis(checked(Improving, improving), None, **tables)
+    if basis.settings.long_term and not basis.scale:
+        raise StudyError("long_term changes a scale. Give that scale.")
+    year, terms = _terms(files, settings, year, interest)
+    dated = standards_of(basis, None, year, remarks)
+    if not basis.scale and all(grid.years is None for grid in (basis.table or {}).values()):
+        remarks.append(note("There is no scale, so the table's rates hold in all years."))
+    return _valuation(points, rates_of(dated, basis, year), settings, year, terms, files.findings, remarks)
+
+
+def on_run(
+    points: Any, run: StoredRun, population: str | None, year: Any, interest: Any, **keys: Any
+) -> Valuation:
+    """What is not given is as in the run."""
+    study, files, remarks = Study.model_validate(run.manifest["study"]), Files(None), list[Remark]()
+    if idle := sorted(keys.keys() - Valuing.model_fields.keys()):
+        raise StudyError(f"{idle[0]} belongs to a basis, and the run has its own. Remove it.")
+    own = study.valuation.model_dump(include=set(Valuing.model_fields)) if study.valuation else {}
+    settings = checked(Valuing, own | {key: value for key, value in keys.items() if value is not None})
+    year, terms = _terms(
+        files,
+        settings,
+        year or valuation_year(run.manifest),
+        study.outputs.interest if interest is None else interest,
+    )
+    if interest is None and study.valuation:
+        portfolio = ingest_snapshots(study, run).portfolio
+        assert portfolio and portfolio.terms
+        terms = Terms(portfolio.terms.maturities, portfolio.terms.spots, terms.within_year, terms.deferment)
+    stored = "basis" in run.names and population in (None, run.frame("basis").population[0])
+    rates = rates_in(run.arrow("basis")) if stored else _projected(run, population, year)
+    for grid in rates.values():
+        assert grid.years is not None
+        if not grid.years[0] <= year <= grid.years[-1] - _LONGEST_STORED:
+            raise StudyError(
+                f"The run's basis serves the years {grid.years[0]}-{grid.years[-1] - _LONGEST_STORED}, "
+                f"not {year}. Run the study with another outputs.valuation_year."
+            )
+    factors = study.experience.factors if study.experience and stored else ()
+    return _valuation(points, rates, settings, year, terms, files.findings, remarks, factors)
+
+
+def _projected(run: StoredRun, population: str | None, year: int) -> Rates:
+    """A run stores its horizon only, and a young life outlasts that."""
+    plan, members = reproduced(run)
+    name = population_of(plan, Portfolio(Basis(Improving(), population)), "--population")
+    if not (own := [member for member in members if member[0].population == name]):
+        raise StudyError(f"Run {run.id} did not project {name}. See: qxflow show {run.id}")
+    return {
+        (sex, ""): grid
+        for sex, grid in national_of(plan, own, max(year, plan.projected_years[0])).rates.items()
+    }
+
+
+def exposure_of(
+    records: Any, first_day: Any, last_day: Any, **keys: Any
+) -> tuple[pd.DataFrame, list[Finding]]:
+    period = [
+        day.date() if isinstance(day, datetime) else day if isinstance(day, date) else str(day)
+        for day in (first_day, last_day)
+    ]
+    settings, findings = checked(ExperienceSection, {"period": period, **keys}), list[Finding]()
+    cells, _ = tabulate(_personal("records", records), settings, findings, quickly=True)
+    return cells.to_pandas(), findings

@@ -1,0 +1,180 @@
+"""A portfolio's cells beside a standard: expected deaths, and actual against expected."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qxflow._errors import DataError, spans
+from qxflow.data_contracts.inputs.cells import AGE_SLOTS, Cells, find
+from qxflow.data_contracts.inputs.portfolio import Experience, group_label
+from qxflow.data_contracts.outputs.tables import SCHEMAS, Tables, build, from_rows
+from qxflow.models.arrays import Floats, Ints
+from qxflow.models.portfolio.comparison import interval
+from qxflow.models.remarks import Remark, note
+from qxflow.stages.portfolio.basis import Dated, for_sex
+
+# By weight: the columns of deaths, central and initial exposure, and exposure by the weight squared.
+WEIGHTS = {
+    "lives": ("deaths", "exposure", "initial_exposure", "exposure"),
+    "amounts": ("amount_deaths", "amount_exposure", "amount_initial_exposure", "amount2_exposure"),
+}
+BAND_YEARS = 5
+
+
+def with_standard(
+    experience: Experience,
+    standards: Mapping[str, Dated],
+    observed: Mapping[str, Cells],
+    shocks: list[tuple[int, int]],
+    remarks: list[Remark],
+) -> pd.DataFrame:
+    """The cells with the standard's `force`, a `smooth` one, each cell's `date`, and whether it is `used`."""
+    settings, (first, last) = experience.settings, experience.period
+    cells, years = experience.cells.to_pandas(), np.arange(first.year, last.year + 1)
+    if not cells.deaths.sum():
+        raise DataError(
+            f"The experience has no deaths from {first} to {last}. Check experience.period, and the column "
+            "status."
+        )
+    # A table for a year stands at its middle. The first and the last year may be partial.
+    edges = np.clip(
+        np.append(years, years[-1] + 1),
+        first.year + (first.timetuple().tm_yday - 1) / 365.25,
+        last.year + last.timetuple().tm_yday / 365.25,
+    )
+    shares, middles = np.diff(edges) / np.ptp(edges), (edges[1:] + edges[:-1]) / 2 - 0.5
+    undated = cells.year.isna().all()
+    cells["date"] = shares @ middles if undated else middles[cells.year - years[0]]
+    cells["group"] = [
+        group_label(settings.factors, levels) for levels in cells[list(settings.factors)].to_numpy()
+    ]
+    for sex, own in cells.groupby("sex", sort=False):
+        if (standard := for_sex(standards, sex)) is None:
+            raise DataError(
+                f"The experience has {sex} lives, and the standard has no rates for them. Check basis.table "
+                "and data.sexes."
+            )
+        table = standard.over(years)
+        rates = np.where(table.values < 1, table.values, np.nan)
+        forces = smooth = -np.log1p(-np.where(rates > 0, rates, np.nan))
+        if national := for_sex(observed, sex):
+            crude = _crude(national, table.ages, years)
+            forces = np.where(np.isnan(crude), smooth, crude)
+            if (unseen := np.isnan(crude).all(axis=0)).any():
+                remarks.append(
+                    Remark(
+                        f"The national data lack {spans(years[unseen])}, so the experience is held against "
+                        "the projection there."
+                    )
+                )
+        known, rows = (
+            own.age.isin(table.ages).to_numpy(),
+            np.clip(own.age - table.ages[0], 0, len(table.ages) - 1),
+        )
+        for name, grid in (("force", forces), ("smooth", smooth)):
+            cells.loc[own.index, name] = np.where(
+                known, grid[rows] @ shares if undated else grid[rows, own.year - years[0]], np.nan
+            )
+    wanted = cells.age.between(*settings.ages or (0, AGE_SLOTS))
+    shocked = np.any(
+        [np.zeros(len(cells), dtype=bool), *(cells.year.between(*shock) for shock in shocks)], axis=0
+    )
+    lacking = wanted & ~shocked & cells.smooth.isna()
+    for left, why, warn in (
+        (~wanted, f"lie outside experience.ages, at {spans(cells.age[~wanted])}", False),
+        (wanted & shocked, f"fall in the shock years {spans(cells.year[shocked])}", False),
+        (lacking, f"are at ages that the standard lacks, {spans(cells.age[lacking])}", True),
+    ):
+        if left.any():
+            remarks.append(
+                Remark(
+                    (
+                        f"{cells.deaths[left].sum():,.0f} deaths and {cells.exposure[left].sum():,.0f} years "
+                        f"of the experience {why}, and were left out."
+                    ),
+                    warning=warn,
+                )
+            )
+    if undated and (
+        inside := [int(year) for year in years if any(low <= year <= high for low, high in shocks)]
+    ):
+        remarks.append(
+            note(f"The experience has no years, so the shock years {spans(inside)} are still in it.")
+        )
+    return cells.assign(used=wanted & ~shocked & ~lacking)
+
+
+def _crude(cells: Cells, ages: Ints, years: Ints) -> Floats:
+    """(age, year), NaN where there are no deaths to go by. The last age may be an open group."""
+    values = cells.values
+    with np.errstate(all="ignore"):
+        rates = (
+            values["deaths"] / values["exposure"]
+            if {"deaths", "exposure"} <= values.keys()
+            else values["mx"]
+            if "mx" in values
+            else -np.log1p(-values["qx"])
+        )
+    rates = np.where(
+        (rates > 0)
+        & (rates < np.inf)
+        & (cells.widths == 1)
+        & ((cells.ages < cells.ages.max()) | (cells.ages <= 95)),
+        rates,
+        np.nan,
+    )
+    places, found = find(cells.keys, (years * AGE_SLOTS + ages[:, None]).ravel())
+    return np.where(found, rates[places], np.nan).reshape(len(ages), -1)
+
+
+def weighted(cells: pd.DataFrame, weight: str) -> pd.DataFrame:
+    """The cells that are used, with the sums that a fit needs."""
+    cells, (deaths, exposure, initial, squares) = cells[cells.used], WEIGHTS[weight]
+    cells = cells[cells[exposure] > 0]
+    return cells.assign(
+        actual=cells[deaths],
+        expected=cells[exposure] * cells.force,
+        squares=cells[squares] * cells.force,
+        initial=cells[initial],
+        expected_initial=cells[initial] * -np.expm1(-cells.force),
+        held=cells[exposure],
+        expected_smooth=cells[exposure] * cells.smooth,
+    )
+
+
+def comparison_tables(cells: pd.DataFrame, experience: Experience, population: str) -> Tables:
+    rows: list[dict[str, Any]] = []
+    for weight in (name for name, columns in WEIGHTS.items() if columns[0] in cells):
+        own = weighted(cells, weight).assign(total="all", age_band=cells.age // BAND_YEARS * BAND_YEARS)
+        both = [("total", own)] if own.sex.nunique() > 1 and "total" not in set(own.sex) else []
+        for sex, part in (*own.groupby("sex", sort=False), *both):
+            for by in ("total", "age_band", "age", "year", *experience.settings.factors):
+                sums = part.groupby(by)[["actual", "expected", "squares"]].sum()
+                lower, upper = interval(
+                    sums.actual.to_numpy(),
+                    sums.expected.to_numpy(),
+                    (sums.squares / sums.expected).to_numpy(),
+                )
+                levels = [
+                    f"{level}-{level + BAND_YEARS - 1}" if by == "age_band" else str(level)
+                    for level in sums.index
+                ]
+                found = sums.assign(
+                    population=population,
+                    sex=sex,
+                    weight=weight,
+                    by=by,
+                    level=levels,
+                    ratio=sums.actual / sums.expected,
+                    lower=lower,
+                    upper=upper,
+                )
+                rows += found.to_dict("records")
+    shown = cells.assign(population=population, expected=cells.exposure * cells.force)
+    columns = {name: shown[name].to_numpy() for name in SCHEMAS["portfolio_exposure"].names if name in shown}
+    return {
+        "portfolio_exposure": build("portfolio_exposure", **columns),
+        "actual_expected": from_rows("actual_expected", rows),
+    }

@@ -1,0 +1,201 @@
+"""A portfolio's part of a run: experience, basis, liabilities, and those along the paths."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from qxflow.data_contracts.inputs.portfolio import Portfolio
+from qxflow.data_contracts.outputs import verdict
+from qxflow.data_contracts.outputs.tables import Tables, build
+from qxflow.data_contracts.study.sections import as_list_of_ranges
+from qxflow.models.arrays import Floats
+from qxflow.models.dynamics.paths import normal_draws
+from qxflow.models.portfolio.along_paths import Sensitivity
+from qxflow.models.portfolio.basis import AGES, Grid
+from qxflow.models.projection.closing import LAST_AGE
+from qxflow.models.projection.quantiles import quantiles
+from qxflow.models.remarks import Remark, note
+from qxflow.stages.outcome import Outcome
+from qxflow.stages.plan import Plan
+from qxflow.stages.portfolio.basis import AGE_RULE, basis_table, for_sex, rates_of, standards_of
+from qxflow.stages.portfolio.expected import comparison_tables, with_standard
+from qxflow.stages.portfolio.experience import graduate_cells
+from qxflow.stages.portfolio.liabilities import Book, book_of, liability_tables
+from qxflow.stages.portfolio.national import National, Projectable, national_of, population_of
+from qxflow.stages.simulate import project_paths, project_until, sampling_of
+
+# In years of cohort life expectancy at 65. The best and the worst SOA tables lie within 6 of the nation.
+_FARTHEST = 8
+
+
+@dataclass(frozen=True)
+class _Made:
+    """By sex and group: the rates, and any error in their base table."""
+
+    national: National
+    rates: dict[tuple[str, str], Grid]
+    errors: dict[tuple[str, str], Floats]
+    tables: Tables
+
+
+def _own(plan: Plan, portfolio: Portfolio, members: Projectable) -> Projectable:
+    """Empty unless every sex of the portfolio's population is projected."""
+    population = population_of(plan, portfolio)
+    own = [member for member in members if member[0].population == population]
+    return own if len(own) == len(plan.window.sexes) else []
+
+
+def _make_basis(
+    plan: Plan, portfolio: Portfolio, members: Projectable, year: int, remarks: list[Remark]
+) -> _Made:
+    national, basis, experience = national_of(plan, members, year), portfolio.basis, portfolio.experience
+    dated, errors, tables = standards_of(basis, national, year, remarks, undated=bool(experience)), {}, {}
+    if experience:
+        standards = {sex: own for (sex, role), own in dated.items() if not role}
+        observed = (
+            {}
+            if basis.table
+            else {
+                sex: cells
+                for (name, sex), cells in plan.observed.items()
+                if name == national.population and sex in standards
+            }
+        )
+        given = experience.settings.shock_years
+        cells = with_standard(
+            experience,
+            standards,
+            observed,
+            plan.study.data.shocks if given is None else as_list_of_ranges(given),
+            remarks,
+        )
+        graduated = graduate_cells(cells, experience.settings, standards, national.population, remarks)
+        tables, errors = (
+            comparison_tables(cells, experience, national.population) | graduated.tables,
+            graduated.errors,
+        )
+        for sex in standards.keys() - {sex for sex, _ in graduated.bases}:
+            remarks.append(
+                note(
+                    f"The experience has no {sex} lives, so any such members and spouses are valued on the "
+                    "standard."
+                )
+            )
+            dated[sex, ""] = replace(
+                standards[sex], year=standards[sex].year or next(iter(graduated.bases.values())).year
+            )
+        dated |= graduated.bases
+    return _Made(national, rates_of(dated, basis, year), errors, tables)
+
+
+def total_of(plan: Plan, portfolio: Portfolio, members: Projectable, year: int) -> float | None:
+    """The best estimate of the liabilities alone."""
+    if not (portfolio.members and portfolio.terms and (own := _own(plan, portfolio, members))):
+        return None
+    rates = _make_basis(plan, portfolio, own, year, []).rates
+    return float(book_of(portfolio.members, rates, portfolio.terms, year, []).value().values.sum())
+
+
+def value_portfolio(plan: Plan, members: Projectable) -> Outcome:
+    portfolio, year, remarks = plan.portfolio, plan.study.outputs.valuation_year, list[Remark]()
+    assert portfolio
+    if not (own := _own(plan, portfolio, members)):
+        return Outcome(
+            {}, (Remark("The portfolio is not valued, because its population was not projected."),)
+        )
+    made = _make_basis(plan, portfolio, own, year, remarks)
+    population, checks = made.national.population, _checks(made, year)
+    tables = made.tables | {"basis": basis_table(population, made.rates), "verdict": verdict.as_table(checks)}
+    remarks += [note(AGE_RULE), *verdict.warnings_of(checks)]
+    if portfolio.members and portfolio.terms:
+        book = book_of(portfolio.members, made.rates, portfolio.terms, year, remarks)
+        sensitivity = Sensitivity(book.lives) if plan.study.projection.paths else None
+        tables |= liability_tables(book, population, sensitivity)
+        if sensitivity:
+            probabilities = plan.study.outputs.probabilities
+            values = quantiles(
+                totals_along_paths(plan, own, book, sensitivity, made.errors)[None], probabilities
+            )[0]
+            tables["quantiles"] = build(
+                "quantiles",
+                population=population,
+                sex="total",
+                measure="liabilities",
+                year=year,
+                probability=np.array(probabilities),
+                value=values,
+            )
+    return Outcome(tables, tuple(remarks))
+
+
+def _checks(made: _Made, year: int) -> list[verdict.Check]:
+    """A table in the wrong unit gives lives that no portfolio has."""
+
+    def lived(grid: Grid) -> float:
+        return float(0.5 + np.cumprod(1 - grid.cohorts(year, LAST_AGE)[65]).sum())
+
+    checks = []
+    for (sex, group), grid in made.rates.items():
+        national = for_sex(made.national.rates, sex)
+        if not group and national and np.isfinite(gap := lived(grid) - lived(national)):
+            problem = (
+                f"on the basis, cohort life expectancy at 65 is {lived(grid):.1f} years, against the "
+                f"nation's {lived(national):.1f}. Check the base table's unit, sex and year."
+            )
+            checks.append(
+                verdict.Check(
+                    made.national.population, sex, "basis_e65", gap, (-_FARTHEST, _FARTHEST), "warn", problem
+                )
+            )
+    return checks
+
+
+def totals_along_paths(
+    plan: Plan,
+    members: Projectable,
+    book: Book,
+    sensitivity: Sensitivity,
+    errors: dict[tuple[str, str], Floats],
+) -> Floats:
+    """On each path the basis moves by the factor that the nation's rates do, and by its own error."""
+    sampling, first = sampling_of(plan), book.lives.year
+    last = first + min(sensitivity.last_step, LAST_AGE)
+    paths = {
+        fit.sex: project_paths(
+            plan, fit, dynamics, project_until(plan, fit, dynamics, last), sampling, last
+        ).rates.single()
+        for fit, dynamics in members
+    }
+    centres = {sex: own.best.forces() for sex, own in paths.items()}
+
+    def at_all_ages(values: Floats, first_age: int) -> Floats:
+        return values[np.clip(AGES - first_age, 0, len(values) - 1)]
+
+    @lru_cache(maxsize=3)
+    def national(sex: str, year: int) -> Floats:
+        if (sex := sex if sex in paths else "total") not in paths:
+            return np.ones((len(AGES), sampling.paths))
+        own = paths[sex]
+        return at_all_ages(
+            own.year(year).all_forces() / centres[sex][:, year - own.first_year, None], own.ages[0]
+        )
+
+    def own_error(place: int) -> Floats | None:
+        (sex, _), grid = book.keys[place], list(book.lives.tables.values())[place]
+        if (loadings := errors.get(book.keys[place])) is None:
+            return None
+        return at_all_ages(
+            np.exp(
+                loadings @ normal_draws(sampling.seed, ("base table", sex), loadings.shape[1], sampling.paths)
+            ),
+            grid.ages[0],
+        ).astype(np.float32)
+
+    factors = [own_error(place) for place in range(len(book.keys))]
+
+    def ratios(step: int, table: int) -> Floats:
+        moved, factor = national(book.keys[table][0], min(first + step, last)), factors[table]
+        return moved if factor is None else moved * factor
+
+    return sensitivity.totals(ratios, sampling.paths)
