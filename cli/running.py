@@ -36,7 +36,7 @@ def demo(
     store: StorePath = None,
     as_json: AsJson = False,
 ) -> None:
-    """Write synthetic HMD files and a study, and run it.
+    """Write synthetic HMD files, a synthetic pension fund and a study, and run it.
 
     Example: qxflow demo
     """
@@ -44,7 +44,8 @@ def demo(
 
     study = write_demo(folder, last_year)
     output.say(
-        f"Wrote synthetic data for 1975-{last_year} to {folder / 'hmd'}. The study is {study}.", error=True
+        f"Wrote synthetic data for 1975-{last_year} and a synthetic fund to {folder}. The study is {study}.",
+        error=True,
     )
     run(study, store=store, as_json=as_json)
 

@@ -54,18 +54,19 @@ def diff(
     store: StorePath = None,
     as_json: AsJson = False,
 ) -> None:
-    """Explain, step by step, how life expectancies and annuities moved from one run to another.
+    """Explain, step by step, how life expectancies, annuities and liabilities moved between two runs.
 
     Example: qxflow diff approved latest --output change.html
     """
     from qxflow.reports.change import bridge_tables
+    from qxflow.reports.liabilities import liability_bridge
     from qxflow.reports.page import render
     from qxflow.stages.analyses.bridge import diff_runs
     from qxflow.store.manifest import valuation_year
     from qxflow.store.runs import Store
 
     place = Store(store)
-    record: Record = diff_runs(_projection(place, before), _projection(place, after))
+    record: Record = diff_runs(projection_run(place, before), projection_run(place, after))
     path = target and _write(target, render(record).encode(errors="replace"), place)
     output.clear_progress()
     if as_json:
@@ -79,7 +80,7 @@ def diff(
             about | {"year": valuation_year(record.manifest), "report": path and str(path)} | tables
         )
         return
-    for table in bridge_tables(record):
+    for table in (*bridge_tables(record), *liability_bridge(record)):
         output.print_table(table)
     for note in record.manifest["notes"]:
         output.bullet(note)
@@ -107,8 +108,11 @@ def export(
     ] = None,
     store: StorePath = None,
     as_json: AsJson = False,
+    end_at_one: Annotated[
+        bool, Option("--end-at-one", help="Set q to 1 at the last age of the basis and the tables.")
+    ] = False,
 ) -> None:
-    """Write a run's q tables and improvement scales as Excel, CSV and XTbML, or simulated rates as Parquet.
+    """Write a run's q tables, scales and basis as Excel, CSV and XTbML, or simulated rates as Parquet.
 
     Example: qxflow export latest --format xlsx --output tables
     """
@@ -116,8 +120,8 @@ def export(
     from qxflow.store.runs import Store
 
     place = Store(store)
-    stored = _projection(place, run)
-    folder = _outside(folder or Path("qxflow-export", stored.id), place)
+    stored = projection_run(place, run)
+    folder = outside(folder or Path("qxflow-export", stored.id), place)
     chosen = [
         {"excel": "xlsx", "xml": "xtbml"}.get(name, name)
         for text in formats or ()
@@ -132,7 +136,7 @@ def export(
         from qxflow.stages.analyses.rate_paths import rate_paths
 
         files.append(export_paths(stored, folder, rate_paths(stored, whole_numbers(paths, "--paths"))))
-    files += export_tables(stored, folder, chosen if chosen or paths else FORMATS)
+    files += export_tables(stored, folder, chosen if chosen or paths else FORMATS, end_at_one)
     output.clear_progress()
     output.print_failure(stored.manifest, error=as_json)
     if as_json:
@@ -141,7 +145,7 @@ def export(
         output.say(f"Wrote {len(files)} files to {folder}")
 
 
-def _projection(store: Store, reference: str) -> StoredRun:
+def projection_run(store: Store, reference: str) -> StoredRun:
     run = store.open(reference)
     if run.manifest["kind"] != "projection":
         raise StudyError(
@@ -155,7 +159,7 @@ def _projection(store: Store, reference: str) -> StoredRun:
     return run
 
 
-def _outside(path: Path, store: Store) -> Path:
+def outside(path: Path, store: Store) -> Path:
     path = path.resolve()
     if (
         path.is_relative_to(store.runs)
@@ -169,7 +173,7 @@ def _outside(path: Path, store: Store) -> Path:
 def _write(path: Path, content: bytes, store: Store) -> Path:
     from qxflow.store.files import writing
 
-    path = _outside(path, store)
+    path = outside(path, store)
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(content)

@@ -15,6 +15,8 @@ from qxflow.reports.document import (
     number,
     unit_of,
 )
+from qxflow.reports.headline import by_age
+from qxflow.reports.liabilities import change_blocks, change_in_words
 from qxflow.store.manifest import valuation_year
 from qxflow.store.record import Record
 
@@ -23,7 +25,7 @@ _LISTED_REVISIONS = 15
 
 def moves(record: Record) -> Iterator[Block]:
     """Per population, how life expectancy at the oldest reported age moved, and the steps that did most."""
-    bridge = record.frame("bridge")
+    bridge = by_age(record, "bridge")
     if bridge.empty:
         yield Text("The two runs share no population with life expectancies.")
     bridge = bridge[(bridge.measure == "cohort_life_expectancy") & (bridge.age == bridge.age.max())]
@@ -42,8 +44,8 @@ def moves(record: Record) -> Iterator[Block]:
 
 
 def bridge_tables(record: Record) -> Iterator[Table]:
-    changes = record.frame("changes").set_index(["population", "sex", "measure", "age"])
-    for (population, sex), own in record.frame("bridge").groupby(["population", "sex"], sort=False):
+    changes = by_age(record, "changes").set_index(["population", "sex", "measure", "age"])
+    for (population, sex), own in by_age(record, "bridge").groupby(["population", "sex"], sort=False):
         columns = list(dict.fromkeys(zip(own.measure, own.age, strict=True)))
         steps = own.set_index(["step", "measure", "age"]).change.to_dict()
         ends = [changes.loc[population, sex, *column] for column in columns]
@@ -68,12 +70,13 @@ def bridge_tables(record: Record) -> Iterator[Table]:
 
 
 def analysis_of_change(record: Record) -> Section:
-    bridge = record.frame("bridge")
+    bridge = by_age(record, "bridge")
     blocks: list[Block] = [
         Text(
             "Each step changes one thing and recomputes the projection. The steps sum exactly to the "
             "total; their sizes depend on their order."
-        )
+        ),
+        *change_blocks(record),
     ]
     shown = bridge[(bridge.measure != "annuity") | (bridge.age == bridge.age.max())]
     for (population, measure, age, sex), own in shown.groupby(
@@ -156,7 +159,7 @@ def diff_document(record: Record) -> Document:
             f"{row.after:.2f}",
             f"{row.change:+.2f}",
         ]
-        for row in record.frame("changes").itertuples()
+        for row in by_age(record, "changes").itertuples()
     ]
     totals = Table(
         f"Valued in {valuation_year(manifest)}",
@@ -167,8 +170,18 @@ def diff_document(record: Record) -> Document:
     return Document(
         title=f"{manifest['name']}: analysis of change",
         subtitle=f"From run {manifest['compared_with']} to run {manifest['run_id']}",
-        cards=[Section("What moved, and why", [*moves(record), Bullets(manifest["notes"])], "wide")],
+        cards=[
+            Section(
+                "What moved, and why",
+                [
+                    *(Text(words, style="lead") for words in [change_in_words(record)] if words),
+                    *moves(record),
+                    Bullets(manifest["notes"]),
+                ],
+                "wide",
+            )
+        ],
         sections=[analysis_of_change(record), Section("All populations", [totals])],
-        populations=list(record.frame("changes").population.unique()),
+        populations=list(by_age(record, "changes").population.unique()),
         synthetic=manifest["synthetic"],
     )

@@ -70,7 +70,12 @@ def provenance(manifest: Manifest) -> Section:
         "Python": f"{manifest['python']} on {manifest['platform']}",
         "Store format": manifest["format_version"],
     }
-    inputs = [[entry["name"], entry["sha256"]] for entry in manifest["inputs"]]
+    inputs = [[entry["name"], entry.get("original_sha256", entry["sha256"])] for entry in manifest["inputs"]]
+    inputs += [
+        [f"{entry['name']}, grouped as stored", entry["sha256"]]
+        for entry in manifest["inputs"]
+        if "original_sha256" in entry
+    ]
     tables = [
         [name, f"{entry['rows']:,}", entry["sha256"]] for name, entry in manifest.get("tables", {}).items()
     ]

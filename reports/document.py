@@ -14,6 +14,7 @@ MODEL_TITLES = {
     **{name: name.upper() for name in ("cbd", "apc")},
     **{f"{name}_improvement": f"{name.upper()} improvement" for name in ("cbd", "apc")},
 }
+_MONEY = ((1e9, "billion"), (1e6, "million"), (1e3, "thousand"))
 VERDICTS = {
     "pass": "passes the verdict",
     "warn": "passes the verdict, with warnings",
@@ -126,3 +127,15 @@ def measure_format(measure: str) -> str:
 
 def unit_of(measure: str) -> str:
     return {"annuity": "Value of 1 a year", "mx": "Deaths per person-year"}.get(measure, "Years")
+
+
+def money_unit(amount: float) -> tuple[float, str]:
+    return next(((size, name) for size, name in _MONEY if abs(amount) >= 10 * size), (1, ""))
+
+
+def money(amount: float, like: float | None = None, sign: str = "", named: bool = True) -> str:
+    """In the unit that suits `like`, and in no currency."""
+    like = amount if like is None else like
+    size, name = money_unit(like)
+    text = format(amount / size, f"{sign},.{1 if abs(like) >= 100 * size else 2}f")
+    return f"{text} {name}".strip() if named else text

@@ -11,7 +11,7 @@ from openpyxl.styles import Font
 
 from qxflow.reports.common import subtitle
 from qxflow.reports.document import VERDICTS
-from qxflow.reports.scale import STEP_APART
+from qxflow.reports.scale import GROUPED, STEP_APART, group_widths
 from qxflow.reports.verdict import opening, warnings_for
 from qxflow.reports.xtbml import printable
 from qxflow.store.files import FORMAT_VERSION
@@ -41,9 +41,7 @@ def _add_sheet(book: Workbook, title: str, rows: Iterable[Sequence[Any]], widths
         sheet.append([cell(value, number == 0) for value in row])
 
 
-def workbook(
-    run: StoredRun, population: str, grids: Mapping[tuple[str, str], pd.DataFrame], steps: pd.DataFrame
-) -> bytes:
+def _covered(run: StoredRun, population: str, sheets: Sequence[Sequence[str]]) -> Workbook:
     manifest, book = run.manifest, Workbook(write_only=True)
     cover = [
         *(["Verdict", text] for text in opening(manifest)),
@@ -55,7 +53,7 @@ def workbook(
         ["Formula", manifest["model"]["formula"]],
         ["First projected year", str(first_projected_year(manifest, population))],
         ["Sheets by sex", "Best-estimate probability q of dying at each age (rows) in each year (columns)"],
-        ["Improvement sheets", "1 - q(x,t) / q(x,t-1)" + (f". {STEP_APART}" if len(steps) else "")],
+        *sheets,
         ["Made", f"{manifest['finished']} by {manifest['user']}"],
         ["Format version", str(FORMAT_VERSION)],
         *(
@@ -66,6 +64,43 @@ def workbook(
         *(["Warning", warning] for warning in warnings_for(manifest, population)),
     ]
     _add_sheet(book, "cover", cover, {"A": 22, "B": 110})
+    return book
+
+
+def _saved(book: Workbook) -> bytes:
+    content = io.BytesIO()
+    book.save(content)
+    return content.getvalue()
+
+
+def basis_workbook(
+    run: StoredRun,
+    population: str,
+    grids: Mapping[tuple[str, str], pd.DataFrame],
+    others: Mapping[str, pd.DataFrame],
+) -> bytes:
+    """A class is numbered, as its name may not suit a sheet."""
+    numbers = {
+        group: f" {number}"
+        for number, group in enumerate(dict.fromkeys(own for _, own in grids if own), start=1)
+    }
+    book = _covered(run, population, [[f"Class{number}", group] for group, number in numbers.items()])
+    for (sex, group), grid in grids.items():
+        _add_sheet(book, sex + numbers.get(group, ""), [["age", *grid.columns], *grid.itertuples()], {})
+    for name, frame in others.items():
+        rows = [list(frame.columns), *frame.itertuples(index=False)]
+        _add_sheet(book, name.replace("_", " "), rows, dict.fromkeys("ABCDEFGHIJ", 16))
+    return _saved(book)
+
+
+def workbook(
+    run: StoredRun, population: str, grids: Mapping[tuple[str, str], pd.DataFrame], steps: pd.DataFrame
+) -> bytes:
+    sheets = [
+        *([["Age groups", GROUPED]] if group_widths(run) else []),
+        ["Improvement sheets", "1 - q(x,t) / q(x,t-1)" + (f". {STEP_APART}" if len(steps) else "")],
+    ]
+    book = _covered(run, population, sheets)
     shown = {"parameters": ["sex", "term", "axis", "label", "value"]}
     shown["dynamics"] = ["series", "process", "coefficient", "estimate", "standard_error", "largest_root"]
     for name, columns in shown.items():
@@ -83,6 +118,4 @@ def workbook(
         _add_sheet(
             book, "jump-off step", [["age", *steps.columns], *steps.itertuples()], dict.fromkeys("BCDE", 14)
         )
-    content = io.BytesIO()
-    book.save(content)
-    return content.getvalue()
+    return _saved(book)

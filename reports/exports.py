@@ -10,8 +10,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from qxflow.reports.excel import workbook
-from qxflow.reports.scale import with_improvements
+from qxflow._errors import StudyError
+from qxflow.models.projection.closing import LAST_AGE
+from qxflow.reports.excel import basis_workbook, workbook
+from qxflow.reports.scale import group_widths, with_improvements
 from qxflow.reports.xtbml import xtbml
 from qxflow.sources.moving import move
 from qxflow.store.files import FORMAT_VERSION, writing
@@ -19,9 +21,12 @@ from qxflow.store.record import StoredRun
 
 log = logging.getLogger("qxflow")
 FORMATS = ("xlsx", "csv", "xtbml")
+_PORTFOLIO_TABLES = ("base_table", "liabilities", "cash_flows", "actual_expected")
 
 
-def export_tables(run: StoredRun, folder: Path, formats: Sequence[str]) -> list[Path]:
+def export_tables(
+    run: StoredRun, folder: Path, formats: Sequence[str], end_at_one: bool = False
+) -> list[Path]:
     rates = with_improvements(run.frame("rates"), run.frame("jump_off") if "jump_off" in run.names else None)
     if "jump_off" not in run.names and run.manifest["study"]["projection"]["jump_off"] != "fitted":
         log.warning(
@@ -29,13 +34,28 @@ def export_tables(run: StoredRun, folder: Path, formats: Sequence[str]) -> list[
             "the jump-off step. Run the study again to get the two apart."
         )
         rates["jump_off_step"] = float("nan")
+    basis = run.frame("basis") if "basis" in run.names else None
+    if end_at_one:
+        if basis is None and rates.age.max() < LAST_AGE:
+            raise StudyError(
+                f"--end-at-one: the rates end at age {rates.age.max()}, as they were not closed."
+            )
+        rates = _ended(rates, "sex") if rates.age.max() == LAST_AGE else rates
+        basis = None if basis is None else _ended(basis, "sex", "group")
     written = []
-    for name, content in _files(run, rates, formats):
+    for name, content in chain(_files(run, rates, formats), _portfolio_files(run, basis, formats)):
         with writing(folder):
             folder.mkdir(parents=True, exist_ok=True)
             (folder / name).write_bytes(content)
         written.append(folder / name)
     return written
+
+
+def _ended(rates: pd.DataFrame, *table: str) -> pd.DataFrame:
+    last = rates.age == rates.groupby(list(table)).age.transform("max")
+    return rates.assign(
+        qx=rates.qx.mask(last, 1), improvement=rates.improvement.mask(last & rates.improvement.notna(), 0)
+    )
 
 
 def export_paths(run: StoredRun, folder: Path, parts: Iterator[pa.Table]) -> Path:
@@ -60,22 +80,50 @@ def export_paths(run: StoredRun, folder: Path, parts: Iterator[pa.Table]) -> Pat
         return move(scratch, target)
 
 
+def as_text_cells(table: pd.DataFrame) -> pd.DataFrame:
+    """An apostrophe keeps a spreadsheet from running users' text as a formula."""
+
+    def guarded(text: object) -> object:
+        risky = (
+            isinstance(text, str)
+            and re.match(r"[=+\-@\t\r]", text)
+            and not re.fullmatch(r"[-+][\d.,]+", text)
+        )
+        return f"'{text}" if risky else text
+
+    table = table.rename(columns=guarded)
+    for place, kind in enumerate(table.dtypes):
+        if pd.api.types.is_string_dtype(kind):
+            column = table.iloc[:, place]
+            table.isetitem(place, column.map({text: guarded(text) for text in column.unique()}))
+    return table
+
+
+def _labelled(run: StoredRun, table: pd.DataFrame) -> pd.DataFrame:
+    return as_text_cells(table).assign(
+        run_id=run.id, synthetic=run.manifest["synthetic"], format_version=FORMAT_VERSION
+    )
+
+
+def _as_csv(run: StoredRun, table: pd.DataFrame) -> bytes:
+    table = _labelled(run, table).assign(verdict=run.manifest.get("verdict"))
+    return table.to_csv(index=False, lineterminator="\n").encode()
+
+
 def _files(run: StoredRun, rates: pd.DataFrame, formats: Sequence[str]) -> Iterator[tuple[str, bytes]]:
     if "csv" in formats:
         table = rates[["population", "sex", "year", "age", "qx", "improvement", "projected"]]
-        # The apostrophe keeps a spreadsheet from running a name as a formula.
-        table = table.assign(population=table.population.str.replace(r"^([=+\-@\t\r])", r"'\1", regex=True))
-        table = table.assign(
-            run_id=run.id, synthetic=run.manifest["synthetic"], format_version=FORMAT_VERSION
+        table = _labelled(run, table).assign(
+            jump_off_step=rates.jump_off_step, verdict=run.manifest.get("verdict")
         )
-        table = table.assign(jump_off_step=rates.jump_off_step, verdict=run.manifest.get("verdict"))
+        if widths := group_widths(run):
+            table = table.assign(age_width=table.age.map(widths))
         yield "rates.csv", table.to_csv(index=False, lineterminator="\n").encode()
+    if "single_age_rates" in run.names:  # whatever the format, as a q of five years serves few purposes
+        yield "single-age-rates.csv", _as_csv(run, run.frame("single_age_rates").drop(columns="mx"))
     taken: set[str] = set()
-    for number, (population, own) in enumerate(rates.groupby("population", sort=False), start=1):
-        stem = re.sub(r"[^A-Za-z0-9_]+", "-", population).strip("-")[:60] or "population"
-        while stem.lower() in taken:
-            stem = f"{stem}-{number}"
-        taken.add(stem.lower())
+    for population, own in rates.groupby("population", sort=False):
+        stem = _stem(population, taken)
         grids = {
             (sex, value): rows.pivot(index="age", columns="year", values=value).dropna(axis=1)
             for value in ("qx", "improvement")
@@ -88,6 +136,34 @@ def _files(run: StoredRun, rates: pd.DataFrame, formats: Sequence[str]) -> Itera
                 f"{stem}-{sex}-{value}.xml",
                 xtbml(run, population, sex, value, grid, bool(own.jump_off_step.any())),
             )
+
+
+def _stem(name: str, taken: set[str]) -> str:
+    stem, number = re.sub(r"[^A-Za-z0-9_]+", "-", name).strip("-")[:60] or "population", len(taken) + 1
+    while stem.lower() in taken:
+        stem = f"{stem}-{number}"
+    taken.add(stem.lower())
+    return stem
+
+
+def _portfolio_files(
+    run: StoredRun, basis: pd.DataFrame | None, formats: Sequence[str]
+) -> Iterator[tuple[str, bytes]]:
+    if basis is None:
+        return
+    others = {name: run.frame(name) for name in _PORTFOLIO_TABLES if name in run.names}
+    for name, table in {"basis": basis, **others}.items() if "csv" in formats else ():
+        yield f"{name.replace('_', '-')}.csv", _as_csv(run, table)
+    grids = {
+        key: own.pivot(index="age", columns="year", values="qx")
+        for key, own in basis.groupby(["sex", "group"], sort=False)
+    }
+    population, taken = basis.population[0], set[str]()
+    if "xlsx" in formats:
+        yield "basis.xlsx", basis_workbook(run, population, grids, others)
+    for (sex, group), grid in grids.items() if "xtbml" in formats else ():
+        title = f"basis {group}".strip()
+        yield f"{_stem(f'{title} {sex}', taken)}.xml", xtbml(run, population, sex, "qx", grid, False, title)
 
 
 def _steps(rates: pd.DataFrame) -> pd.DataFrame:

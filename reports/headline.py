@@ -27,6 +27,12 @@ class Figure:
         return f"{self.text(band[0])} to {self.text(band[1])}" if band else "–"
 
 
+def by_age(record: Record, table: str) -> pd.DataFrame:
+    """A table without its rows on liabilities, which have no age."""
+    frame = record.frame(table)
+    return frame[frame.measure != "liabilities"].astype({"age": int}) if "measure" in frame else frame
+
+
 def band_of(record: Record) -> tuple[float, float]:
     """The probabilities of the band to show: 95% if the run has it, else its widest."""
     probabilities = record.manifest["study"]["outputs"]["probabilities"]
@@ -61,7 +67,7 @@ def headline(record: Record) -> list[Figure]:
     keys = ["population", "sex", "measure", "age"]
 
     def lookup(table: str, value: str, *more: str) -> dict:
-        frame = record.frame(table) if table in record.names else None
+        frame = by_age(record, table) if table in record.names else None
         return {} if frame is None else frame[frame.year == year].set_index([*keys, *more])[value].to_dict()
 
     changes = lookup("changes", "change")

@@ -1,5 +1,6 @@
 """A run's method, in words and formulas."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from qxflow.reports.document import Block, Section, Text, model_title
@@ -46,6 +47,59 @@ def _estimation(model: dict[str, Any]) -> str:
     )
 
 
+def _rate(target: dict[str, Any]) -> str:
+    if isinstance(target["rate"], dict):
+        points = sorted((int(age), rate) for age, rate in target["rate"].items())
+        return ", ".join(f"{rate:.2%} at age {age}" for age, rate in points) + " and linear between"
+    return "{:.2%} a year, tapered to 0 between ages {} and {}".format(target["rate"], *target["taper"])
+
+
+def _convergence(target: dict[str, Any]) -> str:
+    cohorts = f" by age, and over {target['cohort_years']} along cohorts," if "cohort_years" in target else ""
+    return f"Improvements converge over {target['years']} years{cohorts} to {_rate(target)}."
+
+
+def _old_ages(record: Record) -> str:
+    if "single_age_rates" in record.names:
+        return "The age groups are split into single ages, by Gompertz interpolation and Kostaki's rule."
+    line = "the logit of m continues the straight line through the last 11 ages, to age 120 (Kannisto)"
+    if record.manifest["study"]["projection"]["closing"] == "parameters":
+        return (
+            f"Above the last fitted age, in the jump-off year, {line}. From there the logarithm of each "
+            "age's pace of improvement continues its own line."
+        )
+    return f"Above the last fitted age, {line}."
+
+
+def _portfolio(study: dict[str, Any]) -> Iterator[Text]:
+    basis = study.get("basis", {})
+    table = (
+        "the experience"
+        if "experience" in study
+        else "the study's table"
+        if "table" in basis
+        else "the population's own rates"
+    )
+    scale = "the study's scale" if "scale" in basis else "the projection, without its jump-off step"
+    then = (
+        f" From {basis['long_term']['year']} the scale is replaced. {_convergence(basis['long_term'])}"
+        if "long_term" in basis
+        else ""
+    )
+    yield Text(
+        f"The basis takes its level, in the base year b, from {table}, and its improvements f from "
+        f"{scale}.{then}"
+    )
+    yield Text("q(x,t) = q(x,b) Π (1 - f(x,s)),  s = b+1 … t", style="formula")
+    if valuation := study.get("valuation"):
+        yield Text(
+            f"Liabilities are the expected payments, discounted to 1 January. Within a year of age the rule "
+            f"is {valuation['within_year'].replace('_', ' ')}. "
+            "Lives are independent. A life between two birthdays is a mixture of the two whole ages. On "
+            "each path, the basis moves by the same factor as the population's rates."
+        )
+
+
 def method(record: Record) -> Section:
     study, declared = record.manifest["study"], record.manifest["model"]
     projection, used = study["projection"], set(record.frame("dynamics").process)
@@ -60,18 +114,13 @@ def method(record: Record) -> Section:
     ]
     steps.append("The best estimate is the path without shocks.")
     if (target := projection.get("long_term")) and study["model"]["estimator"] == "closed_form":
-        steps.append(
-            f"Λ is the study's own {target['rate']:.2%} a year, tapered to 0 between ages "
-            f"{target['taper'][0]} and {target['taper'][1]}."
-        )
+        steps.append(f"Λ is the study's own {_rate(target)}.")
     elif target:
-        steps.append(
-            f"Improvements converge over {target['years']} years to {target['rate']:.2%} a year, tapered to "
-            "0 between "
-            "ages {} and {}.".format(*target["taper"])
-        )
+        steps.append(_convergence(target))
     if excess := projection.get("excess"):
-        steps.append(f"An excess is added that halves every {excess['half_life']:g} years.")
+        whose = ", from the study's file by age," if isinstance(excess.get("size"), dict) else ""
+        dated = f" from {excess['year']}" if "year" in excess else ""
+        steps.append(f"An excess{whose} is added that halves every {excess['half_life']:g} years{dated}.")
     elif study["data"].get("shock_years"):
         steps.append(
             "Shock years have weight 0. Where a population's data end inside them, the excess measured in "
@@ -93,8 +142,7 @@ def method(record: Record) -> Section:
     if "annuities" in record.names:
         blocks += [
             Text(
-                "Above the last fitted age, the logit of m continues the straight line through the last 11 "
-                "ages, to age 120 (Kannisto). The force of mortality is constant within each year of age. "
+                f"{_old_ages(record)} The force of mortality is constant within each year of age. "
                 "Period values use one year's rates; cohort values follow a person through the years. With "
                 "S(j) the chance of surviving j years:"
             ),
@@ -104,4 +152,4 @@ def method(record: Record) -> Section:
             ),
             Text(f"The annuity pays 1 a year in advance, at i = {study['outputs']['interest']:.2%}."),
         ]
-    return Section("Method", blocks)
+    return Section("Method", [*blocks, *(_portfolio(study) if "basis" in record.names else ())])

@@ -17,8 +17,10 @@ from qxflow.reports.document import (
     number,
     unit_of,
 )
-from qxflow.reports.headline import Figure, band_name, headline, headline_table
+from qxflow.reports.headline import Figure, band_name, by_age, headline, headline_table
+from qxflow.reports.liabilities import liability_card, liability_section
 from qxflow.reports.method import method
+from qxflow.reports.portfolio import basis_table, experience_section
 from qxflow.reports.projection_charts import PopulationCharts
 from qxflow.reports.verdict import attention, verdict_card, verdict_section
 from qxflow.store.manifest import valuation_year
@@ -27,7 +29,8 @@ from qxflow.store.record import Record
 
 def projection_document(record: Record) -> Document:
     manifest, figures, drawn = record.manifest, headline(record), PopulationCharts.of_all(record)
-    populations = [own.population for own in drawn]
+    followed = record.frame("basis").population[0] if "basis" in record.names else None
+    populations = sorted((own.population for own in drawn), key=lambda name: name != followed)
     compared = "bridge" in record.names
     unmoved = [
         Text(
@@ -37,6 +40,7 @@ def projection_document(record: Record) -> Document:
     ]
     cards = [
         verdict_card(record),
+        *liability_card(record),
         Section(
             f"The assumptions for {valuation_year(manifest)}",
             list(_tiles(record, figures, populations)),
@@ -45,7 +49,7 @@ def projection_document(record: Record) -> Document:
         Section("Since the last approved run", list(change.moves(record)) if compared else unmoved),
         Section("How sure we are", list(_certainty(record, figures))),
     ]
-    cards.insert(2 if manifest["warnings"] else len(cards), attention(manifest))
+    cards.insert(len(cards) - 2 if manifest["warnings"] else len(cards), attention(manifest))
     projections = [
         c
         for own in drawn
@@ -58,7 +62,11 @@ def projection_document(record: Record) -> Document:
             [headline_table(record, figures), *challenger_tables(record), *_comparison(record)],
         ),
         *([change.analysis_of_change(record)] if compared else []),
-        Section("Basis", [block for own in drawn for block in basis_blocks(record, own)]),
+        liability_section(record),
+        experience_section(record),
+        Section(
+            "Basis", [*basis_table(record), *(block for own in drawn for block in basis_blocks(record, own))]
+        ),
         verdict_section(record),
         common.data_quality(record),
         Section(
@@ -137,8 +145,7 @@ def _certainty(record: Record, figures: list[Figure]) -> Iterator[Block]:
         also = " and the posterior of the parameters" if study["model"]["estimator"] == "bayesian" else ""
         yield Text(
             f"{opening} They allow for yearly shocks{also} only. Such bands prove too narrow in backtests: "
-            "set "
-            'projection.uncertainty = "full" for wider ones.'
+            'set projection.uncertainty = "full" for wider ones.'
         )
     oldest = max((figure.age for figure in figures), default=0)
     shown = [
@@ -272,7 +279,7 @@ def _sensitivity(record: Record) -> Iterator[Block]:
             *(["One-year 99.5% value-at-risk"] if simulated else []),
         ]
         yield Table("What longevity stress does to an annuity", columns, rows, 2, population)
-    quantiles = record.frame("quantiles")
+    quantiles = by_age(record, "quantiles")
     cohort = quantiles[quantiles.measure.isin(["cohort_life_expectancy", "annuity"])]
     for population, own in cohort.groupby("population", sort=False):
         groups = own.groupby(["measure", "age", "sex", "year"], sort=False)

@@ -9,7 +9,7 @@ from qxflow.reports import charts
 from qxflow.reports.challenger import challenger_title
 from qxflow.reports.charts import SEX_COLOURS, Trace
 from qxflow.reports.document import Chart
-from qxflow.reports.headline import band_name, band_of
+from qxflow.reports.headline import band_name, band_of, by_age
 from qxflow.reports.terms import term_title
 from qxflow.store.manifest import first_projected_year
 from qxflow.store.record import Record
@@ -36,7 +36,7 @@ class PopulationCharts:
     @classmethod
     def of_all(cls, record: Record) -> list["PopulationCharts"]:
         split = {
-            name: dict(iter(record.frame(name).groupby("population")))
+            name: dict(iter(by_age(record, name).groupby("population")))
             for name in _TABLES
             if name in record.names
         }

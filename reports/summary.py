@@ -8,6 +8,8 @@ from qxflow.reports.challenger import challenger_tables
 from qxflow.reports.common import subtitle
 from qxflow.reports.document import Table
 from qxflow.reports.headline import headline, headline_table
+from qxflow.reports.liabilities import summary_table
+from qxflow.reports.portfolio import experience_table
 from qxflow.reports.sweep import sweep_table
 from qxflow.reports.verdict import opening
 from qxflow.store.manifest import synthetic_label
@@ -19,7 +21,12 @@ def summary_tables(record: Record) -> list[Table]:
         return [sweep_table(record)]
     if record.manifest["kind"] == "backtest":
         return [*league_tables(record), *stability_tables(record)]
-    return [headline_table(record, headline(record)), *challenger_tables(record)]
+    return [
+        headline_table(record, headline(record)),
+        *challenger_tables(record),
+        *experience_table(record),
+        *summary_table(record),
+    ]
 
 
 def _plain(text: str) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from qxflow.reports.common import subtitle
-from qxflow.reports.scale import STEP_APART
+from qxflow.reports.scale import GROUPED, STEP_APART, group_widths
 from qxflow.reports.verdict import opening, warnings_for
 from qxflow.store.files import FORMAT_VERSION
 from qxflow.store.manifest import first_projected_year, synthetic_label
@@ -26,18 +26,22 @@ def _add(parent: Element, tag: str, text: object, **attributes: str) -> None:
     SubElement(parent, tag, attributes).text = printable(str(text))
 
 
-def xtbml(run: StoredRun, population: str, sex: str, value: str, grid: pd.DataFrame, stepped: bool) -> bytes:
+def xtbml(
+    run: StoredRun, population: str, sex: str, value: str, grid: pd.DataFrame, stepped: bool, title: str = ""
+) -> bytes:
     manifest, (code, content) = run.manifest, _CONTENT[value]
-    name = f"{manifest['name']}: {population} {sex}, {value}{synthetic_label(manifest)}"
+    name = f"{manifest['name']}: {population} {sex}, {title or value}{synthetic_label(manifest)}"
     first = first_projected_year(manifest, population)
     name = " ".join([*opening(manifest), name])
     description = f"{name}. {subtitle(manifest)}. Projected from {first}."
+    if group_widths(run) and not title:
+        description += f" {GROUPED}"
     comments = [*opening(manifest), f"qxflow format {FORMAT_VERSION}.", *warnings_for(manifest, population)]
     if stepped and value == "improvement":
         comments.append(STEP_APART)
     root = Element("XTbML")
     about = SubElement(root, "ContentClassification")
-    _add(about, "TableIdentity", zlib.crc32(f"{run.id} {population} {sex} {value}".encode()) % 10**9)
+    _add(about, "TableIdentity", zlib.crc32(f"{run.id} {population} {sex} {title or value}".encode()) % 10**9)
     _add(about, "ProviderDomain", "localhost")
     _add(about, "ProviderName", "qxflow")
     _add(about, "TableReference", f"qxflow run {run.id}")

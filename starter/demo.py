@@ -4,11 +4,26 @@ from pathlib import Path
 
 from qxflow._errors import StudyError
 from qxflow.data_contracts.study import Study
+from qxflow.sources import synthetic_fund as fund
 from qxflow.sources.synthetic import LATEST_YEAR, write_synthetic_hmd
 from qxflow.stages.ingest import ingest
 from qxflow.starter.choose import sound_settings
 from qxflow.starter.template import study_text
 from qxflow.store.files import writing
+
+_FUND = f"""
+[basis]
+population = "{fund.POPULATION}"  # the fund's mortality improves as this population's does
+
+[experience]
+records = "fund/{fund.RECORDS}"  # the pensioners' own deaths set its level
+weight = "amounts"
+factors = ["band"]
+
+[valuation]
+points = "fund/{fund.MEMBERS}"
+interest = 0.03
+"""
 
 
 def write_demo(folder: Path, last_year: int) -> Path:
@@ -20,14 +35,15 @@ def write_demo(folder: Path, last_year: int) -> Path:
         raise StudyError(f"{folder} holds a study that is not the demo's. Choose another folder.")
     with writing(folder):
         write_synthetic_hmd(folder / "hmd", last_year)
+        fund.write_synthetic_fund(folder / "fund", last_year)
         if not path.exists():
             study = Study.model_validate(
                 {"name": "synthetic-demo", "data": {"sources": [str(folder / "hmd")]}}
             )
-            heading = "The qxflow demo. Its countries and their data are synthetic."
+            heading = "The qxflow demo. Its countries, its pension fund and their data are synthetic."
             settings, plan = sound_settings(study, ingest(study))
             text = study_text(
                 plan.study, settings | {"data.sources": ["hmd"], "projection.paths": 2000}, heading
             )
-            path.write_text(text, encoding="utf-8")
+            path.write_text(text + _FUND, encoding="utf-8")
     return path

@@ -27,6 +27,7 @@ _COMMENTS = {
     "projection.seed": "",
     "projection.jump_off": 'the standard method starts from "fitted" rates',
     "projection.uncertainty": 'the standard method has "process", whose bands are too narrow',
+    "projection.closing": 'above the last age. "parameters" closes once, as the Dutch table does',
     "projection.long_term": "improvements converge to this yearly rate",
     "outputs.valuation_year": "of all headline figures; left unset, the year after the newest data",
     "outputs.ages": "for life expectancies and annuities",

@@ -14,16 +14,19 @@ from qxflow._errors import DataError, QxflowError, StudyError
 
 if _TYPE_CHECKING:
     from qxflow._api import open_run, project, read, run
+    from qxflow._portfolio import exposure, value
     from qxflow._results import Result, Run
     from qxflow.data_contracts.study import Study
     from qxflow.models.catalogue import register_model
     from qxflow.models.curves.fit import CurveFit, fit_curve
     from qxflow.models.declaration import Model, Term
+    from qxflow.models.portfolio.graduation import Graduation, graduate
 
 __version__ = "0.1.0"
 __all__ = [
     "CurveFit",
     "DataError",
+    "Graduation",
     "Model",
     "QxflowError",
     "Result",
@@ -31,12 +34,15 @@ __all__ = [
     "Study",
     "StudyError",
     "Term",
+    "exposure",
     "fit_curve",
+    "graduate",
     "open_run",
     "project",
     "read",
     "register_model",
     "run",
+    "value",
 ]
 
 # Each name is imported on first use, so that `import qxflow` and `qxflow --help` stay quick.
@@ -45,6 +51,8 @@ _HOMES = {
     **dict.fromkeys(("Result", "Run"), "_results"),
     **dict.fromkeys(("CurveFit", "fit_curve"), "models.curves.fit"),
     **dict.fromkeys(("Model", "Term"), "models.declaration"),
+    **dict.fromkeys(("exposure", "value"), "_portfolio"),
+    **dict.fromkeys(("Graduation", "graduate"), "models.portfolio.graduation"),
     "Study": "data_contracts.study",
     "register_model": "models.catalogue",
 }

@@ -1,0 +1,217 @@
+"""Liabilities, and their change in money."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qxflow.reports import charts
+from qxflow.reports.document import Block, Chart, Section, Table, Text, Tiles, money, money_unit, number
+from qxflow.reports.headline import band_name, band_of
+from qxflow.store.manifest import valuation_year
+from qxflow.store.record import Record
+
+_NEW_DATA = "the new year of data"
+_STEPS = {
+    "valuation year": "the same members a year or more on",
+    "members": "joiners, leavers and new amounts",
+}
+
+
+def totals_of(bands: pd.DataFrame) -> dict[str, Any]:
+    sums = {name: float(bands[name].sum()) for name in ("members", "amount", "value", "shocked_value")}
+    timed = float((bands.duration * bands.value).sum())
+    return sums | {"duration": timed / sums["value"] if sums["value"] else None}
+
+
+def _shock(totals: dict[str, Any]) -> str:
+    return number(totals["shocked_value"] / totals["value"] - 1 if totals["value"] else None, "+.1%")
+
+
+def _whole(amount: float, total: float, sign: str = "") -> str:
+    return format(amount, f"{sign},.0f" if abs(total) >= 10_000 else f"{sign},.4f")
+
+
+def band_table(bands: pd.DataFrame, caption: str) -> Table:
+    def row(sex: str, ages: str, own: pd.DataFrame) -> list[str]:
+        totals = totals_of(own)
+        figures = (_whole(totals[name], bands[name].sum()) for name in ("amount", "value"))
+        return [
+            sex,
+            ages,
+            f"{totals['members']:,.0f}",
+            *figures,
+            number(totals["duration"], ".1f"),
+            _shock(totals),
+        ]
+
+    rows = []
+    for sex, own in bands.groupby("sex", sort=False):
+        rows += [row(sex, ages, part) for ages, part in own.groupby("age_band", sort=False)]
+        rows += [row(sex, "all", own)] if bands.sex.nunique() > 1 else []
+    columns = ["Sex", "Ages", "Members", "Amount", "Value", "Duration", "Mortality 20% lower"]
+    return Table(caption, columns, [*rows, row("all", "all", bands)], 2)
+
+
+def _rows(record: Record, table: str) -> pd.DataFrame:
+    frame = record.frame(table) if table in record.names else pd.DataFrame({"measure": []})
+    return frame[frame.measure == "liabilities"]
+
+
+def _band(record: Record) -> str:
+    found = _rows(record, "quantiles")
+    if found.empty or len(set(band_of(record))) < 2:
+        return ""
+    lower, upper = found.set_index("probability").value[list(band_of(record))]
+    return f"{money(lower, upper, named=False)} to {money(upper)}"
+
+
+def change_in_words(record: Record) -> str:
+    """Empty unless both runs have liabilities."""
+    if (changes := _rows(record, "changes")).empty:
+        return ""
+    before, change, steps = changes.before.iloc[0], changes.change.iloc[0], _rows(record, "bridge")
+    names = [_NEW_DATA if re.fullmatch(r"year \d+( \+ year \d+)*", step) else step for step in steps.step]
+    parts = steps.change.groupby(np.array(names)).sum().sort_values(key=abs, ascending=False)
+    parts = parts[parts.abs() > 1e-9 * abs(before)]
+    if parts.empty:
+        return "Liabilities are unchanged."
+    share = f" by {abs(change / before):.1%}," if before else " by"
+    reasons = "; ".join(f"{name} {money(own, before, sign='+', named=False)}" for name, own in parts.items())
+    verb = "rise" if change > 0 else "fall"
+    return f"Liabilities {verb}{share} {money(abs(change), before)}, of which: {reasons}."
+
+
+def liability_bridge(record: Record) -> Iterator[Table]:
+    for ends in _rows(record, "changes").itertuples():
+        steps = [
+            [
+                f"{row.step}: {_STEPS[row.step]}" if row.step in _STEPS else row.step,
+                _whole(row.change, ends.before, "+"),
+                number(row.change / ends.before if ends.before else None, "+.2%"),
+            ]
+            for row in _rows(record, "bridge").itertuples()
+            if row.change
+        ]
+        first, last = (
+            [name, _whole(own, ends.before), ""]
+            for name, own in (("before", ends.before), ("after", ends.after))
+        )
+        yield Table(
+            "Liabilities, step by step", ["Step", "Value", "Of the earlier value"], [first, *steps, last]
+        )
+
+
+def change_blocks(record: Record) -> Iterator[Block]:
+    for ends in _rows(record, "changes").itertuples():
+        steps, (size, name) = _rows(record, "bridge").query("change != 0"), money_unit(ends.before)
+        figure = charts.waterfall(list(steps.step), list(steps.change / size), name or "money")
+        yield Chart("bridge_liabilities", "Liabilities", figure)
+    yield from liability_bridge(record)
+
+
+def summary_table(record: Record) -> Iterator[Table]:
+    if "liabilities" not in record.names:
+        return
+    totals, band = totals_of(record.frame("liabilities")), _band(record)
+    columns = ["Members", "Value", *([band_name(record)] if band else []), "Duration", "Mortality 20% lower"]
+    row = [
+        f"{totals['members']:,.0f}",
+        money(totals["value"]),
+        *([band] if band else []),
+        number(totals["duration"], ".1f"),
+        _shock(totals),
+    ]
+    yield Table(_title(record), columns, [row], 0)
+    yield from liability_bridge(record)
+
+
+def _title(record: Record) -> str:
+    return f"Liabilities on 1 January {valuation_year(record.manifest)}"
+
+
+def liability_card(record: Record) -> Iterator[Section]:
+    if "liabilities" not in record.names:
+        return
+    totals, band, study = totals_of(record.frame("liabilities")), _band(record), record.manifest["study"]
+    interest = study["valuation"].get("interest", study["outputs"]["interest"])
+    rate = "on the yield curve" if isinstance(interest, dict) else f"at {interest:.2%} interest"
+    tiles = [
+        ("Best estimate", money(totals["value"]), f"{band_name(record)}: {band}" if band else rate, ""),
+        ("Duration", number(totals["duration"], ".1f"), f"years, {rate}", ""),
+        (
+            "Mortality 20% lower",
+            _shock(totals),
+            money(totals["shocked_value"] - totals["value"], totals["value"], "+"),
+            "",
+        ),
+        (
+            "Members",
+            f"{totals['members']:,.0f}",
+            f"with the trend of {record.frame('liabilities').population[0]}"
+            if "scale" not in study.get("basis", {})
+            else "with the given scale",
+            "",
+        ),
+    ]
+    blocks: list[Block] = [Tiles(tiles)]
+    yield Section(
+        _title(record),
+        blocks + [Text(words, style="lead") for words in [change_in_words(record)] if words],
+        "wide",
+    )
+
+
+def liability_section(record: Record) -> Section:
+    if "liabilities" not in record.names:
+        return Section("Liabilities", [])
+    bands, flows = record.frame("liabilities"), record.frame("cash_flows")
+    size, name = money_unit(flows.amount.max())
+    traces = [
+        charts.bars(sex, own.year, own.amount / size, charts.SEX_COLOURS[sex])
+        for sex, own in flows.groupby("sex", sort=False)
+    ]
+    blocks: list[Block] = [
+        Chart(
+            "cash_flows",
+            "Expected payments, by the member's sex",
+            charts.figure(traces, "Year", name.capitalize() or "Amount", barmode="stack"),
+        )
+    ]
+    size, name = money_unit(bands.value.max())
+    ages = sorted(set(bands.age_band), key=lambda band: int(band.split("-")[0]))
+    traces = [
+        charts.bars(sex, own.age_band, own.value / size, charts.SEX_COLOURS[sex])
+        for sex, own in bands.groupby("sex", sort=False)
+    ]
+    figure = charts.figure(
+        traces, "Age", name.capitalize() or "Value", xaxis={"type": "category", "categoryarray": ages}
+    )
+    blocks += [Chart("liabilities", "Value by age", figure), band_table(bands, "By sex and age")]
+    if len(found := _rows(record, "quantiles")):
+        total = bands.value.sum()
+        rows = [
+            [
+                f"{100 * r.probability:.4g}%",
+                _whole(r.value, total),
+                number(r.value / total - 1 if total else None, "+.1%"),
+            ]
+            for r in found.itertuples()
+        ]
+        error = " and the base table's error of estimation" if "base_table" in record.names else ""
+        blocks += [
+            Table(
+                "The total along the simulated paths",
+                ["Quantile", "Value", "Against the best estimate"],
+                rows,
+            ),
+            Text(
+                f"The quantiles allow for the national trend{error}. They leave out the chance in the "
+                f"members' own deaths, which matters in a small fund, and all risks of interest and "
+                f"indexation.",
+                style="aside",
+            ),
+        ]
+    return Section("Liabilities", blocks)
