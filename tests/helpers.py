@@ -17,6 +17,7 @@ from qxflow.stages.analyses.stability import run_update
 from qxflow.stages.ingest import ingest
 from qxflow.stages.manifest import describe
 from qxflow.stages.planning import make_plan
+from qxflow.stages.portfolio_files import with_other_files
 from qxflow.store.record import Record
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -57,7 +58,7 @@ def _read(source, populations):
 def computed(source, **keys):
     """`project` without the data checks and remedies, and reading a file only once."""
     given = study(source, **keys)
-    dataset = _read(source, given.data.populations)
+    dataset = with_other_files(given, _read(source, given.data.populations))
     plan = make_plan(given, dataset)
     outcome = pipeline.compute(plan)
     return qxflow.Result(Record(describe("projection", given, plan, dataset.inputs, outcome), outcome.tables))

@@ -32,7 +32,7 @@ def test_the_study_page_gives_the_numeric_defaults():
     study = Study.model_validate({"name": "test", "data": {"sources": "any"}}).model_dump()
     stated = dict(re.findall(r"^\| `([\w.]+)` \| ([^|]+) \|", page("study"), re.M))
     for section in list(Study.model_fields)[1:]:
-        for key, value in study[section].items():
+        for key, value in (study[section] or {}).items():
             if isinstance(value, int | float | str):
                 assert stated[f"{section}.{key}"].strip("`") == str(value).lower()
 

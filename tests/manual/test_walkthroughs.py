@@ -25,10 +25,18 @@ def test_the_tutorial(cli, tmp_path, monkeypatch):
     assert "(synthetic data)" in first and "Cohort e65" in first and "report.html" in first
     assert "[change since the approved run]" in second
     assert "Reusing the cached simulation" in said["qxflow run qxflow-demo/study.toml"].err
-    steps = qxflow.open_run("approved").table("bridge").query("change != 0").step
-    assert set(steps) == {"revised data", "year 2024"}
+    steps = qxflow.open_run("approved").table("bridge").query("change != 0")
+    assert set(steps.query("measure != 'liabilities'").step) == {"revised data", "year 2024"}
+    millions = (steps.query("measure == 'liabilities'").set_index("step").change / 1e6).round()
+    assert millions.to_dict() == {
+        "valuation year": 1,
+        "members": 13,
+        "revised data": -1,
+        "year 2024": 1,
+        "new experience": 3,
+    }
     assert "are identical to" in said["qxflow rerun approved"].out and "Intact" in said["qxflow verify"].out
-    assert len(list((tmp_path / "tables").glob("*.xlsx"))) == 4 and (tmp_path / "change.html").is_file()
+    assert len(list((tmp_path / "tables").glob("*.xlsx"))) == 5 and (tmp_path / "change.html").is_file()
     assert "meet their contract" in said["qxflow validate mine.toml"].out
 
 

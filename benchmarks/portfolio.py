@@ -1,0 +1,119 @@
+"""A million members and a million records, each job in a new process."""
+
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import qxflow
+from benchmarks.measure import (
+    Row,
+    agree,
+    faster,
+    in_new_process,
+    peak_megabytes,
+    plan_of,
+    timed,
+    under,
+    within,
+)
+from qxflow.stages.dynamics import projectable
+from qxflow.stages.pipeline import fit_all
+from qxflow.stages.portfolio.stage import value_portfolio
+
+MILLION = 10**6
+PYEARS = """
+library(survival)
+records <- read.csv(commandArgs(TRUE)[1])[rep(1:10000, 100), ]
+day <- function(name) as.numeric(as.Date(records[[name]]))
+born <- day("birth_date"); entry <- day("entry_date"); days <- day("exit_date") - entry + 1
+dead <- records$status == "dead"; sex <- factor(records$sex)
+starts <- as.numeric(as.Date(paste0(1995:2010, "-01-01")))
+count <- function() pyears(
+    Surv(days, dead) ~ tcut(entry - born, 0:115 * 365.25) + tcut(entry, starts) + sex, scale = 1)
+seconds <- replicate(5, system.time(count())[["elapsed"]])
+cat(sprintf("[%f, %.0f]", median(seconds), sum(count()$pyears)))
+"""
+
+
+def members() -> pd.DataFrame:
+    """Synthetic, with dates of birth: monthly pensions, a third of them deferred, and 60% with a spouse."""
+    random = np.random.default_rng(1)
+    born = pd.Timestamp("1925-01-01") + pd.to_timedelta(random.integers(3650, 50 * 365, MILLION), "D")
+    male, married = random.random(MILLION) < 0.5, random.random(MILLION) < 0.6
+    return pd.DataFrame(
+        {
+            "sex": np.where(male, "male", "female"),
+            "birth_date": born,
+            "amount": random.lognormal(9, 0.6, MILLION).round(),
+            "start_age": 65,
+            "frequency": 12,
+            "indexation": random.choice([0, 0.02], MILLION),
+            "reversion": 0.6 * married,
+            "spouse_sex": np.where(male, "female", "male"),
+            "spouse_birth_date": born + pd.to_timedelta(random.normal(0, 4 * 365, MILLION).round(), "D"),
+        }
+    )
+
+
+def _value(_: Path) -> list[float]:
+    points, ages = members(), np.arange(121)
+    table = pd.DataFrame({"age": ages, "qx": np.minimum(2e-5 * np.exp(0.1 * ages), 1)})
+    table = {"male": table, "female": table.assign(qx=table.qx**1.1)}
+    scale = pd.DataFrame({"age": ages, "improvement": np.interp(ages, [80, 115], [0.015, 0])})
+    return timed(lambda: qxflow.value(points, table, scale, 2020), rounds=3)
+
+
+def _paths(data: Path) -> list[float]:
+    with tempfile.TemporaryDirectory() as folder:
+        members().to_parquet(path := Path(folder, "members.parquet"))
+        start = time.perf_counter()
+        settings = {"model.targets": ["BE"], "valuation.points": path, "projection.uncertainty": "full"}
+        plan = plan_of(data / "europe_14.csv", settings)
+    value_portfolio(plan, projectable(*fit_all(plan)))
+    return [time.perf_counter() - start]
+
+
+def _exposure(data: Path, copies: int) -> list[float]:
+    records = pd.read_csv(data / "portfolio/danish_diabetes_records.csv", parse_dates=[2, 3, 4])
+    records = pd.concat([records.drop(columns=["id", "synthetic_amount"])] * copies, ignore_index=True)
+
+    def count() -> pd.DataFrame:
+        return qxflow.exposure(records, "1995-01-01", "2009-12-31")
+
+    return [*timed(count), float(count().days.sum())]
+
+
+def _memory(job: str, used: float) -> Row:
+    return Row(f"... peak memory of {job}", f"{used:.0f} MB", "", "", "under 1,000 MB", used < 1000)
+
+
+def rows(data: Path) -> Iterator[Row]:
+    seconds, used = in_new_process("portfolio", data, "value")
+    yield under("A million members on the best estimate", seconds, 5)
+    yield _memory("the whole process", used)
+    yield under(
+        "... read, grouped, and valued on 10,000 full paths",
+        in_new_process("portfolio", data, "paths")[0],
+        30,
+    )
+    command = ["Rscript", "-e", PYEARS, str(data / "portfolio/danish_diabetes_records.csv")]
+    theirs, their_days = json.loads(subprocess.check_output(command))
+    ours, days, used = in_new_process("portfolio", data, "exposure", 100)
+    agree("Days of exposure", days, their_days, 0)
+    yield faster("Exposure of a million records by age, year and sex", ours, "R's pyears", theirs, 1)
+    yield _memory("the whole process", used)
+    yield within(
+        "... of ten million", in_new_process("portfolio", data, "exposure", 1000)[0], "a million", ours, 11
+    )
+
+
+if __name__ == "__main__":
+    job = {"value": _value, "paths": _paths, "exposure": _exposure}[sys.argv[2]]
+    print(json.dumps([*job(Path(sys.argv[1]), *map(int, sys.argv[3:])), peak_megabytes()]))
