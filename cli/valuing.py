@@ -71,6 +71,8 @@ def value(
         raise StudyError(
             "Give --table, with any --scale and --base-year; or give --run, with any --population."
         )
+    if target and target.suffix.lower() in (".xlsx", ".xls", ".parquet"):
+        raise StudyError(f"--output writes CSV. Name it {target.with_suffix('.csv')}.")
     if target and target.exists() and points.exists() and target.samefile(points):
         raise StudyError(f"--output would replace {points}. Choose another file.")
     keys: dict[str, Any] = {
@@ -129,6 +131,8 @@ def _rate(text: str | None) -> float | dict[str, str] | None:
     try:
         return float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
     except ValueError:
+        if text.replace(",", "").removesuffix("%").isdigit():
+            raise StudyError(f"--interest {text}: write it with a point, as in 0.03 or 2.5%.") from None
         return {"path": text}
 
 

@@ -34,6 +34,13 @@ def export_tables(
             "the jump-off step. Run the study again to get the two apart."
         )
         rates["jump_off_step"] = float("nan")
+    if "excess" in run.manifest["study"]["projection"] or any(
+        "the excess measured" in text for text in run.manifest["notes"]
+    ):
+        log.warning(
+            "The scale includes the fading of an excess, so it is too strong for a table from before the "
+            "shock. For such a table, use [basis] in the study."
+        )
     basis = run.frame("basis") if "basis" in run.names else None
     if end_at_one:
         if basis is None and rates.age.max() < LAST_AGE:

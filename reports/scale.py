@@ -8,7 +8,8 @@ _CELL = ["population", "sex", "year", "age"]
 GROUPED = "Each age is the first of a group, and q is that of the whole group, not of one year."
 STEP_APART = (
     "The step from the fitted rates to those that the projection starts from is no improvement, and is not "
-    "in the scale: apply the scale to the first projected year's rates, or to your own."
+    "in the scale: apply the scale to the first projected year's rates, or to your own. Where a shock's "
+    "excess fades, that fall is in the scale, so it suits only rates that hold the excess."
 )
 
 

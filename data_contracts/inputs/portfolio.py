@@ -45,6 +45,15 @@ class Members:
             own, age=own.age + year * self.born, spouse_age=own.spouse_age + year * self.spouse_born
         )
 
+    def aged(self, years: int) -> Self:
+        """Those with a date of birth age by themselves."""
+        own = self.points
+        ages = {
+            "age": own.age + years * ~self.born,
+            "spouse_age": own.spouse_age + years * (~self.spouse_born & (own.spouse_age > 0)),
+        }
+        return replace(self, points=replace(own, **ages))  # type: ignore[arg-type]
+
     def grouped(self) -> Self:
         """All that the value needs: whole years, and sums of amounts. The order of the file is lost."""
         whole, rows, shares = self.points.in_whole_years()

@@ -47,6 +47,7 @@ def poisson_deviance(deaths: Floats, expected: Floats) -> float:
     return float(2 * (xlogy(deaths, deaths) - xlogy(deaths, expected) - deaths + expected).sum())
 
 
+@np.errstate(all="ignore")
 def smooth(design: Floats, deaths: Floats, exposure: Floats, penalty: Floats, start: Floats) -> Smoothed:
     """Minimise the Poisson deviance + θ'Pθ by Newton's method, halving a step that overshoots."""
 
@@ -58,6 +59,8 @@ def smooth(design: Floats, deaths: Floats, exposure: Floats, penalty: Floats, st
     for _ in range(_MOST_STEPS):
         expected = exposure * np.exp(design @ theta)
         information = design.T @ (design * expected[:, None])
+        if not np.isfinite(information).all():
+            break
         factor = cho_factor(information + penalty)
         gradient = design.T @ (deaths - expected) - penalty @ theta
         step = cho_solve(factor, gradient)
@@ -89,7 +92,10 @@ def best_smoothing(
         return smooth(design @ axes, deaths, exposure, np.diag(size * sizes), start @ axes)
 
     def criterion(log_size: float) -> float:
-        return fitted(np.exp(log_size)).criterion - (count - order) * log_size
+        try:
+            return fitted(np.exp(log_size)).criterion - (count - order) * log_size
+        except np.linalg.LinAlgError:  # with little penalty, ages without deaths run away
+            return 1e300
 
     try:
         if penalty is None:
@@ -136,7 +142,10 @@ def graduate(
     """
     given = {"ages": ages, "deaths": deaths, "exposure": exposure, "years": years, "weights": weights}
     cells = _checked({name: values for name, values in given.items() if values is not None}, order)
-    sizes = np.atleast_1d(np.asarray(1.0 if penalty is None else penalty, dtype=float))
+    try:
+        sizes = np.atleast_1d(np.asarray(1.0 if penalty is None else penalty, dtype=float))
+    except (TypeError, ValueError):
+        sizes = np.zeros(0)
     axes = [(cells[name] - cells[name].min()).astype(np.int64) for name in ("ages", "years") if name in cells]
     if (
         len(sizes) != len(axes)
@@ -183,7 +192,7 @@ def graduate(
 
 
 def _checked(given: dict[str, ArrayLike], order: int) -> dict[str, Floats]:
-    if order not in (1, 2, 3, 4):
+    if not isinstance(order, int | np.integer) or order not in (1, 2, 3, 4):
         raise StudyError("order must be 1, 2, 3 or 4.")
     try:
         cells = {name: np.asarray(values, dtype=float) for name, values in given.items()}

@@ -123,9 +123,9 @@ def relate(sample: Sample, method: Method, order: int = 2, penalty: float | None
 
 
 def reach_of(ages: Ints, expected: Floats) -> tuple[int, int]:
-    """The ages that the data speak for: without the ends at which under two deaths, or 2%, are expected."""
+    """The ages that the data speak for: without the ends at which under five deaths, or 2%, are expected."""
     running = np.cumsum(np.bincount(ages, expected))
-    tail = min(2, running[-1] / 50)
+    tail = min(5, running[-1] / 50)
     return int(np.searchsorted(running, tail)), int(np.searchsorted(running, running[-1] - tail))
 
 

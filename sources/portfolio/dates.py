@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from qxflow.models.arrays import Floats
+from qxflow.models.arrays import Floats, Ints
 from qxflow.models.portfolio.exposure import FIRST_YEAR, LAST_YEAR
 from qxflow.sources.portfolio.frames import WORDS, Frame
 from qxflow.sources.readers.labels import plain
@@ -41,7 +41,7 @@ def read_dates(frame: Frame, roles: Sequence[str]) -> dict[str, Floats]:
         else:
             texts, codes = frame.distinct(role)
             readings[role] = (np.array([_readings(text) for text in texts]).T, codes)
-            _refuse_years(frame, role, texts)
+            _refuse_years(frame, role, texts, codes)
     misfits = sum(((both == _UNREADABLE).sum(axis=1) for both, _ in readings.values()), np.zeros(2))
     order = frame.hints.dates or ("day_first" if misfits[0] <= misfits[1] else "month_first")
     for role, (both, codes) in readings.items():
@@ -72,14 +72,13 @@ def read_dates(frame: Frame, roles: Sequence[str]) -> dict[str, Floats]:
     return found
 
 
-def _refuse_years(frame: Frame, role: str, texts: Sequence[str]) -> None:
-    """As Excel's day numbers they would all be dates in 1905."""
-    years = [re.fullmatch(r"(1[89]|20)\d\d(\.\d+)?", text) for text in texts if text]
-    frame.refuse(
-        np.full(len(frame), bool(years) and all(years)),
-        role,
-        "it holds years, not dates. Give whole dates, or ages.",
-    )
+def _refuse_years(frame: Frame, role: str, texts: Sequence[str], codes: Ints) -> None:
+    """As Excel's day numbers they are dates in 1905. They are that only among others from those years."""
+    years = np.array([bool(re.fullmatch(r"(1[89]|20)\d\d(\.\d+)?", text)) for text in texts])
+    if not any(
+        re.fullmatch(r"[0-3]?\d{3}(\.0+)?", text) for text, year in zip(texts, years, strict=True) if not year
+    ):
+        frame.refuse(years[codes], role, "it is a year, not a date. Give whole dates, or ages.")
 
 
 def _readings(text: str) -> tuple[float, float]:

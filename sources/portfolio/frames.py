@@ -1,5 +1,6 @@
 """A table with named columns, from a file or a DataFrame. A message about personal data quotes no cell."""
 
+import re
 import tomllib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -22,6 +23,7 @@ from qxflow.sources.readers.numbers import UnclearDecimalError, parse_numbers
 T = TypeVar("T")
 WORDS = tomllib.loads(resources.files(__package__).joinpath("vocabulary.toml").read_text("utf-8"))
 _MOST_LEVELS = 30
+_ABOUT_BENEFITS = re.compile("product|type|benefit|cover|freq|timing|stat|retire|defer", re.IGNORECASE)
 
 
 def meaning_in(section: str) -> Callable[[str], str | None]:
@@ -195,7 +197,7 @@ class Frame:
             ] = factor
         texts, codes = self.distinct(factor)
         levels = sorted(set(texts))
-        if role_of(factor) not in (None, "product", "amount") or len(levels) > _MOST_LEVELS:
+        if role_of(factor) not in (None, "product", "amount", "group", "size") or len(levels) > _MOST_LEVELS:
             raise DataError(
                 f"{self.name}: {factor} cannot be a rating factor. That is a column of at most "
                 f"{_MOST_LEVELS} classes, such as a band of amounts, and no sex, age, date, name or id."
@@ -218,22 +220,26 @@ class Frame:
         taken = listing([f"{self.names[place]!r} as {role}" for place, role in sorted(self.read.items())], 20)
         rest = f"; left out {listing([repr(self.names[place]) for place in left], 20)}" if left else ""
         findings = [info("layout", f"{self.name}: read {len(self):,} rows, with {taken}{rest}.")]
-        numeric = [
-            repr(self.names[place]) for place in left if not self.roles[place] and self._holds_numbers(place)
-        ]
-        if numeric:
+        telling = [repr(self.names[place]) for place in left if self._may_matter(place)]
+        if telling:
             text = (
-                f"{self.name}: these columns hold numbers, and were not read: {listing(numeric)}. To read "
-                "one, say what it is with the hint columns."
+                f"{self.name}: these columns were not read, and may bear on the result: {listing(telling)}. "
+                f"To "
+                "read one, say what it is with the hint columns."
             )
             findings.append(warning("unread_columns", text))
         return findings
 
-    def _holds_numbers(self, place: int) -> bool:
-        cells = self.cells(place)[:200].to_pylist()
-        return any(labels.is_number(str(cell).strip("%€$£")) for cell in cells) and not self.names[
-            place
-        ].startswith(("Unnamed", "__index"))
+    def _may_matter(self, place: int) -> bool:
+        """Numbers, dates, and words about the benefit."""
+        name, role = self.names[place], self.roles[place]
+        if name.startswith(("Unnamed", "__index")) or role in ("id", "name") or (role and not self.personal):
+            return False
+        cells = [str(cell).strip("%€$£") for cell in self.cells(place)[:200].to_pylist()]
+        dated = self.personal and any(re.match(r"\d+[-/. ]\w+[-/. ]\d+", cell) for cell in cells)
+        return (
+            dated or any(map(labels.is_number, cells)) or bool(self.personal and _ABOUT_BENEFITS.search(name))
+        )
 
 
 def combined(factors: Mapping[str, tuple[list[str], Ints]], count: int) -> tuple[list[tuple[str, ...]], Ints]:

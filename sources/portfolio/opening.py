@@ -77,8 +77,9 @@ def open_frames(file: InputFile, hints: Hints, personal: bool) -> list[Frame]:
         found = [_of_text(entry, hints, personal)]
     if not (frames := [_filled(frame) for frame in found if frame is not None]):
         raise DataError(
-            f"{name} has no header row that names its columns, such as sex and age. Add one, or name them "
-            f'with a hint such as columns = {{ sex = "Gender", age = "Years" }}.'
+            f"{name} has no header row that names its columns, such as sex and age. Add one. If it has "
+            f"other names, "
+            f'give a hint such as columns = {{ sex = "Gender", age = "Years" }}.'
         )
     return frames
 
@@ -115,7 +116,11 @@ def _known_names(cells: Sequence[str], hints: Hints, personal: bool) -> int:
         named += years + sum(bool(labels.sex_of(cell) or labels.measure_and_sex_of(cell)) for cell in cells)
     numbers = any(labels.is_number(cell) and (personal or not labels.year_of_column(cell)) for cell in cells)
     placed = sum(isinstance(place, int) and place <= len(cells) for place in (hints.columns or {}).values())
-    dated = personal and any(sum(map(str.isdigit, cell)) > 5 for cell in cells)
+    # Positions fit any row, so they vouch only for one that looks like nobody's data.
+    digits = 6 if named > 1 else 2
+    dated = personal and any(
+        sum(map(str.isdigit, cell)) >= digits or (named < 2 and labels.sex_of(cell)) for cell in cells
+    )
     return named + placed if named + placed > 1 and not numbers and not dated else 0
 
 

@@ -57,6 +57,7 @@ def read_members(
         "start_age",
         "an endowment with a term takes none. Remove it.",
     )
+    _require_in_force(frame, start_age)
     frequency = frame.numbers("frequency", 1, meaning_in("frequency"))
     frame.refuse(
         paying & ((frequency < 1) | (frequency > 366) | (frequency % 1 > 0)),
@@ -125,6 +126,24 @@ def read_members(
         np.zeros(len(frame), dtype=bool),
         frame.lines,
     )
+
+
+def _require_in_force(frame: Frame, start_age: Floats) -> None:
+    gone = "this member is dead or has left, and would be valued in full. Remove the row."
+    if "death_date" in frame:
+        texts, codes = frame.distinct("death_date")
+        frame.refuse((np.array(texts) != "")[codes], "death_date", gone)
+    if "status" in frame:
+        (texts, codes), meaning = frame.distinct("status"), meaning_in("status")
+        frame.refuse(
+            np.array([meaning(text) in ("dead", "withdrawn") for text in texts])[codes], "status", gone
+        )
+        deferred = np.array([text.lower().startswith("defer") for text in texts])[codes]
+        frame.refuse(
+            deferred & (start_age == 0),
+            "start_age",
+            "a deferred member needs one, or is paid at once. Fill it in.",
+        )
 
 
 def _ages(

@@ -92,8 +92,22 @@ def _with_dates(frame: Frame, settings: ExperienceSection, findings: list[Findin
     exits, died = dates[ends[0]], status == 1
     if "death_date" in frame:  # a death after the exit is not this portfolio's
         within = dates["death_date"] <= np.nan_to_num(exits, nan=np.inf)
+        later = dates["death_date"] > exits
+        frame.refuse(
+            later & died,
+            "death_date",
+            "the status is dead, but the death comes after the exit. Make the exit date that of the death.",
+        )
+        if soon := int((later & (dates["death_date"] <= exits + 31) & (status == 0)).sum()):
+            findings.append(
+                warning(
+                    "deaths_after_exit",
+                    f"{frame.name}: {soon:,} lives die within a month after their exit, and do not count as "
+                    f"deaths. If the exit is the last day paid, make it the day of death.",
+                )
+            )
         exits, died = (
-            np.where(within, dates["death_date"], exits),
+            np.where(within, dates["death_date"] + (settings.exit == "first_day_out"), exits),
             within | (died & np.isnan(dates["death_date"])),
         )
     if not (period := settings.period):

@@ -6,7 +6,7 @@ from pathlib import PurePosixPath
 
 import numpy as np
 
-from qxflow._errors import DataError, spans
+from qxflow._errors import DataError, listing, spans
 from qxflow.data_contracts.inputs.findings import Finding, info, warning
 from qxflow.models.arrays import Floats, Ints
 from qxflow.models.portfolio.basis import Grid
@@ -67,6 +67,14 @@ def read_scale(frames: Sequence[Frame], sex: str | None, findings: list[Finding]
                 f"{name}: these are no yearly improvements, of which 0.015 is 1.5%. If they are in percent, "
                 "give the hint per = 100."
             )
+        if np.quantile(values, 0.75) < 0:
+            findings.append(
+                warning(
+                    "reading",
+                    f"{name}: most of its rates are negative, so mortality rises. A fall of 1.5% a year is "
+                    f"0.015. Check the sign.",
+                )
+            )
         scales[own] = _grid(name, own, ages, years, values)
     return scales
 
@@ -121,6 +129,9 @@ def _entries(
     """`sex` is the one that the study gives these frames for."""
     by_tab = [frame for frame in frames if labels.sex_of(frame.title)]
     found: _Entries = {}
+    findings += _left_out(
+        frames[0].name, [own.title for own in frames if re.fullmatch(r"(fe)?male \d+", own.title)]
+    )
     for frame in by_tab if len(by_tab) > 1 else [only(frames)]:
         found |= _of_frame(frame, roles, len(by_tab) > 1, sex, findings)
     if sex and sex not in found:
@@ -128,6 +139,11 @@ def _entries(
             f"{frames[0].name} is given for {sex}, but is for {' and '.join(found)}. Check the files."
         )
     return {sex: found[sex]} if sex else found
+
+
+def _left_out(name: str, tables: Sequence[str]) -> list[Finding]:
+    text = f"{name}: its tables for {listing(tables)} were left out. To use them, value with --run."
+    return [warning("reading", text)] if tables else []
 
 
 def _of_frame(
@@ -138,7 +154,17 @@ def _of_frame(
     ages, parts = _ages(frame), list[tuple[str | None, int | None, Floats]]()
     if role := next((role for role in roles if role in frame), None):
         values = frame.numbers(role, np.nan) / (frame.hints.per or 1)
-        parts.append((None, None, -np.expm1(-values) if role == "mx" else values))
+        # In a base table a plain "rate" is q.
+        central = role == "mx" and (
+            "mx" in (frame.hints.columns or {})
+            or re.fullmatch(r"n?m[ux]*|.*(central|force).*", labels.fold(frame.names[frame.place(role)]))
+        )
+        frame.read[frame.place(role)] = "qx" if role == "mx" and not central else role
+        if "group" in frame and "run_id" in frame.names:  # a basis that qxflow exported
+            groups, codes = frame.distinct("group")
+            values = np.where((np.array(groups) == "")[codes], values, np.nan)
+            findings += _left_out(frame.name, [group for group in groups if group])
+        parts.append((None, None, -np.expm1(-values) if central else values))
     for place, name in enumerate(frame.names) if not role else ():
         measure, own = labels.measure_and_sex_of(name) or (roles[0], labels.sex_of(name))
         if measure == roles[0] and (own or labels.year_of_column(name.rstrip("+ "))):

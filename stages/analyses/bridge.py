@@ -133,7 +133,9 @@ def _liability_states(
     assert portfolio and goal
     year, (_, first), (_, last) = valuation_year(after.record.manifest), states[0], states[-1]
     yield "start", first.liabilities(portfolio, valuation_year(before.record.manifest))
-    yield "valuation year", first.liabilities(portfolio, year)
+    assert portfolio.members
+    older = portfolio.members.aged(year - valuation_year(before.record.manifest))
+    yield "valuation year", first.liabilities(replace(portfolio, members=older), year)
     portfolio = replace(portfolio, members=goal.members)
     total, known = first.liabilities(portfolio, year), first
     yield "members", total

@@ -12,6 +12,7 @@ from pydantic import Field
 from qxflow._errors import StudyError
 from qxflow.data_contracts.inputs.findings import Finding
 from qxflow.data_contracts.inputs.portfolio import Basis, Portfolio
+from qxflow.data_contracts.populations import population_key
 from qxflow.data_contracts.study import Study, checked
 from qxflow.data_contracts.study.portfolio import (
     ExperienceSection,
@@ -129,7 +130,13 @@ def on_tables(points: Any, year: Any, interest: Any, **keys: Any) -> Valuation:
         raise StudyError("long_term changes a scale. Give that scale.")
     year, terms = _terms(files, settings, year, interest)
     dated = standards_of(basis, None, year, remarks)
-    if not basis.scale and all(grid.years is None for grid in (basis.table or {}).values()):
+    if not basis.scale and basis.settings.base_year:
+        remarks.append(
+            Remark(f"There is no scale, so the rates of {basis.settings.base_year} hold in all years.")
+        )
+    elif not basis.scale and all(
+        grid.years is None or len(grid.years) == 1 for grid in (basis.table or {}).values()
+    ):
         remarks.append(note("There is no scale, so the table's rates hold in all years."))
     return _valuation(points, rates_of(dated, basis, year), settings, year, terms, files.findings, remarks)
 
@@ -153,7 +160,14 @@ def on_run(
         portfolio = ingest_snapshots(study, run).portfolio
         assert portfolio and portfolio.terms
         terms = Terms(portfolio.terms.maturities, portfolio.terms.spots, terms.within_year, terms.deferment)
-    stored = "basis" in run.names and population in (None, run.frame("basis").population[0])
+    followed = run.frame("basis").population[0] if "basis" in run.names else None
+    stored = (
+        bool(followed)
+        and len({population_key(name, study.data.aliases) for name in (followed, population) if name}) == 1
+    )
+    remarks.append(
+        note(f"The points are valued on run {run.id}'s {'own basis' if stored else 'national rates'}.")
+    )
     rates = rates_in(run.arrow("basis")) if stored else _projected(run, population, year)
     for grid in rates.values():
         assert grid.years is not None

@@ -52,7 +52,9 @@ def standards_of(
     for role, tables in zip(ROLES, (basis.table, basis.spouse_table, basis.widow_table), strict=True):
         base_year = basis.settings.base_year
         if tables is None and national and not role:
-            tables, base_year = national.rates, base_year or national.last_data_year if basis.scale else year
+            tables, base_year = (
+                _national_table(national, base_year, year) if basis.scale else (national.rates, year)
+            )
         for sex in (sex for sex in SEXES if tables and (sex in tables or sex in scales)):
             assert tables
             if table := for_sex(tables, sex):
@@ -66,6 +68,25 @@ def standards_of(
             "The base table and the improvements have no sex in common. Check basis.table and data.sexes."
         )
     return found
+
+
+def _national_table(national: National, base_year: int | None, year: int) -> tuple[BySex, int]:
+    """For another's scale: by default the rates from which the projection starts, without any excess."""
+    if base_year:
+        return national.rates, base_year
+    last = np.array([national.last_data_year])
+    started = {
+        sex: improved(
+            Grid(own.ages, None, own.at(own.ages[:, None], np.array([year]))), year, national.scale[sex], last
+        )
+        for sex, own in national.rates.items()
+    }
+    return started, national.last_data_year
+
+
+def as_observed(national: National) -> dict[str, Dated]:
+    """The nation's rates in every year, as a standard that no other scale has touched."""
+    return {sex: _dated(own, None, None, False, False, []) for sex, own in national.rates.items()}
 
 
 def _scales(basis: Basis, national: National | None) -> BySex:
@@ -102,8 +123,10 @@ def _dated(
         )
     if table.years is not None:
         year = int(table.years[0]) if len(table.years) == 1 and year is None else year
-        if len(table.years) > 1 and (year is None or year not in table.years):
-            raise StudyError(f"The base table has the years {spans(table.years)}. Choose one with base_year.")
+        if year is None or year not in table.years:
+            raise StudyError(
+                f"The base table is for {spans(table.years)}. Set base_year to a year that it has."
+            )
         table = Grid(table.ages, None, table.at(table.ages[:, None], np.array([year])))
     if scale and year is None and not undated:
         raise StudyError(

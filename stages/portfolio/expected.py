@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import pdtr
 
 from qxflow._errors import DataError, spans
 from qxflow.data_contracts.inputs.cells import AGE_SLOTS, Cells, find
@@ -21,6 +22,8 @@ WEIGHTS = {
     "amounts": ("amount_deaths", "amount_exposure", "amount_initial_exposure", "amount2_exposure"),
 }
 BAND_YEARS = 5
+# Expected deaths: in a national cell whose crude rate is used, and in a year that cannot lack any by chance.
+_ENOUGH_DEATHS, _NEVER_NONE = 5, 12
 
 
 def with_standard(
@@ -60,9 +63,9 @@ def with_standard(
         rates = np.where(table.values < 1, table.values, np.nan)
         forces = smooth = -np.log1p(-np.where(rates > 0, rates, np.nan))
         if national := for_sex(observed, sex):
-            crude = _crude(national, table.ages, years)
+            crude = _crude(national, table.ages, years, smooth)
             forces = np.where(np.isnan(crude), smooth, crude)
-            if (unseen := np.isnan(crude).all(axis=0)).any():
+            if (unseen := ~np.isin(years, national.years)).any():
                 remarks.append(
                     Remark(
                         f"The national data lack {spans(years[unseen])}, so the experience is held against "
@@ -106,8 +109,8 @@ def with_standard(
     return cells.assign(used=wanted & ~shocked & ~lacking)
 
 
-def _crude(cells: Cells, ages: Ints, years: Ints) -> Floats:
-    """(age, year), NaN where there are no deaths to go by. The last age may be an open group."""
+def _crude(cells: Cells, ages: Ints, years: Ints, smooth: Floats) -> Floats:
+    """(age, year), NaN where too few deaths are expected to go by. The last age may be an open group."""
     values = cells.values
     with np.errstate(all="ignore"):
         rates = (
@@ -126,7 +129,28 @@ def _crude(cells: Cells, ages: Ints, years: Ints) -> Floats:
         np.nan,
     )
     places, found = find(cells.keys, (years * AGE_SLOTS + ages[:, None]).ravel())
+    if "exposure" in values:  # choosing by the deaths themselves would keep the high cells only
+        found &= values["exposure"][places] * smooth.ravel() >= _ENOUGH_DEATHS
     return np.where(found, rates[places], np.nan).reshape(len(ages), -1)
+
+
+def check_years(cells: pd.DataFrame, remarks: list[Remark]) -> None:
+    """Years that the records do not cover look like years in which nobody died."""
+    sums = weighted(cells, "lives").groupby("year")[["actual", "expected"]].sum()
+    usual = sums.expected * (sums.actual / sums.expected)[sums.actual > 0].median()
+    if len(empty := sums.index[(sums.actual == 0) & (usual > _NEVER_NONE)]):
+        raise DataError(
+            f"The experience has exposure but no death in {spans(empty)}, where the other years suggest "
+            f"{usual[empty].sum():,.0f}. "
+            "Set experience.period to the years whose deaths are recorded."
+        )
+    if len(low := sums.index[(sums.actual < 0.6 * usual) & (pdtr(sums.actual, usual) < 1e-4)]):
+        remarks.append(
+            Remark(
+                f"The experience has {sums.actual[low].sum():,.0f} deaths in {spans(low)}, where the other "
+                f"years suggest {usual[low].sum():,.0f}. If some are missing, shorten experience.period."
+            )
+        )
 
 
 def weighted(cells: pd.DataFrame, weight: str) -> pd.DataFrame:

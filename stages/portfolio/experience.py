@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qxflow._errors import DataError, StudyError, listing
+from qxflow._errors import DataError, StudyError, listing, spans
 from qxflow.data_contracts.outputs.tables import Tables, build, from_rows, join
 from qxflow.data_contracts.study.portfolio import ExperienceSection
-from qxflow.models.arrays import Floats, matrix_root
+from qxflow.models.arrays import Floats, Ints, matrix_root
 from qxflow.models.portfolio.basis import Grid
 from qxflow.models.portfolio.comparison import tests_of
 from qxflow.models.portfolio.credibility import BuhlmannStraub, buhlmann_straub, limited_fluctuation
@@ -24,6 +24,9 @@ _SUMS = ["actual", "expected", "squares", "initial", "expected_initial", "held",
 _BELIEVABLE = (0.25, 4)
 # The normal approximation of the tests needs so many expected deaths at an age.
 _TESTABLE = 1
+# In log rates. A portfolio with hardly any deaths can lie anywhere, and its true level cannot.
+_WIDEST_GAP = 0.3
+_FEW_DEATHS = 50
 Row = dict[str, Any]
 
 
@@ -43,12 +46,18 @@ class _Curve:
     ratio: Floats
     error: Floats
 
-    def blended(self, other: "_Curve", factor: float) -> "_Curve":
-        """The mean square error of a credibility estimate is the factor times the own one's."""
-        return _Curve(
-            factor * self.ratio + (1 - factor) * other.ratio,
-            np.hstack([(1 - factor) * other.error, np.sqrt(factor) * self.error]),
+    def blended(self, other: "_Curve", factor: float, estimated: bool) -> "_Curve":
+        """With an `estimated` factor, the mean square error is that times the own one's.
+
+        Any other says nothing of how wrong `other` is, so what is left of the gap to it counts as error.
+        """
+        ratio = factor * self.ratio + (1 - factor) * other.ratio
+        own = (
+            [np.sqrt(factor) * self.error]
+            if estimated
+            else [factor * self.error, np.log(self.ratio / ratio).clip(-_WIDEST_GAP, _WIDEST_GAP)[:, None]]
         )
+        return _Curve(ratio, np.hstack([(1 - factor) * other.error, *own]))
 
 
 def graduate_cells(
@@ -63,6 +72,7 @@ def graduate_cells(
         raise DataError(
             "No death of the experience is left to fit. Check experience.ages and experience.shock_years."
         )
+    used = used[used.groupby("sex").actual.transform("sum") > 0]
     date = round(float(np.average(used.date, weights=used.expected)), 1)
     bases, errors, rows, parts = {}, {}, list[Row](), []
     for sex, own in used.groupby("sex", sort=False):
@@ -85,10 +95,12 @@ def graduate_cells(
                 np.pad(curve.error, [(0, 0), (0, width - curve.error.shape[1])]) * kept[:, None]
             )
             spread = 1.959963984540054 * np.sqrt((errors[sex, group] ** 2).sum(axis=1))
+            own_forces, older = forces * curve.ratio**kept, table.ages >= fitted.reach[1]
+            if curve.ratio[-1] > 1:  # joining a lighter standard must not make the oldest die less
+                own_forces[older] = np.maximum.accumulate(own_forces[older])
+            remarks += _falling(table.ages, own_forces, forces, sex)
             qx, lower, upper = (
-                np.where(
-                    table.values[:, 0] == 1, 1, -np.expm1(-forces * curve.ratio**kept * np.exp(sign * spread))
-                )
+                np.where(table.values[:, 0] == 1, 1, -np.expm1(-own_forces * np.exp(sign * spread)))
                 for sign in (0, -1, 1)
             )
             bases[sex, group] = Dated(Grid(table.ages, None, qx[:, None]), date, standard.scale)
@@ -113,6 +125,14 @@ def graduate_cells(
     )
 
 
+def _falling(ages: Ints, forces: Floats, standard: Floats, sex: str) -> list[Remark]:
+    old = ages >= 60
+    own, usual = (values[old] / np.maximum.accumulate(values[old]) for values in (forces, standard))
+    falling = ages[old][own < 0.9 * usual]
+    text = f"the base table falls with age, at {spans(falling)}. Use a stiffer fit, or narrow the ages."
+    return [Remark(text, f"{sex} experience")] if len(falling) else []
+
+
 def _at(standard: Dated, date: float) -> Grid:
     if standard.year is None:
         return standard.table
@@ -124,8 +144,6 @@ class _Fitted:
     """One sex. `rows` gather what the graduation table shows."""
 
     def __init__(self, cells: pd.DataFrame, settings: ExperienceSection, table: Grid, forces: Floats) -> None:
-        if not cells.actual.sum():
-            raise DataError("There are no deaths.")
         self.cells, self.settings, self.rows = cells, settings, list[Row]()
         self.sums = cells.groupby(["group", *settings.factors, "age"], as_index=False)[_SUMS].sum()
         for factor in settings.factors:
@@ -198,7 +216,7 @@ class _Fitted:
         factors, collective = dict.fromkeys(self.sums.group, 1.0), 1.0
         if rule == "limited_fluctuation":
             average = average.blended(
-                _Curve(np.ones(len(self.ages)), average.error[:, :0]), self._limited("all", self.cells)
+                _Curve(np.ones(len(self.ages)), average.error[:, :0]), self._limited("all", self.cells), False
             )
             factors = {
                 name: self._limited(name, own) for name, own in self.cells.groupby("group") if self.rated
@@ -223,7 +241,9 @@ class _Fitted:
         ):
             anchor = replace(average, ratio=average.ratio * collective)
             curves[name] = (
-                self._curve(self.rated, self.marks.loc[first].to_numpy()).blended(anchor, factors[name])
+                self._curve(self.rated, self.marks.loc[first].to_numpy()).blended(
+                    anchor, factors[name], rule != "limited_fluctuation"
+                )
                 if self.rated
                 else average
             )
@@ -280,7 +300,11 @@ class _Fitted:
         counts = sums.mul(sums.fitted / sums.variance, axis=0)
         counts = counts[counts.fitted >= _TESTABLE]
         for test in (
-            tests_of(counts.actual.to_numpy(), counts.fitted.to_numpy(), self.average.regression.parameters)
+            tests_of(
+                counts.actual.to_numpy(),
+                counts.fitted.to_numpy(),
+                (self.rated or self.average).regression.parameters,
+            )
             if len(counts) > 4
             else ()
         ):
@@ -298,6 +322,13 @@ class _Fitted:
             yield Remark(
                 f"actual deaths are {ratio:.0%} of the expected. Check the records' status and period, and "
                 "the standard."
+            )
+        if (
+            self.settings.credibility != "limited_fluctuation"
+            and (deaths := self.cells.deaths.sum()) < _FEW_DEATHS
+        ):
+            yield Remark(
+                f"the fit is believed in full, on only {deaths:.0f} deaths. Prefer limited fluctuation."
             )
         failed = [
             row

@@ -5,6 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from qxflow._errors import StudyError
 from qxflow.data_contracts.inputs.portfolio import Portfolio
 from qxflow.data_contracts.outputs import verdict
 from qxflow.data_contracts.outputs.tables import Tables, build
@@ -18,8 +19,8 @@ from qxflow.models.projection.quantiles import quantiles
 from qxflow.models.remarks import Remark, note
 from qxflow.stages.outcome import Outcome
 from qxflow.stages.plan import Plan
-from qxflow.stages.portfolio.basis import AGE_RULE, basis_table, for_sex, rates_of, standards_of
-from qxflow.stages.portfolio.expected import comparison_tables, with_standard
+from qxflow.stages.portfolio.basis import AGE_RULE, as_observed, basis_table, for_sex, rates_of, standards_of
+from qxflow.stages.portfolio.expected import check_years, comparison_tables, with_standard
 from qxflow.stages.portfolio.experience import graduate_cells
 from qxflow.stages.portfolio.liabilities import Book, book_of, liability_tables
 from qxflow.stages.portfolio.national import National, Projectable, national_of, population_of
@@ -51,8 +52,16 @@ def _make_basis(
 ) -> _Made:
     national, basis, experience = national_of(plan, members, year), portfolio.basis, portfolio.experience
     dated, errors, tables = standards_of(basis, national, year, remarks, undated=bool(experience)), {}, {}
+    if basis.table and not basis.scale and plan.study.data.is_shock(basis.settings.base_year or 0):
+        remarks.append(
+            Remark(
+                f"basis.base_year is {basis.settings.base_year}, a shock year. If the table holds that "
+                f"shock, it never fades, and liabilities are too low. Give a table without it."
+            )
+        )
     if experience:
-        standards = {sex: own for (sex, role), own in dated.items() if not role}
+        given_standards = {sex: own for (sex, role), own in dated.items() if not role}
+        standards = as_observed(national) if basis.scale and not basis.table else given_standards
         observed = (
             {}
             if basis.table
@@ -70,22 +79,25 @@ def _make_basis(
             plan.study.data.shocks if given is None else as_list_of_ranges(given),
             remarks,
         )
+        check_years(cells, remarks)
         graduated = graduate_cells(cells, experience.settings, standards, national.population, remarks)
         tables, errors = (
             comparison_tables(cells, experience, national.population) | graduated.tables,
             graduated.errors,
         )
-        for sex in standards.keys() - {sex for sex, _ in graduated.bases}:
+        for sex in given_standards.keys() - {sex for sex, _ in graduated.bases}:
             remarks.append(
                 note(
-                    f"The experience has no {sex} lives, so any such members and spouses are valued on the "
-                    "standard."
+                    f"The experience has no {sex} deaths, so any such members and spouses are valued on the "
+                    f"standard."
                 )
             )
-            dated[sex, ""] = replace(
-                standards[sex], year=standards[sex].year or next(iter(graduated.bases.values())).year
-            )
-        dated |= graduated.bases
+            own = given_standards[sex]
+            dated[sex, ""] = replace(own, year=own.year or next(iter(graduated.bases.values())).year)
+        for (sex, group), own in graduated.bases.items():
+            if (improving := for_sex(given_standards, sex)) is None:
+                raise StudyError(f"The scale has no rates for {sex}, though the experience has. Add them.")
+            dated[sex, group] = replace(own, scale=improving.scale)
     return _Made(national, rates_of(dated, basis, year), errors, tables)
 
 

@@ -155,6 +155,7 @@ def test_day_and_month_are_never_guessed(tmp_path):
         ({"birth_date": "2030-01-01"}, "before they are born"),
         ({"birth_date": "1850-01-01"}, "impossible age"),
         ({"exit_date": None, "status": "dead"}, "without a date"),
+        ({"birth_date": "1940"}, "a year, not a date"),
         ({"status": "retired?"}, "labels"),
     ],
 )
@@ -163,3 +164,21 @@ def test_a_bad_record_is_named_by_its_line(fault, words, tmp_path):
     lives.loc[5, list(fault)] = list(fault.values())
     with pytest.raises(qxflow.DataError, match=f"line 7.*{words}"):
         qxflow.exposure(saved(lives, tmp_path, "records.csv"), FIRST, LAST)
+
+
+def test_a_death_date_is_the_day_of_death():
+    life = {
+        "sex": "m",
+        "birth_date": "1950-02-01",
+        "entry_date": "2016-01-01",
+        "death_date": "2021-01-01",
+        "exit_date": None,
+    }
+    assert (
+        qxflow.exposure(pd.DataFrame([life]), FIRST, LAST, exit="first_day_out")
+        .query("deaths > 0")
+        .year.item()
+        == 2021
+    )
+    with pytest.raises(qxflow.DataError, match="after the exit"):
+        qxflow.exposure(pd.DataFrame([life | {"exit_date": "2020-12-31", "status": "dead"}]), FIRST, LAST)

@@ -86,3 +86,4 @@ def test_few_deaths_lean_on_the_standard():
     cells, table = fitted(1, "level", "lives", lives=800, credibility="limited_fluctuation")
     own, factor = cells.actual.sum() / cells.expected.sum(), np.sqrt(cells.actual.sum() / 1082.217)
     assert np.log1p(-table.qx[75]) / -FORCES[75] == pytest.approx(factor * own + 1 - factor, 1e-6)
+    assert table.lower[75] < -np.expm1(-TRUTHS["level"][75]) < table.upper[75]

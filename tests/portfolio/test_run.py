@@ -12,7 +12,7 @@ import pytest
 import qxflow
 from qxflow.sources import synthetic_fund as fund
 from tests.helpers import bridge, close, computed, grid, one, project, rows, said, saved, study, study_file
-from tests.portfolio.test_value import TABLE
+from tests.portfolio.test_value import SCALE, TABLE
 
 NORTH = {"data__populations": ("SYN_NORTH",), "data__ages": [30, 90], "data__years": [1990, 2019]}
 
@@ -184,3 +184,81 @@ def test_a_run_without_a_basis_values_on_its_projection(cli, synthetic, tmp_path
         ),
         1e-9,
     )
+
+
+@pytest.fixture
+def nation(synthetic):
+    return (
+        qxflow.read(synthetic)
+        .query("population == 'SYN_ISLE' and sex != 'total' and 2000 <= year <= 2009")
+        .drop(columns=["population", "age_width"])
+    )
+
+
+def with_cells(synthetic, cells, folder, **keys):
+    own = {
+        "data__populations": ("SYN_ISLE",),
+        "data__years": [1975, 2019],
+        "experience__cells": saved(cells, folder),
+    }
+    return computed(str(synthetic), **own | keys)
+
+
+def test_a_small_nation_as_its_own_portfolio_has_its_own_rates_whatever_the_scale(
+    synthetic, nation, tmp_path
+):
+    young = with_cells(synthetic, nation.query("20 <= age <= 45"), tmp_path)
+    assert one(young, "actual_expected", "ratio", by="total", sex="total") == pytest.approx(1, abs=0.05)
+    scaled = with_cells(
+        synthetic,
+        nation.query("50 <= age <= 90"),
+        tmp_path,
+        basis__scale=saved(SCALE.assign(improvement=0.0), tmp_path, "scale.csv"),
+    )
+    close(
+        grid(scaled, [70], [2030], "qx", "basis", sex="male"),
+        grid(scaled, [70], [2005], "qx", sex="male"),
+        relative=0.03,
+    )
+
+
+def test_a_year_without_deaths_is_refused_and_a_sex_without_any_has_the_standard(synthetic, nation, tmp_path):
+    cells = nation.query("60 <= age <= 90")
+    with pytest.raises(qxflow.DataError, match="no death in 2007-2009"):
+        with_cells(synthetic, cells.assign(deaths=cells.deaths * (cells.year < 2007)), tmp_path)
+    men = cells.sex == "male"
+    result = with_cells(
+        synthetic,
+        cells.assign(deaths=cells.deaths * men * 3, exposure=cells.exposure * np.where(men, 1, 1e-4)),
+        tmp_path,
+    )
+    assert (
+        set(result.table("base_table").sex) == {"male"}
+        and rows(result, "base_table").query("age > 60").qx.is_monotonic_increasing
+    )
+
+
+def test_a_scale_alone_starts_from_the_jump_off(synthetic, tmp_path):
+    keys = NORTH | {
+        "basis__scale": saved(SCALE.assign(improvement=0.0), tmp_path, "scale.csv"),
+        "projection__jump_off": "observed",
+    }
+    result = computed(str(synthetic), **keys)
+    close(
+        grid(result, [50, 70], [2030], "qx", "basis", sex="male"),
+        grid(result, [50, 70], [2019], "qx", "jump_off", sex="male"),
+        relative=1e-9,
+    )
+
+
+def test_members_with_ages_grow_older_in_the_bridge(synthetic, tmp_path):
+    studies = [
+        study(
+            str(synthetic),
+            **NORTH,
+            outputs__valuation_year=1950 + age,
+            valuation__points=saved(pd.DataFrame({"sex": ["male"], "age": [age]}), tmp_path, f"{age}.csv"),
+        )
+        for age in (70, 71)
+    ]
+    assert list(bridge(*studies).query("measure == 'liabilities' and change != 0").step) == ["valuation year"]

@@ -118,6 +118,12 @@ def test_grouping_changes_no_total():
         ({"scale": SCALE.assign(improvement=1.5), "base_year": 2020}, "per = 100"),
         ({"interest": 3}, "interest"),
         ({"within_year": "linear"}, "woolhouse"),
+        ({"points": points(1).assign(status="dead")}, "dead or has left"),
+        (
+            {"points": points(1).assign(birth_date=["1950-03-04", "1950"] * 6)},
+            "line 2, 4.*a year, not a date",
+        ),
+        ({"table": TABLE.assign(year=2012), "base_year": 2020}, "is for 2012"),
         ({"points": points(1).assign(reversion=60)}, "0.6 is 60%"),
         ({"points": points(1).assign(amount=np.nan)}, "line 1, 2.*empty"),
     ],
@@ -152,3 +158,20 @@ def test_the_command(command, tmp_path):
     assert (valued.id[0], valued.name[0]) == ("007", "'=SUM(A1)")
     assert "Liabilities on 1 January 2025, at 2.00%" in command(*words.split()).out
     assert "would replace" in command(*words.split(), "-o", "points.csv", expect=2).err
+
+
+def test_a_member_is_never_taken_for_the_header(tmp_path):
+    (path := tmp_path / "points.csv").write_text(
+        "Planted Name,QQ771,M,3 May 1950,£9500\n" * 3, encoding="utf-8"
+    )
+    with pytest.raises(qxflow.DataError, match="no header row") as refusal:
+        qxflow.value({"path": path, "columns": {"sex": 3, "birth_date": 4, "amount": 5}}, TABLE)
+    assert "Planted" not in str(refusal.value)
+
+
+def test_an_unread_date_is_a_warning_and_a_table_s_rate_is_q():
+    with pytest.warns(UserWarning, match="retirement date"):
+        found = qxflow.value(
+            points(1).assign(**{"retirement date": "2047-01-01"}), TABLE.rename(columns={"qx": "rate"})
+        )
+    close(found.value, qxflow.value(points(1), TABLE).value)

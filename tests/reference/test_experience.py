@@ -277,3 +277,10 @@ def test_the_tests_of_a_graduation():
         [second[name] for name in ("runs_p", "runs", "beyond_2", "beyond_3")],
         1e-4,
     )
+
+
+@pytest.mark.parametrize("order", [3, 4])
+def test_stray_ages_without_deaths_do_not_stop_the_search_for_a_penalty(order):
+    men = portfolio("canadian_cells").query("sex == 'male'")
+    found = qxflow.graduate(men.age, men.deaths, men.exposure, order)
+    close(found.log_rates[men.age == 75], [-3.45], 0.1)
