@@ -9,6 +9,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
+from qxflow._errors import StudyError
 from qxflow.cli import output
 from qxflow.cli.options import AsJson, RunName, StorePath
 from qxflow.reports.document import Table
@@ -115,6 +116,10 @@ def _say_how(approval: dict[str, Any]) -> None:
 def _passphrase() -> str:
     if given := os.environ.get("QXFLOW_KEY_PASSPHRASE"):
         return given
+    if sys.stdin is None:
+        raise StudyError(
+            "The key has a passphrase, and there is no terminal to ask in. Set QXFLOW_KEY_PASSPHRASE."
+        )
     return getpass("The key's passphrase: ") if sys.stdin.isatty() else sys.stdin.readline().rstrip("\r\n")
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -66,15 +67,14 @@ def run(
 
     Example: qxflow run study.toml --lookback 30 --set projection.horizon=60
     """
-    _launch(
-        "annual_update",
-        "projection",
-        load_study(study, settings, lookback, over),
-        store,
-        dask,
-        as_json,
-        skip_unchanged=if_changed,
-    )
+    with ExitStack() as stack:
+        if if_changed:
+            from qxflow.flows.runtime.unattended import telling_of_failure
+            from qxflow.store.runs import Store
+
+            stack.enter_context(telling_of_failure(study, settings, str(Store(store).path)))
+        given = load_study(study, settings, lookback, over)
+        _launch("annual_update", "projection", given, store, dask, as_json, skip_unchanged=if_changed)
 
 
 def sweep(

@@ -54,7 +54,7 @@ def annual_update(
     slug = notifier_name(study, settings, store) if scheduled else None
     try:
         result = _update(study, store, lookback, settings, skip_unchanged)
-    except Exception as error:
+    except (Exception, KeyboardInterrupt) as error:
         if slug:
             tell_of_failure(slug, study, cause_of(error))
         raise

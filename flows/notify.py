@@ -17,6 +17,8 @@ from qxflow.store.runs import Store
 from qxflow.tasks.blocks import load_notifier
 
 log = logging.getLogger("qxflow")
+# The failures that this process has told of.
+TOLD: list[str] = []
 
 
 def notifier_name(study: str | dict[str, Any], settings: Sequence[str] | None, store: str) -> str | None:
@@ -49,6 +51,7 @@ def tell_of_result(slug: str, store: str, result: dict[str, Any]) -> list[str]:
 
 
 def tell_of_failure(slug: str, study: str | dict[str, Any], cause: str) -> list[str]:
+    TOLD.append(cause)
     subject = f"qxflow: {Path(study).name if isinstance(study, str) else study.get('name')} failed"
     return _send(slug, subject, f"{subject}.\n\n{cause}")
 

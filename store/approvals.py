@@ -43,6 +43,12 @@ def approve(
             f"Run {run['run_id']} fails the verdict, and its study has review.block. Mend the study as "
             "its report says. To accept it as it is, give the reason with --despite."
         )
+    earlier = None if key else store.last_approved(run["name"])
+    if earlier and "signers" in earlier.manifest["study"]["review"]:
+        raise StudyError(
+            "This study's last approved run has review.signers, so the next approval must be signed too. "
+            "Add --key FILE."
+        )
     listed = _listed_name(Path(review["signers"]), store, key) if "signers" in review else None
 
     def signed(entry: Entry) -> Entry:
@@ -81,8 +87,12 @@ def _listed_name(path: Path, store: Store, key: ssh.PrivateKey | None) -> str:
 def signer_or_fault(entry: Entry, manifest_sha256: str, signers: Signers) -> tuple[str | None, str | None]:
     if "signature" not in entry:
         return None, "is not signed"
-    key = ssh.signer_of(str(entry["signature"]), statement(entry, manifest_sha256))
-    if key is None:
+    message = statement(entry, manifest_sha256)
+    key, stated = (
+        ssh.signer_of(str(entry["signature"]), message),
+        (entry.get("key"), entry.get("statement_sha256")),
+    )
+    if key is None or stated != (ssh.key_fingerprint(key), hashlib.sha256(message).hexdigest()):
         return None, "does not match its signature: the run, the approval or an earlier line was rewritten"
     if name := signers.name_of(key, datetime.fromisoformat(entry["time"])):
         return name, None

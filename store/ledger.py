@@ -26,6 +26,8 @@ from qxflow.store.files import (
 
 Entry = dict[str, Any]
 _START: Entry = {"sequence": 0, "hash": "0" * 64}
+_KEYS = ("format_version", "sequence", "time", "user", "run_id", "previous")
+_KEYS_OF = {"started": ["name", "kind"], "approved": ["by", "reason"]}
 
 
 def _line(entry: Entry) -> bytes:
@@ -69,7 +71,7 @@ class Ledger:
                 )
             except OSError as error:
                 raise StoreError(f"Cannot read {error.filename}: {error.strerror}.") from None
-        entries, problems = [], []
+        entries, problems, taken = [], [], set()
         previous: Entry | None = _START
         for number, line in enumerate((content or b"").splitlines(keepends=True), start=1):
             entry = _intact(line)
@@ -77,12 +79,20 @@ class Ledger:
                 problems.append(f"ledger.jsonl line {number} was changed.")
             else:
                 require_readable_format(entry["format_version"], self.path)
-                if previous and entry["previous"] != previous["hash"]:
+                if previous and (entry["previous"], entry["sequence"]) != (
+                    previous["hash"],
+                    previous["sequence"] + 1,
+                ):
                     problems.append(
                         f"ledger.jsonl line {number} does not follow the line before: one was removed or "
                         "moved."
                     )
-                entries.append(entry)
+                step = (entry["run_id"], entry["event"] == "started", entry["event"] == "approved" and number)
+                if step in taken:
+                    problems.append(f"ledger.jsonl line {number} starts or ends a run for the second time.")
+                else:
+                    entries.append(entry)
+                taken.add(step)
             previous = entry
         # A crash can leave the head a line behind, but never ahead.
         if (head or content) and not any(head == _head_of(entry) for entry in [*reversed(entries), _START]):
@@ -148,6 +158,7 @@ class Ledger:
 def _intact(line: bytes) -> Entry | None:
     try:
         entry = json.loads(line)
-        return entry if line == _line(entry) and entry["hash"] == _hash(entry) else None
+        whole = {*_KEYS, *_KEYS_OF.get(entry["event"], ["details"])} <= entry.keys()
+        return entry if whole and line == _line(entry) and entry["hash"] == _hash(entry) else None
     except (ValueError, TypeError, KeyError, AttributeError):
         return None

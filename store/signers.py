@@ -74,6 +74,7 @@ def _signers(line: str) -> list[Signer]:
 
 
 def _time(text: str) -> datetime:
-    """Local time, unless it ends in Z."""
-    time = datetime.strptime(text.upper().removesuffix("Z").ljust(14, "0"), "%Y%m%d%H%M%S")
-    return time.replace(tzinfo=UTC) if text.upper().endswith("Z") else time.astimezone()
+    """Local time, unless it ends in Z or UTC."""
+    digits = re.sub("(Z|UTC)$", "", text.upper())
+    time = datetime.strptime(digits.ljust(14, "0"), "%Y%m%d%H%M%S")
+    return time.replace(tzinfo=UTC) if digits != text else time.astimezone()

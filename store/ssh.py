@@ -37,7 +37,12 @@ def load_key(path: Path, passphrase: Callable[[], str]) -> PrivateKey:
         except TypeError:
             locked = True
             key = load(content, passphrase().encode())
-    except (ValueError, TypeError, UnsupportedAlgorithm):
+    except UnsupportedAlgorithm:
+        raise StudyError(
+            f"Cannot use the key {path}: its kind or its cipher is not supported. For another cipher, run: "
+            f"ssh-keygen -p -Z aes256-ctr -f FILE"
+        ) from None
+    except (ValueError, TypeError):
         cause = "The passphrase does not open it" if locked else "It is damaged, or of an unknown kind"
         raise StudyError(f"Cannot use the key {path}. {cause}.") from None
     if not isinstance(key, PrivateKey):

@@ -61,6 +61,11 @@ def verify(
         text, detached = store.approval_files(approval)
         expected[text] = approval.get("statement_sha256", "")
         expected[detached] = hashlib.sha256(str(approval["signature"]).encode()).hexdigest()
+    for path in sorted(store.path.glob("approvals/*")) if signers and reference is None else ():
+        if path not in expected and not _litter(path):
+            problems.append(
+                f"approvals/{path.name} is not in the ledger: an approval may have been cut from it."
+            )
     if contains and all(entry["hash"] != contains for entry in entries):
         problems.append(f"The ledger has no line with the hash {contains}: it was rewritten, or is older.")
     for path, checksum in expected.items():
@@ -98,7 +103,12 @@ def _with_signatures(
 
 def _litter(path: Path) -> bool:
     """What a file manager leaves in the folders that it shows."""
-    return path.name.startswith(".") or path.name.lower() in ("thumbs.db", "desktop.ini")
+    return path.name.startswith("._") or path.name.lower() in (
+        ".ds_store",
+        ".directory",
+        "thumbs.db",
+        "desktop.ini",
+    )
 
 
 def _fault(path: Path, checksum: str) -> str | None:
@@ -116,6 +126,9 @@ def _files_of(
     folder = store.runs / run["run_id"]
     files = {folder / "manifest.json": run["manifest_sha256"]}
     if _fault(folder / "manifest.json", run["manifest_sha256"]):
+        problems.append(
+            f"runs/{run['run_id']} cannot be checked without its manifest. Restore the whole folder."
+        )
         return files
     manifest = json.loads((folder / "manifest.json").read_bytes())
     files[folder / "report.html"] = manifest["report_sha256"]

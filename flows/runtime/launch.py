@@ -28,7 +28,7 @@ def launch(
     with (
         recorded(store, name, kind) as attempt,
         prefect_server(lambda: _warm_up(module)) as private,
-        _quiet_console(),
+        quiet_console(),
     ):
         with suppress(Exception):  # tidying must not stop a run
             _close_dead_flow_runs(store)
@@ -70,7 +70,7 @@ def _warm_up(module: str) -> None:
 
 
 @contextmanager
-def _quiet_console() -> Iterator[None]:
+def quiet_console() -> Iterator[None]:
     """Prefect's messages and tracebacks still go to its server, and stay off the terminal."""
     with suppress(ImportError):
         from prefect.logging.configuration import setup_logging

@@ -89,6 +89,9 @@ def prefect_server(
         if not url:
             # In a scheduled run's own process the environment wins over the settings.
             login = {"PREFECT_API_URL": _await_start(process, errors), "PREFECT_API_AUTH_STRING": password}
+            login["PREFECT_LOCAL_STORAGE_PATH"] = str(
+                private_home() / "storage"
+            )  # where it keeps a flow's error
             stack.enter_context(environment_with(login if door else {}))
             settings |= login | {
                 "PREFECT_CLIENT_MAX_RETRIES": os.environ.get("PREFECT_CLIENT_MAX_RETRIES", 2)

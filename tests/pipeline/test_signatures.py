@@ -134,3 +134,21 @@ def test_a_study_can_demand_signatures_and_self_approval_is_shown(keygen, cli, t
     assert "self-approval" in cli("approve", "latest", "--key", "approver").out
     assert "by approver@example.org" in cli("show").out and "by its maker, signed" in cli("runs").out
     cli("verify", "--signers", "signers")
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"key": "SHA256:another"}, "does not match its signature"),
+        ({"sequence": 99}, "does not follow"),
+        ({"event": "complete", "details": {}}, "second time"),
+    ],
+)
+def test_no_fact_of_an_approval_s_line_can_change(change, words, keygen, store, run, command, tmp_path):
+    (tmp_path / "signers").write_text(keygen("approver"))
+    command("approve", run, "--reason", "a test", "--key", "approver")
+    rewrite(store, lambda entry: entry.update(change if "signature" in entry else {}))
+    assert any(
+        words in problem
+        for problem in command("verify", "--signers", "signers", "--json", expect=1).json["problems"]
+    )

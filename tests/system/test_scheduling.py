@@ -2,6 +2,7 @@
 
 import json
 import os
+import pty
 import re
 import signal
 import sqlite3
@@ -191,7 +192,13 @@ def test_serve_takes_over_from_a_users_own_prefect_and_leaves_it_unchanged(webho
     assert qxflow.open_run(store=tmp_path / "store").manifest["study"]["data"]["lookback"] == 25
     with started([*QXFLOW, "run", study], tmp_path, environment) as run:
         assert run.wait(120) == 0, run.output()
-    assert content() == before and len(webhook.heard) == 2
+    failing = [*QXFLOW, "run", study, "--set", "data.sources=nowhere"]
+    terminal = pty.openpty()  # on which Prefect notes its usage
+    ended = subprocess.run(
+        list(map(str, failing)), cwd=tmp_path, env=os.environ | environment, stderr=terminal[1]
+    )
+    list(map(os.close, terminal))
+    assert ended.returncode == 2 and content() == before and len(webhook.heard) == 2
     assert not any(password.encode() in path.read_bytes() for path in (tmp_path / "own").glob("prefect/*.*"))
 
 
@@ -244,7 +251,8 @@ def test_every_end_of_a_scheduled_run_is_told(webhook, cli, tmp_path):
     study.write_text(study.read_text() + "\nbroken")
     with pytest.raises(qxflow.StudyError):
         annual_update(str(study), str(tmp_path / "qxflow-store"))
-    endings = ["is complete", "is unchanged", "is complete and needs review", "failed", "failed"]
+    cli("run", study, "--if-changed", expect=2)
+    endings = ["is complete", "is unchanged", "is complete and needs review", *["failed"] * 3]
     assert [message["subject"].split(" ", 2)[2] for message in webhook.heard] == endings
     assert "Cohort e65" in webhook.heard[0]["body"] and "not valid TOML" in webhook.heard[-1]["body"]
 
