@@ -20,7 +20,7 @@ FRANCE = {"data.ages": [50, 90], "data.years": [1970, 2007], "model.estimator": 
 
 def _ours(plan: Plan) -> list[np.ndarray]:
     drawn = sample_posterior(plan, surface_of(plan, "male"))
-    return [drawn.a, drawn.b, drawn.k[..., 1:], drawn.drift[..., None], drawn.sigma[..., None]]
+    return [drawn.terms["a"], drawn.terms["b"], drawn.terms["k"][..., 1:], drawn.drift, drawn.root[..., 0]]
 
 
 def _default(plan: Plan) -> list[np.ndarray]:

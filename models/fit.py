@@ -1,12 +1,13 @@
 """The one form that every fitted model takes: indexes and their age loadings."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 
 from qxflow.models.arrays import Floats, Ints
-from qxflow.models.declaration import Link
+from qxflow.models.declaration import Link, Term
 from qxflow.models.information import FAINT, Information
 from qxflow.models.outlook import Outlook
 from qxflow.models.remarks import Remark
@@ -69,13 +70,16 @@ class SamplingError:
 
 @dataclass(frozen=True)
 class Posterior:
-    """Draws of Bayesian Lee-Carter, each (chain, draw, ...). `size` is the negative binomial's phi."""
+    """Draws, each (chain, draw, ...). `terms` are the declaration's parameters, by name.
 
-    a: Floats
-    b: Floats
-    k: Floats
+    `drift` and the `root` of the shocks' covariance follow the period indexes. `cohorts` has each cohort
+    index's constant, autoregressive coefficients and sigma. `size` is the negative binomial's phi.
+    """
+
+    terms: dict[str, Floats]
     drift: Floats
-    sigma: Floats
+    root: Floats
+    cohorts: dict[str, Floats]
     size: Floats | None
     divergences: int
 
@@ -109,6 +113,8 @@ class Fit:
     remarks: tuple[Remark, ...] = ()
     sampling_error: SamplingError | None = None
     posterior: Posterior | None = None
+    # With a posterior: the term of each parameter by age.
+    by_age: Mapping[str, Term] = field(default_factory=dict)
     outlooks: tuple[tuple[float, Outlook], ...] = ()
 
     @property

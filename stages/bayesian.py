@@ -8,14 +8,26 @@ from scipy.special import logsumexp
 
 from qxflow._errors import DataError, StudyError, spans
 from qxflow.data_contracts.outputs.tables import Tables, build, join
-from qxflow.models.arrays import stream
-from qxflow.models.bayesian.summary import diagnose, log_probability, posterior_fit, terms_of
-from qxflow.models.bayesian.walk import walk_of
+from qxflow.models.bayesian.design import data_of, design_of
+from qxflow.models.bayesian.summary import (
+    ENOUGH_DRAWS,
+    GOOD_R_HAT,
+    diagnose,
+    largest_r_hat,
+    log_probability,
+    posterior_dynamics,
+    posterior_fit,
+    terms_of,
+)
 from qxflow.models.fit import Fit, Posterior
+from qxflow.models.projection.forecast import Sampling
+from qxflow.models.projection.posterior import PosteriorForecaster
+from qxflow.models.projection.rate_paths import RatePaths
 from qxflow.models.surface import Surface
 from qxflow.stages.plan import Plan
 
 log = logging.getLogger("qxflow")
+_HOPELESS = 1.1
 
 
 def require_sampler() -> None:
@@ -26,7 +38,7 @@ def require_sampler() -> None:
         )
 
 
-def sample_posterior(plan: Plan, surface: Surface) -> Posterior:
+def sample_posterior(plan: Plan, surface: Surface, thinning: int = 1) -> Posterior:
     require_sampler()
     from qxflow.models.bayesian.sampler import SamplerOptions, sample
 
@@ -39,17 +51,11 @@ def sample_posterior(plan: Plan, surface: Surface) -> Posterior:
     weights = surface.clipped_weights(model.clip)[0]
     if len(empty := surface.ages[~weights.any(axis=1)]):
         raise DataError(f"{subject} has no usable cell at age {spans(empty)}. Narrow data.ages.")
-    # Years after the last one that counts are forecast, not sampled.
-    fitted = slice(int(np.flatnonzero(weights.any(axis=0))[-1]) + 1)
-    data = (surface.events[0][:, fitted], surface.sizes[0][:, fitted], weights[:, fitted])
-    options = SamplerOptions(
-        model.family == "negative_binomial",
-        model.chains,
-        model.warmup,
-        model.draws,
-        plan.study.projection.seed,
-    )
+    design = design_of(plan.model, plan.cohort_process(surface.sex), model.family == "negative_binomial")
+    data = data_of(plan.model, (surface.events[0], surface.sizes[0], weights), surface.ages, surface.years)
+    options = SamplerOptions(model.chains, model.warmup, model.draws, plan.study.projection.seed, thinning)
     return sample(
+        design,
         data,
         subject,
         options,
@@ -58,13 +64,29 @@ def sample_posterior(plan: Plan, surface: Surface) -> Posterior:
 
 
 def fit_bayesian(plan: Plan, surface: Surface) -> Fit:
-    return posterior_fit(sample_posterior(plan, surface), surface, plan.study.model.clip)
+    """Chains that have nearly mixed are run again, for longer."""
+    model = plan.study.model
+    fit = posterior_fit(plan.model, sample_posterior(plan, surface), surface, model.clip)
+    if (
+        fit.problem
+        and (model.draws or 0) >= ENOUGH_DRAWS
+        and GOOD_R_HAT < (r_hat := largest_r_hat(fit)) < _HOPELESS
+    ):
+        thinning = int(np.clip((r_hat - 1) / 0.003, 3, 10))
+        log.info(
+            "The largest R-hat of %s is %.3f, so its chains run %d times as long",
+            fit.subject,
+            r_hat,
+            thinning,
+        )
+        return posterior_fit(plan.model, sample_posterior(plan, surface, thinning), surface, model.clip)
+    return fit
 
 
 def posterior_tables(plan: Plan, fit: Fit) -> Tables:
     assert fit.posterior
     who, summaries, draws = {"population": fit.population, "sex": fit.sex}, [], []
-    for term, (labels, values) in terms_of(fit.posterior, fit.surface).items():
+    for term, labels, values in terms_of(fit):
         summaries.append(build("posterior", **who, term=term, label=labels, **diagnose(values)))
         chain, draw = np.arange(values.shape[0])[:, None], np.arange(values.shape[1])
         keys = {"label": None if labels is None else labels[:, None, None], "chain": chain, "draw": draw}
@@ -81,20 +103,25 @@ def _validation(plan: Plan, fit: Fit, posterior: Posterior) -> Tables:
     """Each held-out cell's log of its mean probability over the draws, each draw on a walk of its own."""
     window = plan.window
     own = (window.sexes.index(fit.sex), window.populations.index(fit.population))
-    a, b = (draws.reshape(-1, draws.shape[-1]) for draws in (posterior.a, posterior.b))
-    size = None if posterior.size is None else posterior.size.reshape(-1, 1)
-    random, draws = stream(plan.study.projection.seed, fit.subject, "validation"), walk_of(fit)
-    walk, parts = draws.last.ravel(), []
+    size, parts = None if posterior.size is None else posterior.size.T.reshape(-1, 1), []
+    model = PosteriorForecaster(fit, posterior_dynamics([fit], plan.cohort_process(fit.sex)))
+    sampling = Sampling(posterior.drift[..., 0].size, plan.study.projection.seed)
+    paths = RatePaths(
+        model.forecast(int(window.years[-1])).rates.between(fit.jump_off_year + 1), sampling.paths
+    )
+    model.spread(paths, sampling, anchored=False)
+    paths.noise = None  # the probability allows for it
     for year in range(fit.jump_off_year + 1, int(window.years[-1]) + 1):
-        walk = walk + random.normal(draws.drift.ravel(), draws.sigma.ravel())
         deaths, exposure = (
             window.values[name][own][:, year - window.years[0]] for name in ("deaths", "exposure")
         )
         seen = window.kept[own][:, year - window.years[0]] & (deaths >= 0) & (exposure > 0)
         if year in plan.projected_years:
-            logs = log_probability(deaths[seen], (exposure * np.exp(a + b * walk[:, None]))[:, seen], size)
+            logs = log_probability(
+                deaths[seen], (exposure * paths.year(year).forces(slice(None)).T)[:, seen], size
+            )
             cells = {"age": fit.ages[seen], "observed": deaths[seen] / exposure[seen]}
-            score = logsumexp(logs, axis=0) - np.log(len(walk))
+            score = logsumexp(logs, axis=0) - np.log(sampling.paths)
             parts.append(
                 build(
                     "validation", population=fit.population, sex=fit.sex, year=year, **cells, log_score=score

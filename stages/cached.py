@@ -2,7 +2,7 @@
 
 import io
 import logging
-from dataclasses import fields, replace
+from typing import Any
 
 import numpy as np
 
@@ -35,16 +35,35 @@ def fit(plan: Plan, job: fitting.FitJob, common: Fit | None) -> list[Fit]:
     key = plan.study.model.estimator == "bayesian" and fingerprint(plan, "sample", job.population, job.sex)
     if key and (content := cache.recall(key)):
         log.info("Reusing the cached posterior of %s", job)
-        stored = np.load(io.BytesIO(content), allow_pickle=False)
-        posterior = Posterior(**{field.name: stored.get(field.name) for field in fields(Posterior)})
-        posterior = replace(posterior, divergences=int(posterior.divergences))
         surface = fitting.surface_of(plan, job.sex, job.population).between(*plan.fitted_years)
-        return [posterior_fit(posterior, surface, plan.study.model.clip)]
-    fits = fitting.fit(plan, job, common)
-    if key:
-        packed = io.BytesIO()
-        np.savez(
-            packed, **{name: value for name, value in vars(fits[0].posterior).items() if value is not None}
+        return fitting.remarked(
+            plan, [posterior_fit(plan.model, _unpacked(content), surface, plan.study.model.clip)]
         )
-        cache.remember(key, packed.getvalue())
+    fits = fitting.fit(plan, job, common)
+    if key and (posterior := fits[0].posterior):
+        cache.remember(key, _packed(posterior))
     return fits
+
+
+def _packed(posterior: Posterior) -> bytes:
+    arrays, packed = dict[str, Any](), io.BytesIO()
+    for name, value in vars(posterior).items():
+        if value is not None:
+            arrays |= (
+                {f"{name}.{term}": own for term, own in value.items()}
+                if isinstance(value, dict)
+                else {name: value}
+            )
+    np.savez(packed, **arrays)
+    return packed.getvalue()
+
+
+def _unpacked(content: bytes) -> Posterior:
+    stored = np.load(io.BytesIO(content), allow_pickle=False)
+    terms, cohorts = (
+        {key.removeprefix(start): stored[key] for key in stored if key.startswith(start)}
+        for start in ("terms.", "cohorts.")
+    )
+    return Posterior(
+        terms, stored["drift"], stored["root"], cohorts, stored.get("size"), int(stored["divergences"])
+    )

@@ -21,7 +21,7 @@ def estimate(plan: Plan, fits: Sequence[Fit]) -> Dynamics:
     if fits[0].posterior:
         from qxflow.models.bayesian.summary import posterior_dynamics
 
-        return posterior_dynamics(fits)
+        return posterior_dynamics(fits, plan.cohort_process(fits[0].sex))
     dynamics = estimate_dynamics(fits, plan.dynamics_options(fits[0].population))
     return replace(dynamics, remarks=(*dynamics.remarks, *stability_warnings(dynamics)))
 

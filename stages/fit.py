@@ -126,6 +126,10 @@ def fit(plan: Plan, job: FitJob, common: Fit | None) -> list[Fit]:
         fits = [common if own else two_stage.fit_deviation(plan.model, common, surface, fit_options(plan))]
     else:
         fits = fit_model(plan.model, surface, fit_options(plan))
+    return remarked(plan, fits)
+
+
+def remarked(plan: Plan, fits: list[Fit]) -> list[Fit]:
     return [
         replace(one, remarks=(*_left_out(plan, one), *_lighter_years(plan, one), *one.remarks))
         for one in fits

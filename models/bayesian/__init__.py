@@ -1,1 +1,1 @@
-"""Bayesian Lee-Carter. Needs the bayes extra."""
+"""Bayesian estimation of a declared model. Sampling needs the bayes extra."""

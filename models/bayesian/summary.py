@@ -4,33 +4,49 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.special import gammaln, ndtri, xlogy
 
 from qxflow.models.arrays import Floats, Ints
-from qxflow.models.bayesian.walk import walk_of
+from qxflow.models.bayesian.design import sampled_labels
+from qxflow.models.bayesian.walk import walks_of
 from qxflow.models.completion import complete
+from qxflow.models.declaration import Model
 from qxflow.models.dynamics.component import Component
 from qxflow.models.dynamics.series import prepare
 from qxflow.models.dynamics.system import Dynamics
 from qxflow.models.fit import Fit, Goodness, Parameter, Posterior
-from qxflow.models.fitting.assessment import Loading, assess
-from qxflow.models.fitting.results import new_index
-from qxflow.models.information import unclipped
-from qxflow.models.process import parse_process
+from qxflow.models.fitting.engine import Fitter, Solution
+from qxflow.models.fitting.results import to_fit
+from qxflow.models.process import Process, parse_process
 from qxflow.models.remarks import Remark
 from qxflow.models.surface import Surface
 
-POOR_R_HAT, DOUBTFUL_R_HAT = 1.05, 1.01
+GOOD_R_HAT, _POOR_R_HAT = 1.01, 1.05
+# With fewer, chance alone can lift the largest R-hat above the good one.
+ENOUGH_DRAWS = 4000
 
 
-def terms_of(posterior: Posterior, surface: Surface) -> dict[str, tuple[Ints | None, Floats]]:
-    """Each term's labels, if it has any, and its draws (chain, draw, label)."""
-    scalars = {"drift": posterior.drift, "sigma": posterior.sigma}
+def terms_of(fit: Fit) -> list[tuple[str, Ints | None, Floats]]:
+    """Each term's name, its labels if it has any, and its draws (chain, draw, label)."""
+    posterior, scalars = fit.posterior, dict[str, Floats]()
+    assert posterior
+    periods = [index.name for index in fit.indexes if index.role == "period"]
+    covariance, sigmas = posterior.root @ posterior.root.mT, np.linalg.norm(posterior.root, axis=-1)
+    for place, name in enumerate(periods):
+        suffix = f"_{name}" * (len(periods) > 1)
+        scalars |= {f"drift{suffix}": posterior.drift[..., place], f"sigma{suffix}": sigmas[..., place]}
+        for other, earlier in enumerate(periods[:place]):
+            scalars[f"correlation_{earlier}_{name}"] = (
+                covariance[..., place, other] / sigmas[..., place] / sigmas[..., other]
+            )
+    for name, process in posterior.cohorts.items():
+        words = ["constant", *(f"ar{lag}" for lag in range(1, process.shape[-1] - 1)), "sigma"]
+        scalars |= {f"{word}_{name}": process[..., place] for place, word in enumerate(words)}
     if posterior.size is not None:
         scalars |= {"phi": posterior.size, "inverse_phi": 1 / posterior.size}
-    years = surface.years[: posterior.k.shape[-1]]
-    vectors = {"a": (surface.ages, posterior.a), "b": (surface.ages, posterior.b), "k": (years, posterior.k)}
-    return {**vectors, **{name: (None, draws[..., None]) for name, draws in scalars.items()}}
+    vectors = [(own.term, own.labels, posterior.terms[own.term]) for own in fit.parameters]
+    return [*vectors, *((name, None, draws[..., None]) for name, draws in scalars.items())]
 
 
 @np.errstate(all="ignore")
@@ -59,7 +75,7 @@ def diagnose(draws: Floats) -> dict[str, Floats]:
         ),
         "r_hat": np.maximum(gelman_rubin(bulk), gelman_rubin(scores(np.abs(split - median)))),
     }
-    # The first k is fixed at 0, and has nothing to diagnose.
+    # A value that a rule fixes at 0 has nothing to diagnose.
     mixing = {name: np.where(sd > 0, values, np.nan) for name, values in mixing.items()}
     return {"mean": draws.mean(axis=(0, 1)), "sd": sd, "q025": q025, "q500": median, "q975": q975, **mixing}
 
@@ -72,71 +88,75 @@ def log_probability(deaths: Floats, expected: Floats, size: Floats | float | Non
     return ways + xlogy(deaths, expected / (expected + size)) - size * np.log1p(expected / size)
 
 
-def posterior_fit(posterior: Posterior, surface: Surface, clip: int) -> Fit:
+def posterior_fit(model: Model, posterior: Posterior, surface: Surface, clip: int) -> Fit:
     """The fit at the posterior means."""
-    a, b, k = (draws.mean(axis=(0, 1)) for draws in (posterior.a, posterior.b, posterior.k))
-    years, weights = surface.years[: len(k)], surface.clipped_weights(clip)[0]
-    predictor = a[:, None] + np.outer(b, np.interp(surface.years, years, k))
+    fitter, parameters = Fitter(model, surface, clip), []
+    weights, vector = fitter.weights[0], np.zeros((1, fitter.layout.size))
+    years, cohorts = sampled_labels(weights, surface.ages, surface.years)
+    for factor in fitter.layout.factors:
+        labels = {"age": surface.ages, "year": years, "cohort": cohorts}[factor.axis]
+        parameters.append(
+            Parameter(factor.name, factor.axis, labels, posterior.terms[factor.name].mean(axis=(0, 1)))
+        )
+        fitter.layout.values(vector, factor)[:] = np.interp(factor.labels, labels, parameters[-1].values)
+    predictor, deaths = fitter.layout.predictor(vector), surface.events[0]
     size = None if posterior.size is None else float(np.median(posterior.size))
-    deaths = surface.events[0]
-    loglik = float((weights * log_probability(deaths, surface.sizes[0] * np.exp(predictor), size)).sum())
+    loglik = float(
+        (weights * log_probability(deaths, surface.sizes[0] * np.exp(predictor[0, 0]), size)).sum()
+    )
     deviance = 2 * (float((weights * log_probability(deaths, deaths, size)).sum()) - loglik)
-    count, cells = 2 * len(a) + len(k) - 2 + (size is not None), int((weights > 0).sum())
-    bic = count * np.log(weights.sum()) - 2 * loglik
-    information, ((informed, correction),) = assess(
-        surface, weights[None], unclipped(surface.presence, clip), predictor[None], 0, [Loading(b[None])]
-    )
-    values = np.interp(surface.years, years, k) + correction
-    informed = informed * weights.any(axis=0)
-    fit = Fit(
-        surface=surface,
-        weights=weights,
-        information=information,
-        predictor=predictor,
-        level=a,
-        slope=np.zeros_like(a),
-        indexes=(new_index("k", "period", surface.populations[0], surface.years, values, informed, b),),
-        parameters=(
-            Parameter("a", "age", surface.ages, a),
-            Parameter("b", "age", surface.ages, b),
-            Parameter("k", "year", years, k),
-        ),
-        goodness=Goodness(
-            deviance, loglik, count, cells, 2 * count - 2 * loglik, bic, deviance / max(cells - count, 1), 0
-        ),
-        posterior=posterior,
-    )
-    everything = np.concatenate([draws for _, draws in terms_of(posterior, surface).values()], axis=-1)
-    return _judged(fit, posterior, diagnose(np.delete(everything, 2 * len(a), axis=-1)))
+    count, cells = fitter.n_parameters + (size is not None), int((weights > 0).sum())
+    criteria = (2 * count - 2 * loglik, count * np.log(weights.sum()) - 2 * loglik)
+    goodness = Goodness(deviance, loglik, count, cells, *criteria, deviance / max(cells - count, 1), 0)
+    fit = to_fit(fitter, Solution(vector, predictor, np.zeros(1), *np.zeros((2, 1), dtype=int)), 0, goodness)
+    by_age = {term.age: term for term in model.terms if isinstance(term.age, str)}
+    fit = replace(fit, parameters=tuple(parameters), posterior=posterior, by_age=by_age)
+    return _judged(fit, posterior)
 
 
-def _judged(fit: Fit, posterior: Posterior, diagnostics: dict[str, Floats]) -> Fit:
-    r_hat = float(np.nan_to_num(diagnostics["r_hat"], nan=np.inf).max())
-    if posterior.divergences or r_hat > POOR_R_HAT:
+def largest_r_hat(fit: Fit) -> float:
+    everything = np.concatenate([draws for *_, draws in terms_of(fit)], axis=-1)
+    found = diagnose(everything[..., everything.any(axis=(0, 1))])["r_hat"]
+    return float(np.nan_to_num(found, nan=np.inf).max())
+
+
+def _judged(fit: Fit, posterior: Posterior) -> Fit:
+    r_hat, enough = largest_r_hat(fit), posterior.drift[..., 0].size >= ENOUGH_DRAWS
+    if posterior.divergences or r_hat > (GOOD_R_HAT if enough else _POOR_R_HAT):
         return replace(
             fit,
             problem=f"the sampler did not converge: the largest R-hat is {r_hat:.3f}, and there were "
-            f"{posterior.divergences} divergences. Raise model.warmup and model.draws, or start data.ages "
-            "higher.",
+            f"{posterior.divergences} divergences. Raise model.warmup and model.draws, start data.ages "
+            "higher, or use a simpler model.",
         )
-    if r_hat > DOUBTFUL_R_HAT:
+    if r_hat > GOOD_R_HAT:
         return replace(
             fit, remarks=(Remark(f"the largest R-hat is {r_hat:.3f}. Raise model.draws.", fit.subject),)
         )
     return fit
 
 
-def posterior_dynamics(fits: Sequence[Fit]) -> Dynamics:
-    """The random walk of each sex, at its posterior mean."""
+def posterior_dynamics(fits: Sequence[Fit], cohort: Process | None) -> Dynamics:
+    """The processes of each sex, at their posterior means."""
     components, variances, errors, completed = [], [], [], {}
     for fit in fits:
-        (index,), walk = fit.indexes, walk_of(fit)
-        (found,) = complete([index])
-        series, _ = prepare(index, fit.sex, found.values, lookback=None, clean=False)
-        drift, completed[series.name] = walk.drift.mean(), found
-        residuals = np.diff(series.values)[:, None] - drift
-        components.append(Component(parse_process("RWD"), (series,), np.array([[drift]]), residuals))
-        variances.append(np.mean(walk.sigma**2))
-        errors.append(walk.drift.var(ddof=1))
-    logliks = (np.nan,) * len(fits)
-    return Dynamics(tuple(components), np.diag(variances), np.diag(errors), logliks, completed)
+        assert fit.posterior
+        walks = walks_of(fit)
+        roots = np.stack([walk.sigma[..., None] * walk.mixing for walk in walks.values()], axis=-2)
+        variances.append((roots @ roots.mT).mean(axis=(0, 1)))
+        for index in sorted(fit.indexes, key=lambda index: index.role == "cohort"):
+            (found,) = complete([index])
+            series, _ = prepare(index, fit.sex, found.values, lookback=None, clean=False)
+            if cohort and index.role == "cohort":
+                process, drawn = cohort, fit.posterior.cohorts[index.name]
+                variances.append(np.mean(drawn[..., -1] ** 2))
+                drawn = drawn[..., int(not cohort.constant) : -1]
+            else:
+                process, drawn = parse_process("RWD"), walks[index.name].drift[..., None]
+            coefficients, completed[series.name] = drawn.mean(axis=(0, 1)), found
+            residuals = np.diff(series.values)[:, None] - coefficients[:1].sum()
+            components.append(Component(process, (series,), coefficients[None], residuals))
+            errors += list(drawn.var(axis=(0, 1), ddof=1))
+    return Dynamics(
+        tuple(components), block_diag(*variances), np.diag(errors), (np.nan,) * len(components), completed
+    )

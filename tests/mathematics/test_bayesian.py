@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 
 import qxflow
+from qxflow import Model, Term
 from qxflow.models.bayesian.summary import diagnose
-from tests.helpers import close, lee_carter_world, project, rows, said, saved, study, term
+from tests.helpers import close, computed, lee_carter_world, project, rows, said, saved, study, term
+from tests.posteriors import covered, distances, world
 
 pytestmark = pytest.mark.slow
 QUICK = {
@@ -53,6 +55,35 @@ def test_the_posterior_agrees_with_maximum_likelihood_and_repeats(tmp_path, cli,
     assert cli("rerun", "latest", "--json").json["identical"]
     assert qxflow.run(study(path, **keys)).table("draws").equals(result.table("draws"))  # from the cache
     assert not project(path, **keys, projection__seed=2).table("draws").equals(result.table("draws"))
+
+
+qxflow.register_model(
+    Model(
+        "with_a_trend",
+        [Term(age="a"), Term(age="slope", trend=True), Term(period="k"), Term(cohort="g")],
+        constraints={"k": "no_linear_trend", "g": "no_quadratic_trend"},
+        cohort="ARIMA(1,0,0)+const",
+    )
+)
+
+
+@pytest.mark.parametrize("name", ["cbd", "apc", "m7", "renshaw_haberman", "with_a_trend"])
+def test_a_declared_model_finds_its_parameters_and_projects_like_maximum_likelihood(name, tmp_path):
+    keys = {"model__name": name, "model__clip": 0, "projection__paths": 1000, "projection__horizon": 10}
+    sampled, shares = {"model__estimator": "bayesian", "model__chains": 2, "model__draws": 1000}, []
+    for seed in range(1 if name == "with_a_trend" else 4):
+        cells, truth = world("apc" if name == "with_a_trend" else name, seed)
+        result = computed(path := str(saved(cells, tmp_path, f"{seed}.parquet")), **keys, **sampled)
+        shares.append(covered(result, truth).mean())
+    assert name == "with_a_trend" or np.mean(shares) > 0.75
+    oracle = computed(path, **keys)
+    assert result.status == "complete" and np.sqrt((distances(result, oracle) ** 2).mean()) < 0.5
+    ours, theirs = (
+        np.log(rows(own, "quantiles", age=75, year=2020).value.to_numpy()[[1, 4, 7]])
+        for own in (result, oracle)
+    )
+    assert abs(ours[1] - theirs[1]) < 0.1 * np.ptp(theirs) and 0.9 < np.ptp(ours) / np.ptp(theirs) < 1.6
+    close(ours[1:2], np.log(rows(result, "rates", age=75, year=2020).mx), 0.05 * np.ptp(ours))
 
 
 def test_the_negative_binomial_recovers_its_dispersion(tmp_path):
