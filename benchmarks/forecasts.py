@@ -5,6 +5,7 @@ import os
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 
@@ -142,10 +143,14 @@ def main(folder: Path, data: Path) -> None:
     print("\n".join(observable))
 
 
-if __name__ == "__main__":
+def with_server(benchmark: Callable[[Path, Path], None]) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         for name in [name for name in os.environ if name.startswith("PREFECT_")]:
             del os.environ[name]
         os.environ["QXFLOW_HOME"] = scratch
         with prefect_server():
-            main(Path(scratch), Path(sys.argv[1]) if sys.argv[1:] else ROOT.parent / "shared/data")
+            benchmark(Path(scratch), Path(sys.argv[1]) if sys.argv[1:] else ROOT.parent / "shared/data")
+
+
+if __name__ == "__main__":
+    with_server(main)

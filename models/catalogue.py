@@ -3,12 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cache
 from typing import TYPE_CHECKING
 
 from qxflow._errors import StudyError, suggest
-from qxflow.models.declaration import ClosedFormModel, ImprovementModel, Model, Term, TwoStageModel
+from qxflow.models.declaration import (
+    AverageModel,
+    ClosedFormModel,
+    ImprovementModel,
+    Model,
+    Term,
+    TwoStageModel,
+)
 
 if TYPE_CHECKING:
+    from importlib.metadata import EntryPoint, EntryPoints
+
     from qxflow.models.arrays import Floats
 
 
@@ -190,18 +200,66 @@ _BUILT_IN = (
 )
 
 BUILT_IN: dict[str, Model] = {model.name: model for model in _BUILT_IN}
+AVERAGE = AverageModel(
+    "average",
+    (),
+    formula="Σ w(M) ln m(x,t,M), over the models M",
+    description="The best estimate is the weighted mean of the members' log rates. "
+    "Each simulated path is one member's, drawn by the weights.",
+)
+PLUG_IN_GROUP = "qxflow.models"
 _registered: dict[str, Model] = {}
 
 
 def register_model(model: Model) -> None:
-    """Let studies in this Python process name a model of your own."""
-    if model.name in BUILT_IN:
+    """Let studies in this Python process name a model of your own.
+
+    Args:
+        model: Its declaration. The name must not be that of a built-in model.
+
+    Example:
+        >>> terms = [qxflow.Term(age="a"), qxflow.Term(period="k")]
+        >>> qxflow.register_model(qxflow.Model("one_pace", terms, constraints={"k": "sum_zero"}))
+    """
+    if is_built_in(model.name):
         raise StudyError(f"{model.name!r} is a built-in model. Give yours another name.")
     _registered[model.name] = model
 
 
+def is_built_in(name: str) -> bool:
+    return name in BUILT_IN or name == AVERAGE.name
+
+
+def plug_in_of(name: str) -> EntryPoint | None:
+    """A name only ever chooses among what is installed. It is never imported, or taken as a path."""
+    if is_built_in(name) or name in _registered:
+        return None
+    found = list(_installed().select(name=name))
+    if len(found) > 1:
+        packages = " and ".join(point.dist.name for point in found if point.dist)
+        raise StudyError(f"The packages {packages} each install a model {name!r}. Uninstall one.")
+    return found[0] if found else None
+
+
+@cache
+def _installed() -> EntryPoints:
+    from importlib.metadata import entry_points
+
+    return entry_points(group=PLUG_IN_GROUP)
+
+
 def find_model(name: str) -> Model:
-    known = BUILT_IN | _registered
-    if name not in known:
-        raise StudyError(f"There is no model {name!r}. {suggest(name, known)}")
-    return known[name]
+    known = BUILT_IN | {AVERAGE.name: AVERAGE} | _registered
+    if name in known:
+        return known[name]
+    if not (point := plug_in_of(name)):
+        raise StudyError(f"There is no model {name!r}. {suggest(name, [*known, *_installed().names])}")
+    try:
+        model = point.load()
+    except Exception as error:  # it is somebody else's code
+        raise StudyError(
+            f"The plug-in {name!r} cannot be loaded ({type(error).__name__}: {error}). Mend or reinstall it."
+        ) from None
+    if type(model) is not Model or model.name != name:
+        raise StudyError(f"The entry point {name!r} must be a qxflow.Model of that name. Mend its package.")
+    return model

@@ -156,3 +156,11 @@ class ClosedFormModel(Model):
 
     def __post_init__(self) -> None:
         pass
+
+
+@dataclass(frozen=True)
+class AverageModel(Model):
+    """It has no terms of its own: a study names the models that it averages."""
+
+    def __post_init__(self) -> None:
+        pass

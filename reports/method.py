@@ -21,6 +21,9 @@ _PROCESSES = {
 
 
 def _estimation(model: dict[str, Any]) -> str:
+    if model["name"] == "average":
+        sampled = ", sampled where the estimator allows" if model["estimator"] == "bayesian" else ""
+        return f"Each member is projected as on its own{sampled}. One that fails the verdict is left out."
     if model["estimator"] == "bayesian":
         family = "Poisson" if model["family"] == "poisson" else "negative binomial"
         return (

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from qxflow.reports import change, charts, common
+from qxflow.reports.average import weight_tables
 from qxflow.reports.basis import basis_blocks
 from qxflow.reports.challenger import beside, challenger_tables, explanation
 from qxflow.reports.document import (
@@ -59,7 +60,12 @@ def projection_document(record: Record) -> Document:
     sections = [
         Section(
             "All populations",
-            [headline_table(record, figures), *challenger_tables(record), *_comparison(record)],
+            [
+                headline_table(record, figures),
+                *weight_tables(record),
+                *challenger_tables(record),
+                *_comparison(record),
+            ],
         ),
         *([change.analysis_of_change(record)] if compared else []),
         liability_section(record),
@@ -142,7 +148,8 @@ def _certainty(record: Record, figures: list[Figure]) -> Iterator[Block]:
             "wider at young ages and for a small population. They do not allow for a new pandemic."
         )
     else:
-        also = " and the posterior of the parameters" if study["model"]["estimator"] == "bayesian" else ""
+        also = " and the members' disagreement" if "weights" in record.names else ""
+        also += " and the posterior of the parameters" if study["model"]["estimator"] == "bayesian" else ""
         yield Text(
             f"{opening} They allow for yearly shocks{also} only. Such bands prove too narrow in backtests: "
             'set projection.uncertainty = "full" for wider ones.'

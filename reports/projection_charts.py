@@ -82,7 +82,7 @@ class PopulationCharts:
                 fan = (
                     []
                     if drawn is None
-                    else charts.band(f"{sex} 95%", own.label, drawn.q025, drawn.q975, colour)
+                    else charts.band(f"{sex} 95%", drawn.label, drawn.q025, drawn.q975, colour)
                 )
                 traces.setdefault(term, []).extend([*fan, charts.line(sex, own.label, own.value, colour)])
         for term, axis in axes.items():

@@ -11,8 +11,10 @@ from qxflow.models.dynamics.system import Dynamics
 from qxflow.models.fit import Fit
 from qxflow.models.projection.life_table import to_force
 from qxflow.models.remarks import Remark, note
+from qxflow.stages.average import weight_tables
 from qxflow.stages.outcome import Outcome
 from qxflow.stages.plan import Plan
+from qxflow.stages.simulate import AverageFit
 
 
 def input_tables(plan: Plan) -> Outcome:
@@ -63,6 +65,8 @@ def _fit_tables(plan: Plan, fit: Fit, problem: str | None) -> Tables:
         from qxflow.stages.bayesian import posterior_tables
 
         tables |= posterior_tables(plan, fit)
+    if isinstance(fit, AverageFit):
+        tables |= weight_tables(plan, fit)
     surface = fit.surface
     with np.errstate(all="ignore"):
         crude = np.where(surface.seen, surface.likelihood.crude(surface.events, surface.sizes), np.nan)[0]

@@ -5,6 +5,7 @@ import json
 import platform
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache
 from importlib import metadata
 from pathlib import Path
@@ -13,8 +14,9 @@ from qxflow import data_contracts, models, sources, stages
 from qxflow.data_contracts.inputs.cells import Input
 from qxflow.data_contracts.outputs.verdict import overall
 from qxflow.data_contracts.study import Study, settings_of
-from qxflow.models.catalogue import BUILT_IN
-from qxflow.models.declaration import ImprovementModel
+from qxflow.models.catalogue import is_built_in, plug_in_of
+from qxflow.models.declaration import ImprovementModel, Model
+from qxflow.models.fitting.layout import age_function
 from qxflow.models.remarks import Remark, sentences
 from qxflow.stages.outcome import Outcome
 from qxflow.stages.plan import Plan
@@ -43,9 +45,35 @@ def environment() -> Environment:
     }
 
 
+def _models(plan: Plan) -> list[Model]:
+    others = [*plan.members, *([plan.challenger] if plan.challenger else [])]
+    return [plan.model, *(model for other in others for model in _models(other))]
+
+
+def _plug_ins(plan: Plan) -> dict[str, str]:
+    """The packages that the study's models come from, with their versions."""
+    names = [*(model.name for model in _models(plan)), *(plan.study.backtest.models or ())]
+    return {
+        point.dist.name: point.dist.version for name in names if (point := plug_in_of(name)) and point.dist
+    }
+
+
+def _declared(model: Model, plan: Plan) -> list[object]:
+    """All of a plug-in that a number can depend on, as its code may change under one version."""
+    terms = [
+        [
+            replace(term, age=None) if callable(term.age) else term,
+            age_function(model, number, plan.window.ages).tolist(),
+        ]
+        for number, term in enumerate(model.terms)
+    ]
+    return [terms, {name: value for name, value in vars(model).items() if name != "terms"}]
+
+
 def fingerprint(plan: Plan, *more: object) -> str | None:
-    """Equal for plans that must give equal numbers. None for a user's model, whose code cannot be hashed."""
-    if not {plan.model.name, (plan.challenger or plan).model.name} <= BUILT_IN.keys():
+    """Equal for plans that must give equal numbers. None for a model that was only registered."""
+    own = [model for model in _models(plan) if not is_built_in(model.name)]
+    if not all(plug_in_of(model.name) for model in own):
         return None
     settings = settings_of(plan.study)
     del settings["name"], settings["backtest"], settings["data"]["sources"]
@@ -56,6 +84,7 @@ def fingerprint(plan: Plan, *more: object) -> str | None:
         for member, cells in plan.given_rates.items()
     ]
     given += [[sex, by_age.tolist()] for sex, by_age in (plan.given_excess or {}).items()]
+    given += [[_declared(model, plan), _plug_ins(plan)] for model in own]
     if more[:1] in (("simulate",), ("sample",)):  # these stages know nothing of a portfolio
         settings = {
             key: own for key, own in settings.items() if key not in ("basis", "experience", "valuation")
@@ -103,6 +132,7 @@ def describe(kind: str, given: Study, plan: Plan, inputs: Sequence[Input], outco
         "user": user(),
         **environment(),
     }
+    manifest["packages"] = manifest["packages"] | _plug_ins(plan)
     if "verdict" in outcome.tables:
         manifest["verdict"] = overall(outcome.tables["verdict"])
     return manifest

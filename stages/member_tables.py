@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from qxflow.data_contracts.outputs.tables import Tables, build, join
-from qxflow.models.bayesian.walk import walk_of
+from qxflow.models.bayesian.walk import walks_of
 from qxflow.models.dynamics.system import Dynamics
 from qxflow.models.fit import Fit
 from qxflow.models.projection import life_table
@@ -126,8 +126,8 @@ def index_table(plan: Plan, fit: Fit, dynamics: Dynamics, best: BestEstimate) ->
             continue
         steps = _steps_shown(plan, fit, first.role, int(first.labels[-1]))
         spread = component.standard_deviation(steps + 1, dynamics.covariance[rows, rows])[:steps]
-        if fit.posterior:  # each draw has its own last index and its own drift
-            walk = walk_of(fit)
+        if fit.posterior and first.role == "period":  # each draw has its own last index and its own drift
+            walk = walks_of(fit)[first.name.removesuffix(f"_{fit.sex}")]
             ahead = walk.last[..., None] + walk.drift[..., None] * np.arange(1, steps + 1)
             spread = np.hypot(spread, ahead.std(axis=(0, 1))[:, None])
         for place, series in enumerate(component.series):

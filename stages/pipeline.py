@@ -6,6 +6,7 @@ from qxflow.data_contracts.outputs.tables import gather
 from qxflow.models.dynamics.system import Dynamics
 from qxflow.models.fit import Fit
 from qxflow.stages.assemble import assemble
+from qxflow.stages.average import Fitted, Forecasts, average_fits
 from qxflow.stages.capital import add_value_at_risk, value_at_risk
 from qxflow.stages.challenger import blamed_on_challenger, with_challenger
 from qxflow.stages.dynamics import by_population, estimate, projectable
@@ -16,7 +17,7 @@ from qxflow.stages.member_tables import best_estimate_tables
 from qxflow.stages.outcome import Outcome
 from qxflow.stages.plan import Plan
 from qxflow.stages.portfolio.stage import value_portfolio
-from qxflow.stages.simulate import project_best, project_member
+from qxflow.stages.simulate import project_best, project_member, project_until
 
 
 def in_memory(jobs: Sequence[Job[Result]]) -> list[Result]:
@@ -29,15 +30,45 @@ def in_memory(jobs: Sequence[Job[Result]]) -> list[Result]:
 
 
 def fit_all(plan: Plan, mapper: Mapper = one_by_one) -> tuple[list[Fit], dict[str, Dynamics]]:
-    sexes = common_sexes(plan)
-    common = dict(zip(sexes, mapper([job(sex, fit_common, plan, sex) for sex in sexes]), strict=True))
-    fitted = mapper([job(str(who), fit, plan, who, common.get(who.sex)) for who in fit_jobs(plan)])
-    fits = sorted(
-        (one for some in fitted for one in some), key=lambda one: plan.targets.index(one.population)
-    )
+    fits = _fit_average(plan, mapper) if plan.members else _fit_model(plan, mapper)
     usable = by_population(plan, fits)
     dynamics = mapper([job(population, estimate, plan, own) for population, own in usable.items()])
     return fits, dict(zip(usable, dynamics, strict=True))
+
+
+def _fit_model(plan: Plan, mapper: Mapper) -> list[Fit]:
+    sexes = common_sexes(plan)
+    common = dict(zip(sexes, mapper([job(sex, fit_common, plan, sex) for sex in sexes]), strict=True))
+    fitted = mapper([job(str(who), fit, plan, who, common.get(who.sex)) for who in fit_jobs(plan)])
+    return sorted(
+        (one for some in fitted for one in some), key=lambda one: plan.targets.index(one.population)
+    )
+
+
+def _fit_average(plan: Plan, mapper: Mapper) -> list[Fit]:
+    past, members = mapper([job(own[0].model.name, past_forecasts, own) for own in plan.folds]), []
+    for number, member in enumerate(plan.members):
+        fits, dynamics = fit_all(member, mapper)
+        members.append(
+            Fitted(
+                member,
+                fits,
+                dynamics,
+                judge_all(member, fits, dynamics, mapper),
+                past[number] if past else {},
+            )
+        )
+    return average_fits(plan, members)
+
+
+def past_forecasts(folds: Sequence[Plan]) -> Forecasts:
+    return {
+        (fold.fitted_years[1], one.population, one.sex): project_until(
+            fold, one, own, fold.projected_years[-1]
+        ).rates
+        for fold in folds
+        for one, own in projectable(*fit_all(fold))
+    }
 
 
 def judge_all(

@@ -20,7 +20,7 @@ from qxflow.models.declaration import (
 )
 from qxflow.models.dynamics.system import DynamicsOptions
 from qxflow.models.information import FAINT
-from qxflow.models.process import parse_process
+from qxflow.models.process import Process, parse_process
 from qxflow.models.projection.best_estimate import Assumptions
 from qxflow.models.projection.closing import Kannisto
 from qxflow.models.projection.excess import Excess
@@ -44,6 +44,9 @@ class Plan:
     remarks: tuple[Remark, ...]
     split: Split | None = None
     challenger: "Plan | None" = None
+    # Of an average. For stacking, each member also has a plan that ends before each held-out year.
+    members: "tuple[Plan, ...]" = ()
+    folds: "tuple[tuple[Plan, ...], ...]" = ()
     given_excess: Mapping[str, Floats] | None = None
     portfolio: Portfolio | None = None
     # With a portfolio: all cells of the targets, also outside the window.
@@ -95,6 +98,9 @@ class Plan:
             stationary=settings.stationary,
             pinned=pinned,
         )
+
+    def cohort_process(self, sex: str) -> Process | None:
+        return self.dynamics_options("").processes.get(("cohort", sex))
 
     def assumptions(self, population: str, sex: str) -> Assumptions:
         projection, last = self.study.projection, self.last_data_year(population)

@@ -3,21 +3,21 @@
 from dataclasses import replace
 from typing import Any
 
-from qxflow._errors import StudyError, spans
+from qxflow._errors import QxflowError, StudyError, spans
 from qxflow.data_contracts.inputs.cells import Dataset
 from qxflow.data_contracts.inputs.window import Window, cut_window
 from qxflow.data_contracts.study import Study, changed
 from qxflow.data_contracts.study.messages import in_words
 from qxflow.data_contracts.study.resolved import ResolvedStudy, ScopedStudy, narrowed
-from qxflow.data_contracts.study.rules import has_targets, value_at
-from qxflow.data_contracts.study.sections import JUMP_OFFS, Exclusion
+from qxflow.data_contracts.study.sections import JUMP_OFFS
 from qxflow.models.catalogue import LEE_CARTER_FROM_FIRST, find_model
-from qxflow.models.declaration import TwoStageModel, is_pooled
+from qxflow.models.declaration import AverageModel, TwoStageModel
 from qxflow.models.projection.closing import LAST_AGE, Kannisto, why_not_closable
 from qxflow.models.projection.split import Split
 from qxflow.models.remarks import Remark, note
 from qxflow.stages.challenger import blamed_on_challenger
 from qxflow.stages.jump_off_file import given_cells, given_forces
+from qxflow.stages.other_models import member_study, same_cells, stacking_origins, until
 from qxflow.stages.plan import Plan
 from qxflow.stages.plan_checks import check_plan
 from qxflow.stages.resolve import model_changes, resolve
@@ -53,29 +53,28 @@ def make_plan(given: Study, dataset: Dataset) -> Plan:
 
 def _challenging(given: Study, plan: Plan, name: str, dataset: Dataset) -> Study:
     """The same cells and assumptions under another model, which gets no excuse to explode."""
-    model, data, exclusions = find_model(name), plan.study.data, list(given.data.exclude or ())
-    same = {key: value_at(plan.study, key) for key in ("data.ages", "outputs.ages", "outputs.rate_ages")}
-    changes = model_changes(given, name) | same | {"projection.paths": 0, "outputs.cohort_years": []}
-    first, last = data.years[0], plan.fitted_years[1]
-    if not (has_targets(model) or is_pooled(model) or isinstance(model, TwoStageModel)):  # it needs no group
-        first, last = plan.fitted_years[0], max(map(plan.last_data_year, plan.targets))
-        changes["data.populations"] = plan.targets
-        exclusions = [
-            own
-            for own in exclusions
-            if not own.population or dataset.find(own.population, data.aliases) in plan.targets
-        ]
-    elif last > data.years[1]:  # the targets have later years than their group
-        changes["data.newest"] = True
-        exclusions += [
-            Exclusion(reason="later than data.years", population=other, years=(data.years[1] + 1, last))
-            for other in data.populations
-            if other not in plan.targets
-        ]
-    changes |= {"data.years": (first, last), "data.lookback": None, "outputs.valuation_year": None}
-    changes["data.exclude"] = [own.model_dump(exclude_none=True) for own in exclusions] or None
-    changes["projection.horizon"] = plan.projected_years[-1] - last
-    return changed(given, changes | (_STEADY if isinstance(model, TwoStageModel) else {}))
+    lean = {"projection.paths": 0, "outputs.cohort_years": [], "outputs.valuation_year": None}
+    steady = _STEADY if isinstance(find_model(name), TwoStageModel) else {}
+    return changed(given, model_changes(given, name) | same_cells(given, plan, name, dataset) | lean | steady)
+
+
+def _with_members(given: Study, plan: Plan, dataset: Dataset) -> Plan:
+    members, folds, bare = [], [], replace(dataset, portfolio=None)
+    origins = stacking_origins(plan) if plan.study.model.weights == "stacking" else []
+    for name in plan.study.model.members or ():
+        try:
+            study = member_study(given, plan, name, dataset)
+            members.append(_own_plan(study, bare))
+            folds.append(
+                tuple(
+                    _own_plan(until(study, members[-1], origin, origins[-1]), bare) for origin in origins[:-1]
+                )
+            )
+        except QxflowError as error:
+            raise type(error)(
+                f"model.members: {name} cannot run, so change the study or leave it out. {error}"
+            ) from None
+    return replace(plan, members=tuple(members), folds=tuple(folds) if origins else ())
 
 
 def _own_plan(given: Study, dataset: Dataset) -> Plan:
@@ -113,6 +112,8 @@ def _own_plan(given: Study, dataset: Dataset) -> Plan:
         observed = {member: cells for member, cells in dataset.cells.items() if member[0] in plan.targets}
         plan = replace(plan, portfolio=dataset.portfolio, observed=observed)
     check_plan(plan)
+    if isinstance(model, AverageModel):
+        plan = _with_members(given, plan, dataset)
     if study.projection.jump_off in JUMP_OFFS or not dataset.jump_off:
         return plan
     members = [(population, sex) for population in plan.targets for sex in window.sexes]

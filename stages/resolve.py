@@ -14,6 +14,7 @@ from qxflow.data_contracts.study.resolved import ScopedStudy, narrowed
 from qxflow.data_contracts.study.rules import estimators_of, has_targets, inapplicable_keys, value_at
 from qxflow.models.catalogue import find_model
 from qxflow.models.declaration import (
+    AverageModel,
     ClosedFormModel,
     ImprovementModel,
     Model,
@@ -75,7 +76,9 @@ def _require_suitable(model: Model, study: Study, basis: Basis, populations: int
             f'{model.name} needs two or more populations. For one, use model.name = "lee_carter".'
         )
     if basis != "counts" and (
-        has_targets(model) or study.model.estimator == "bayesian" or study.model.family
+        (has_targets(model) and not isinstance(model, AverageModel))
+        or study.model.estimator == "bayesian"
+        or study.model.family
     ):
         raise DataError(
             f"{study.model.family or study.model.estimator or model.name} needs deaths and exposures, and "
@@ -112,6 +115,14 @@ def _model_defaults(model: Model, study: Study, basis: Basis) -> dict[str, Any]:
             "model.clip": 0,
         }
         return own | {"projection.jump_off": "fitted"}
+    if isinstance(model, AverageModel):  # each of these leaves the members their own defaults
+        neutral = {
+            "model.link": "log",
+            "model.estimator": "ml",
+            "model.clip": 0,
+            "projection.jump_off": "fitted",
+        }
+        return neutral | {"model.name": model.name, "model.weights": "equal"}
     improvement = isinstance(model, ImprovementModel)
     estimator: str | None = study.model.estimator
     on_logs = improvement or estimator in ("least_squares", "bayesian") or study.model.family
@@ -129,7 +140,7 @@ def _model_defaults(model: Model, study: Study, basis: Basis) -> dict[str, Any]:
         "model.link": link,
         "model.estimator": estimator,
         "model.clip": model.clip,
-        "dynamics.period": model.period,
+        "dynamics.period": "RWD" if estimator == "bayesian" else model.period,
         "dynamics.method": "separate" if apart else "port",
         "projection.jump_off": "observed" if improvement else "fitted",
     }

@@ -1,6 +1,6 @@
 """Project one population and sex: best estimate, simulation, and their tables."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -13,6 +13,7 @@ from qxflow.models.dynamics.system import Dynamics
 from qxflow.models.fit import Fit
 from qxflow.models.information import chance_of_last
 from qxflow.models.projection import outcomes
+from qxflow.models.projection.average import MixedPaths, mean_estimate, owners_of
 from qxflow.models.projection.best_estimate import BestEstimate, best_estimate
 from qxflow.models.projection.closing import LAST_AGE
 from qxflow.models.projection.forecast import Sampling
@@ -23,6 +24,28 @@ from qxflow.models.projection.simulate import Simulation, simulate
 from qxflow.stages.member_tables import best_estimate_tables, index_table, path_table
 from qxflow.stages.outcome import Outcome
 from qxflow.stages.plan import Plan
+
+
+@dataclass(frozen=True)
+class Member:
+    """One model of an average, for one population and sex. One that is `left_out` says why, and has weight
+    0.
+    """
+
+    plan: Plan
+    fit: Fit
+    dynamics: Dynamics | None
+    weight: float
+    left_out: str | None
+
+
+@dataclass(frozen=True)
+class AverageFit(Fit):
+    members: tuple[Member, ...] = ()
+
+    def used(self) -> tuple[list[tuple[Plan, Fit, Dynamics]], Floats]:
+        found = [(own.plan, own.fit, own.dynamics) for own in self.members if own.weight and own.dynamics]
+        return found, np.array([own.weight for own in self.members if own.weight])
 
 
 def lifetime_end(plan: Plan, year: int) -> int:
@@ -36,6 +59,9 @@ def project_best(plan: Plan, fit: Fit, dynamics: Dynamics, year: int | None = No
 
 
 def project_until(plan: Plan, fit: Fit, dynamics: Dynamics, last_year: int) -> BestEstimate:
+    if isinstance(fit, AverageFit):
+        members, weights = fit.used()
+        return mean_estimate([project_until(*own, last_year) for own in members], weights, fit.jump_off_year)
     return best_estimate(forecaster_of(fit, dynamics), plan.assumptions(fit.population, fit.sex), last_year)
 
 
@@ -48,9 +74,23 @@ def project_paths(
     last_year: int | None = None,
 ) -> Simulation:
     ends = [plan.projected_years[-1], *(lifetime_end(plan, year) for year in plan.study.outputs.cohort_years)]
+    if isinstance(fit, AverageFit):
+        return _mixture(fit, best, sampling, last_year or max(ends))
     jump_off = plan.assumptions(fit.population, fit.sex).jump_off
     sampling = replace(sampling, deaths=_deaths_from_65(plan, fit))
     return simulate(forecaster_of(fit, dynamics), best, jump_off, sampling, last_year or max(ends))
+
+
+def _mixture(fit: AverageFit, best: BestEstimate, sampling: Sampling, last_year: int) -> Simulation:
+    (members, weights), paths = fit.used(), {}
+    owners = owners_of(weights, sampling.paths)
+    for number, member in enumerate(members):
+        if count := int((owners == number).sum()):
+            own = replace(sampling, paths=count)
+            if sampling_of(member[0]).uncertainty == "historical":  # it may have no other
+                own = replace(own, uncertainty="historical")
+            paths[number] = project_paths(*member, project_until(*member, last_year), own, last_year).rates
+    return Simulation({}, MixedPaths(best.rates.between(fit.jump_off_year + 1, last_year), paths, owners))
 
 
 def _deaths_from_65(plan: Plan, fit: Fit) -> float:

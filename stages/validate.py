@@ -11,14 +11,24 @@ from qxflow.stages.plan import Plan
 from qxflow.stages.portfolio.national import population_of
 
 
+def contract_of(plan: Plan) -> tuple[str, bool, bool]:
+    """The cells, whether they must suit the logit link, and whether they may have gaps."""
+    models = [own.study.model for own in plan.members or [plan]]
+    return (
+        plan.window.digest(),
+        any(own.link == "logit" for own in models),
+        all(own.estimator == "bayesian" for own in models),
+    )
+
+
 def inspect(plan: Plan, dataset: Dataset) -> list[Finding]:
-    model = plan.study.model
     if plan.portfolio:
         population_of(plan, plan.portfolio)
-    contract = check_inputs(
-        plan.window, logit=model.link == "logit", gaps_allowed=model.estimator == "bayesian"
-    )
-    return [*contract, *check_plausibility(plan.window, dataset, plan.study)]
+    _, logit, gaps_allowed = contract_of(plan)
+    return [
+        *check_inputs(plan.window, logit=logit, gaps_allowed=gaps_allowed),
+        *check_plausibility(plan.window, dataset, plan.study),
+    ]
 
 
 def validate(plan: Plan, dataset: Dataset) -> Plan:

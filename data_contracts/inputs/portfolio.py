@@ -52,7 +52,7 @@ class Members:
             "age": own.age + years * ~self.born,
             "spouse_age": own.spouse_age + years * (~self.spouse_born & (own.spouse_age > 0)),
         }
-        return replace(self, points=replace(own, **ages))  # type: ignore[arg-type]
+        return replace(self, points=replace(own, **ages))
 
     def grouped(self) -> Self:
         """All that the value needs: whole years, and sums of amounts. The order of the file is lost."""

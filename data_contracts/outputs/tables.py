@@ -39,6 +39,7 @@ _COLUMNS = {
     "capital": f"{_CELL} annuity standard_shock value_at_risk refits:whole",
     "verdict": f"{_WHO} check:text value bounds:text outcome:text message:text",
     "challenger": f"{_WHO} model:text measure:text year:whole age:whole best_estimate gap",
+    "weights": f"{_WHO} model:text weight left_out:text year:whole age:whole cohort_life_expectancy annuity",
     "posterior": f"{_WHO} term:text label:whole mean mcse sd q025 q500 q975 ess_bulk ess_tail r_hat",
     "draws": f"{_WHO} term:text label:whole chain:whole draw:whole value",
     "validation": f"{_CELL} observed log_score",
@@ -55,7 +56,8 @@ _COLUMNS = {
     "revisions": f"{_CELL} measure:text before after",
     "experience": f"{_WHO} year:whole actual expected ratio",
     "sweep": f"{_WHO} lookback:whole run_id:text stable:flag measure:text series:text year:whole "
-    "age:whole value",
+    "age:whole value choices:text verdict:text problem:text",
+    "effects": f"{_WHO} measure:text age:whole key:text choice:text effect",
     "forecasts": f"{_WHO} {_TRIAL} origin:whole horizon:whole measure:text year:whole age:whole "
     "observed forecast lower upper observable_lower observable_upper",
     "scores": f"{_TRIAL} measure:text by:text {_WHO} age:whole horizon:whole origin:whole n_cells:whole "

@@ -7,7 +7,15 @@ from qxflow._errors import StudyError, suggest
 from qxflow.data_contracts import limits
 from qxflow.data_contracts.study.sections import JUMP_OFFS, Sections
 from qxflow.models.catalogue import find_model
-from qxflow.models.declaration import ClosedFormModel, ImprovementModel, Model, TwoStageModel, has_cohort
+from qxflow.models.declaration import (
+    AverageModel,
+    ClosedFormModel,
+    ImprovementModel,
+    Model,
+    TwoStageModel,
+    has_cohort,
+    is_pooled,
+)
 from qxflow.models.process import parse_process
 
 # No cohort needs more than this many years beyond the horizon.
@@ -25,10 +33,24 @@ _BAYESIAN: tuple[Applies, str] = (
     lambda _, study: study.model.estimator == "bayesian",
     'model.estimator = "bayesian"',
 )
+_AVERAGED: tuple[Applies, str] = (
+    lambda model, study: "average" in (model.name, study.review.challenger, *(study.backtest.models or ())),
+    'model.name = "average"',
+)
+AVERAGE_KEYS = ("model.members", "model.weights", "model.stacking_years")
+# Each member of an average has its own, by default.
+_NOT_AVERAGED = (
+    "model.clip",
+    "model.target_years",
+    "model.validation_years",
+    "dynamics.pinned",
+    "outputs.capital_refits",
+)
 _APPLIES_TO = {
+    **dict.fromkeys(AVERAGE_KEYS, _AVERAGED),
     "model.targets": (
         lambda model, _: has_targets(model),
-        "li_lee and cohort_fade; other models project all of data.populations",
+        "li_lee, cohort_fade and average; other models project all of data.populations",
     ),
     "model.target_years": (_LI_LEE[0], f"{_LI_LEE[1]}; other models take data.years"),
     "model.weak_deviation": (_TWO_STAGE[0], "li_lee and augmented_common_factor"),
@@ -41,7 +63,13 @@ _APPLIES_TO = {
     "model.draws": _BAYESIAN,
     "model.validation_years": _BAYESIAN,
 }
-_NOT_BAYESIAN = ("dynamics.lookback", "dynamics.clean_outliers", "dynamics.pinned", "outputs.capital_refits")
+_NOT_BAYESIAN = (
+    "dynamics.lookback",
+    "dynamics.cohort_lookback",
+    "dynamics.clean_outliers",
+    "dynamics.pinned",
+    "outputs.capital_refits",
+)
 
 
 # What a closed-form model cannot take: the values that it does take, and the reason.
@@ -58,7 +86,7 @@ _NOT_CLOSED_FORM: dict[str, tuple[tuple[object, ...], str]] = {
 
 def has_targets(model: Model) -> bool:
     """Whether some populations can be projected, in a group of more."""
-    return model.name == "li_lee" or isinstance(model, ClosedFormModel)
+    return model.name == "li_lee" or isinstance(model, ClosedFormModel | AverageModel)
 
 
 def _unsuited_to_closed_form(study: Sections) -> dict[str, str]:
@@ -90,9 +118,12 @@ def estimators_of(model: Model) -> tuple[str, ...]:
         return ("indirect", "direct")
     if isinstance(model, ClosedFormModel):
         return ("closed_form",)
+    if isinstance(model, AverageModel):
+        return ("ml", "bayesian")
     if model.name == "li_lee":
         return ("ml",)
-    return ("ml", "least_squares", "bayesian") if model.name == "lee_carter" else ("ml", "least_squares")
+    alone = not (is_pooled(model) or isinstance(model, TwoStageModel))
+    return ("ml", "least_squares", "bayesian") if alone else ("ml", "least_squares")
 
 
 def applies(key: str, model: Model, study: Sections) -> bool:
@@ -108,6 +139,17 @@ def inapplicable_keys(study: Sections, model: Model) -> dict[str, str]:
         for key, (suits, which) in _APPLIES_TO.items()
         if value_at(study, key) and not suits(model, study)
     }
+    if isinstance(model, AverageModel):
+        members = [find_model(name) for name in study.model.members or ()]
+        found = {
+            key: text
+            for key, text in found.items()
+            if members and not any(applies(key, own, study) for own in members)
+        }
+        refused = [key for key in _NOT_AVERAGED if value_at(study, key)] + ["model.link"] * (
+            study.model.link == "logit"
+        )
+        found |= dict.fromkeys(refused, "Remove it: the members of an average keep their own defaults.")
     if isinstance(model, ClosedFormModel):
         found |= {key: f"Remove it: {why}." for key, why in _unsuited_to_closed_form(study).items()}
     return found
@@ -121,6 +163,7 @@ def check_consistency(study: Sections) -> None:
 def _problems(study: Sections) -> Iterator[str]:
     if study.model.name:
         yield from _model_problems(study, find_model(study.model.name))
+    yield from _average_problems(study)
     projection = study.projection
     if (size := projection.paths * (projection.horizon + _LIFETIME)) > limits.PATH_YEARS:
         yield (
@@ -158,6 +201,21 @@ def _problems(study: Sections) -> Iterator[str]:
             yield f"data.exclude ({exclusion.reason}): give the years or the ages to leave out."
 
 
+def _average_problems(study: Sections) -> Iterator[str]:
+    model, members = study.model, study.model.members or ()
+    named = "average" in (model.name, study.review.challenger, *(study.backtest.models or ()))
+    if named and (len(members) < 2 or "average" in members):
+        yield 'An average needs two or more other models, as in model.members = ["lee_carter", "cbd"].'
+    if not named and not model.name and any(value_at(study, key) for key in AVERAGE_KEYS):
+        yield 'model.members and model.weights are for model.name = "average".'
+    if isinstance(model.weights, tuple) and (
+        len(model.weights) != len(members) or abs(sum(model.weights) - 1) > 0.011
+    ):
+        yield "model.weights must give a share for each of model.members, and they must sum to 1."
+    if model.stacking_years and model.weights != "stacking":
+        yield 'model.stacking_years is for model.weights = "stacking".'
+
+
 def _portfolio_problems(study: Sections) -> Iterator[str]:
     basis, experience = study.basis, study.experience
     if study.review.liabilities is not None and not study.valuation:
@@ -189,10 +247,7 @@ def _model_problems(study: Sections, model: Model) -> Iterator[str]:
     if estimator and estimator not in estimators_of(model):
         yield f"model.estimator: {model.name} takes {' or '.join(estimators_of(model))}, not {estimator}."
     if study.model.family == "negative_binomial" and estimator != "bayesian":
-        yield (
-            'model.family = "negative_binomial" needs model.name = "lee_carter" and model.estimator = '
-            '"bayesian".'
-        )
+        yield 'model.family = "negative_binomial" needs model.estimator = "bayesian".'
     if link == "logit" and (
         isinstance(model, ImprovementModel) or estimator in ("least_squares", "bayesian")
     ):
@@ -203,6 +258,12 @@ def _model_problems(study: Sections, model: Model) -> Iterator[str]:
         unsuited = [key for key in _NOT_BAYESIAN if value_at(study, key)]
         for key in unsuited + (["dynamics.period"] if study.dynamics.period not in (None, "RWD") else []):
             yield f"{key} does not apply to the bayesian estimator, whose random walk is part of the model."
+        cohort = study.dynamics.cohort or model.cohort
+        process = parse_process(cohort) if isinstance(cohort, str) else None
+        if has_cohort(model) and not (
+            process and process.family == "ARIMA" and process.d < 2 and not process.q
+        ):
+            yield "dynamics.cohort: the bayesian estimator takes one ARIMA(p,0,0) or ARIMA(p,1,0)."
     deviation = study.dynamics.deviation
     for name in deviation.values() if isinstance(deviation, dict) else [deviation] if deviation else []:
         process = parse_process(name)

@@ -159,6 +159,16 @@ class ModelSection(Section):
     warmup: Annotated[Whole, Field(ge=1, le=100_000)] | None = None
     draws: Annotated[Whole, Field(ge=8, le=200_000)] | None = None
     validation_years: Annotated[Whole, Field(ge=0)] | None = None
+    members: Annotated[Many[ModelName], Field(max_length=30)] | None = None
+    weights: (
+        Annotated[
+            Annotated[Literal["equal", "stacking"], Tag("[file]")]
+            | Annotated[tuple[Annotated[Number, Field(ge=0)], ...], Tag("[number]")],
+            number_or_file,
+        ]
+        | None
+    ) = None
+    stacking_years: Annotated[Whole, Field(ge=1, le=50)] | None = None
 
 
 class DynamicsSection(Section):
