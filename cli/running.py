@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Exit, Option
 
+from qxflow._errors import StudyError
 from qxflow.cli import output
 from qxflow.cli.options import (
     AsJson,
@@ -80,23 +81,40 @@ def run(
 def sweep(
     study: StudyFile,
     lookbacks: Annotated[
-        str, Option(metavar="LIST", help="Numbers of years, such as 20,30,40.", show_default=False)
-    ],
+        str | None, Option(metavar="LIST", help="Numbers of years, such as 20,30,40.")
+    ] = None,
+    vary: Annotated[
+        list[str] | None,
+        Option(
+            metavar="KEY=A,B",
+            help="A study key and its values; an empty one unsets it. Repeat it for a grid.",
+        ),
+    ] = None,
     over: Over = "data",
     settings: Settings = None,
     dask: Dask = None,
     store: StorePath = None,
     as_json: AsJson = False,
 ) -> None:
-    """Run a study at several lookbacks, and show which are stable.
+    """Run a study under several choices or lookbacks, and show what each does.
 
-    Example: qxflow sweep study.toml --lookbacks 20,30,40
+    A choice of several keys is a table, as in "shock={data.shock_years=[2020,2022]},{model.trend_end=2019}".
+
+    Example: qxflow sweep study.toml --vary model.name=lee_carter,cbd
     """
     from qxflow.data_contracts.study import with_lookback
+    from qxflow.data_contracts.study.variations import variants_of
 
-    years, given = whole_numbers(lookbacks, "--lookbacks"), load_study(study, settings)
-    with_lookback(given, min(years), over)  # refuse a wrong one before anything starts
-    _launch("lookback_sweep", "sweep", given, store, dask, as_json, lookbacks=years, over=over)
+    if lookbacks is None and not vary:
+        raise StudyError("Say what to vary: --vary model.name=lee_carter,cbd, or --lookbacks 20,30,40.")
+    years, given = (
+        None if lookbacks is None else whole_numbers(lookbacks, "--lookbacks"),
+        load_study(study, settings),
+    )
+    # Refuse what is wrong before anything starts.
+    with_lookback(given, min(years) if years else None, over)
+    variants_of(vary or [])
+    _launch("lookback_sweep", "sweep", given, store, dask, as_json, lookbacks=years, over=over, vary=vary)
 
 
 def backtest(

@@ -1,14 +1,16 @@
-"""A study at several lookbacks, read and checked once."""
+"""A study at several lookbacks, or under a grid of other choices."""
 
 from typing import Any
 
 from prefect import flow
 
+from qxflow._errors import StudyError
 from qxflow.data_contracts.inputs.cells import Dataset
 from qxflow.data_contracts.outputs.tables import Tables
 from qxflow.data_contracts.study import Study, with_lookback
 from qxflow.flows.annual_update import advised
 from qxflow.flows.recording import result_of
+from qxflow.flows.variations import run_variations
 from qxflow.flows.wiring import call, finish, spread, study_run, threads
 from qxflow.stages.analyses import sweep
 from qxflow.stages.jobs import job
@@ -23,11 +25,12 @@ from qxflow.tasks import compute, data
 def lookback_sweep(
     study: str | dict[str, Any],
     store: str,
-    lookbacks: list[int],
+    lookbacks: list[int] | None = None,
     over: str = "data",
     settings: list[str] | None = None,
+    vary: list[str] | None = None,
 ) -> dict[str, Any]:
-    """Store a run per lookback, and a run that sets them side by side.
+    """Store a run per lookback or choice, and a run that sets them side by side.
 
     Args:
         study: The absolute path of the study file.
@@ -35,10 +38,19 @@ def lookback_sweep(
         lookbacks: Numbers of years.
         over: "data" shortens the whole fit, "dynamics" only the time-series window.
         settings: Changes to the study, each as section.key=value.
+        vary: Keys to vary, each as section.key=a,b,c. With the lookbacks they span a grid.
     """
     with study_run(study, settings, store, "sweep") as (given, parent):
+        if not (lookbacks or vary):
+            raise StudyError("A sweep needs lookbacks, or keys to vary.")
         dataset = call(data.ingest, given, parent)
-        return result_of(finish(parent, *run_sweep(given, dataset, parent, lookbacks, over)))
+        if vary:
+            vary = [*vary, f"{over}.lookback={','.join(map(str, lookbacks))}"] if lookbacks else vary
+            found = run_variations(
+                given, dataset, parent, vary, lambda _, own: call(data.ingest, own, parent)
+            )
+            return result_of(finish(parent, *found))
+        return result_of(finish(parent, *run_sweep(given, dataset, parent, lookbacks or [], over)))
 
 
 def run_sweep(

@@ -11,7 +11,7 @@ MODEL_TITLES = {
     "renshaw_haberman": "Renshaw-Haberman",
     "joint_k": "Joint-K",
     "lee_carter_improvement": "Lee-Carter improvement",
-    **{name: name.upper() for name in ("cbd", "apc")},
+    **{name: name.upper() for name in ("cbd", "apc", "m6", "m7")},
     **{f"{name}_improvement": f"{name.upper()} improvement" for name in ("cbd", "apc")},
 }
 _MONEY = ((1e9, "billion"), (1e6, "million"), (1e3, "thousand"))

@@ -14,6 +14,7 @@ from qxflow.reports.change import diff_document
 from qxflow.reports.document import Document
 from qxflow.reports.projection import projection_document
 from qxflow.reports.sweep import sweep_document
+from qxflow.reports.variations import variation_document
 from qxflow.store.files import FORMAT_VERSION
 from qxflow.store.record import Record
 
@@ -26,7 +27,11 @@ _DOCUMENTS = {
 
 
 def document_of(record: Record) -> Document:
-    return _DOCUMENTS[record.manifest["kind"]](record)
+    return (
+        variation_document(record)
+        if "vary" in record.manifest
+        else _DOCUMENTS[record.manifest["kind"]](record)
+    )
 
 
 @cache

@@ -3,6 +3,7 @@
 import re
 from html import escape
 
+from qxflow.reports.average import weight_tables
 from qxflow.reports.backtest import league_tables, stability_tables
 from qxflow.reports.challenger import challenger_tables
 from qxflow.reports.common import subtitle
@@ -10,7 +11,8 @@ from qxflow.reports.document import Table
 from qxflow.reports.headline import headline, headline_table
 from qxflow.reports.liabilities import summary_table
 from qxflow.reports.portfolio import experience_table
-from qxflow.reports.sweep import sweep_table
+from qxflow.reports.sweep import liabilities_table, sweep_table
+from qxflow.reports.variations import variation_tables
 from qxflow.reports.verdict import opening
 from qxflow.store.manifest import synthetic_label
 from qxflow.store.record import Record, StoredRun
@@ -18,11 +20,16 @@ from qxflow.store.record import Record, StoredRun
 
 def summary_tables(record: Record) -> list[Table]:
     if record.manifest["kind"] == "sweep":
-        return [sweep_table(record)]
+        return (
+            variation_tables(record)
+            if "vary" in record.manifest
+            else [own for own in (sweep_table(record), liabilities_table(record)) if own.rows]
+        )
     if record.manifest["kind"] == "backtest":
         return [*league_tables(record), *stability_tables(record)]
     return [
         headline_table(record, headline(record)),
+        *weight_tables(record),
         *challenger_tables(record),
         *experience_table(record),
         *summary_table(record),

@@ -13,6 +13,7 @@ from qxflow.reports.document import (
     Table,
     Text,
     measure_title,
+    money,
     number,
     unit_of,
 )
@@ -20,8 +21,21 @@ from qxflow.reports.verdict import attention
 from qxflow.store.record import Record
 
 
+def _national(record: Record) -> pd.DataFrame:
+    return record.frame("sweep").query("measure != 'liabilities'")
+
+
+def liabilities_table(record: Record) -> Table:
+    found = record.frame("sweep").query("measure == 'liabilities'")
+    return Table(
+        "Liabilities",
+        ["Lookback", "Value"],
+        [[str(row.lookback), money(row.value)] for row in found.itertuples()],
+    )
+
+
 def sweep_table(record: Record, population: str | None = None) -> Table:
-    frame = record.frame("sweep")
+    frame = _national(record)
     frame, age = frame[frame.population == population] if population else frame, frame.age.max()
     rows = []
     for (name, sex, lookback, stable), own in frame.groupby(
@@ -80,7 +94,7 @@ def _charts(population: str, frame: pd.DataFrame) -> Iterator[Chart]:
 
 
 def sweep_document(record: Record) -> Document:
-    manifest, frame = record.manifest, record.frame("sweep")
+    manifest, frame = record.manifest, _national(record)
     populations = list(frame.population.unique())
     plots: list[Block] = [
         chart for name in populations for chart in _charts(name, frame[frame.population == name])
@@ -95,7 +109,9 @@ def sweep_document(record: Record) -> Document:
         subtitle=common.subtitle(manifest),
         cards=[
             Section(
-                "How much the lookback matters", [sweep_table(record, name) for name in populations], "wide"
+                "How much the lookback matters",
+                [*(sweep_table(record, name) for name in populations), liabilities_table(record)],
+                "wide",
             ),
             attention(manifest),
         ],

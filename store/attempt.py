@@ -35,7 +35,7 @@ class CancelledError(QxflowError):
     exit_code = 130
 
 
-def cause_of(error: Exception) -> str:
+def cause_of(error: BaseException) -> str:
     return str(error) if isinstance(error, QxflowError) else f"{type(error).__name__}: {error}"
 
 

@@ -79,6 +79,7 @@ class Manifest(Environment, Reproduction):
     parent: NotRequired[str]
     members: NotRequired[dict[str, str]]
     over: NotRequired[str]
+    vary: NotRequired[list[str]]
 
 
 def synthetic_label(manifest: Manifest) -> str:

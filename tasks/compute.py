@@ -5,6 +5,7 @@ from typing import Any
 
 from prefect import Task
 
+from qxflow._errors import QxflowError
 from qxflow.stages import cached, capital, dynamics, fit, judge, pipeline, remedy, simulate
 from qxflow.stages.analyses import backtest, bridge, stability
 from qxflow.stages.outcome import Outcome
@@ -20,6 +21,14 @@ def sweep_member(plan: Plan, fresh: bool) -> Outcome:
     return pipeline.compute(plan, lambda jobs: [tasks[one.stage].fn(*one.arguments) for one in jobs])
 
 
+def tried_member(plan: Plan, fresh: bool) -> Outcome | str:
+    """Or why it cannot run."""
+    try:
+        return sweep_member(plan, fresh)
+    except QxflowError as error:
+        return str(error)
+
+
 FRESH: dict[Callable[..., Any], Task] = {
     fit.fit_common: stage("fit common trend")(fit.fit_common),
     fit.fit: stage("fit")(fit.fit),
@@ -29,9 +38,11 @@ FRESH: dict[Callable[..., Any], Task] = {
     judge.judge: stage("judge")(judge.judge),
     capital.value_at_risk: stage("value-at-risk")(capital.value_at_risk),
     pipeline.best_estimates: stage("challenger")(pipeline.best_estimates),
+    pipeline.past_forecasts: stage("stack")(pipeline.past_forecasts),
     stability.run_update: stage("replay update")(stability.run_update),
     backtest.run_fold: stage("backtest fold")(backtest.run_fold),
     sweep_member: stage("sweep member")(sweep_member),
+    tried_member: stage("sweep member")(tried_member),
 }
 _FROM_CACHE: dict[Callable[..., Any], Callable[..., Any]] = {
     fit.fit: cached.fit,

@@ -13,9 +13,12 @@ def reproduction(
     store: Store, original: StoredRun, manifest: Manifest, tables: Mapping[str, pa.Table]
 ) -> Reproduction:
     different = _different_tables(original, Record(manifest, tables))
-    for lookback, member in manifest.get("members", {}).items():
-        pair = store.open(original.manifest["members"][lookback]), store.open(member)
-        different += [f"{name} (lookback {lookback})" for name in _different_tables(*pair)]
+    for label, member in manifest.get("members", {}).items():
+        if label in original.manifest["members"]:  # if not, the sweep's own table differs
+            pair = store.open(original.manifest["members"][label]), store.open(member)
+            different += [
+                f"{name} ({'lookback ' * label.isdigit()}{label})" for name in _different_tables(*pair)
+            ]
     old, new = _environment(original.manifest), _environment(manifest)
     changes = [
         f"{name}: {old.get(name, 'absent')} to {new.get(name, 'absent')}"

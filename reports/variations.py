@@ -1,0 +1,181 @@
+"""The report of a sweep over any choices."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from qxflow.reports import charts, common
+from qxflow.reports.document import Chart, Document, Section, Table, Text, measure_title, money, number
+from qxflow.reports.verdict import attention
+from qxflow.store.manifest import valuation_year
+from qxflow.store.record import Record
+
+_VERDICTS = {"pass": "passes", "warn": "warns", "fail": "FAILS"}
+
+
+def _headline(frame: pd.DataFrame) -> pd.DataFrame:
+    """Cohort life expectancy at the oldest age, that annuity, and liabilities. Each row gets its `column`."""
+    shown = frame.measure.isin(["cohort_life_expectancy", "annuity"]) & (frame.age == frame.age.max())
+    frame = frame[shown | (frame.measure == "liabilities")]
+    titles = [
+        "Liabilities"
+        if row.measure == "liabilities"
+        else f"{measure_title(row.measure, int(row.age))}, {row.sex}"
+        for row in frame.itertuples()
+    ]
+    rank = frame.measure.map({"cohort_life_expectancy": 0, "annuity": 1, "liabilities": 2})
+    return frame.assign(column=titles, rank=rank).sort_values("rank", kind="stable")
+
+
+def _figure(column: str, value: float, like: float, sign: str = "") -> str:
+    if column == "Liabilities" and value == value:
+        return money(value, like, sign)
+    return number(value, f"{sign}.2f")
+
+
+def _wide(frame: pd.DataFrame, rows: list[str], values: str) -> pd.DataFrame:
+    frame = _headline(frame)
+    return frame.pivot_table(values, rows, "column", sort=False, dropna=False)[
+        list(frame.column.unique())
+    ].loc[frame.set_index(rows).index.unique()]
+
+
+def ranking_tables(record: Record, population: str) -> Iterator[Table]:
+    """Keys by how far their choices lie apart: in liabilities if there are any, else in life expectancy."""
+    effects, sweep = (_own(record, name, population) for name in ("effects", "sweep"))
+    if _headline(effects).empty:
+        return
+    wide, like = (
+        _wide(effects, ["key", "choice"], "effect"),
+        sweep.value[sweep.measure == "liabilities"].max(),
+    )
+    spread = wide.groupby("key", sort=False).agg(lambda own: own.max() - own.min())
+    by = ["Liabilities"] if "Liabilities" in wide else [name for name in wide if name.startswith("Cohort")]
+    order = spread[by].mean(axis=1).sort_values(ascending=False, kind="stable").index
+    rows = [[key, *(_figure(name, value, like) for name, value in spread.loc[key].items())] for key in order]
+    yield Table(
+        f"{population}: how far the choices lie apart, the largest first",
+        ["Varied", *wide.columns],
+        rows,
+        1,
+        population,
+    )
+    rows = [
+        [key, choice, *(_figure(name, value, like, "+") for name, value in own.items())]
+        for key in order
+        for choice, own in wide.loc[key].sort_values(by, key=abs, ascending=False, kind="stable").iterrows()
+    ]
+    yield Table(
+        f"{population}: each choice against the first that passes",
+        ["Varied", "Choice", *wide.columns],
+        rows,
+        2,
+        population,
+    )
+
+
+def _own(record: Record, table: str, population: str) -> pd.DataFrame:
+    frame = record.frame(table)
+    return frame[frame.population == population]
+
+
+def member_table(record: Record, population: str) -> Table:
+    frame = record.frame("sweep")
+    own, rows = _own(record, "sweep", population), []
+    wide = pd.DataFrame() if _headline(own).empty else _wide(own, ["choices"], "value")
+    for label, found in frame[frame.population.isna() | (frame.population == population)].groupby(
+        "choices", sort=False
+    ):
+        worst = next(
+            (words for name, words in reversed(_VERDICTS.items()) if name in set(found.verdict)), "cannot run"
+        )
+        values = wide.reindex([label]).iloc[0]
+        rows.append(
+            [label, worst, *(_figure(name, value, wide[name].max()) for name, value in values.items())]
+        )
+    return Table(
+        f"{population}: every member, in {valuation_year(record.manifest)}",
+        ["Choices", "Verdict", *wide.columns],
+        rows,
+        2,
+        population,
+    )
+
+
+def _populations(record: Record) -> list[str]:
+    return list(record.frame("sweep").population.dropna().unique())
+
+
+def variation_tables(record: Record) -> list[Table]:
+    return [
+        table
+        for name in _populations(record)
+        for table in (member_table(record, name), *ranking_tables(record, name))
+    ]
+
+
+def _charts(record: Record, population: str) -> Iterator[Chart]:
+    effects = _headline(_own(record, "effects", population))
+    for measure, own in effects[effects.measure != "annuity"].groupby("measure", sort=False):
+        own = own.assign(label=own.key + " = " + own.choice)
+        order = own.effect.abs().groupby(own.label, sort=False).mean().sort_values().index
+        traces = [
+            charts.bars(sex, rows.effect, rows.label, charts.SEX_COLOURS[sex]) | {"orientation": "h"}
+            for sex, rows in own.groupby("sex", sort=False)
+        ]
+        name = own.column.iloc[0].partition(",")[0]
+        axis = {"categoryarray": [charts.as_text(label) for label in order], "dtick": 1}
+        figure = charts.figure(traces, "Money" if measure == "liabilities" else "Years", "", yaxis=axis)
+        yield Chart(
+            f"effects_{measure}", f"{name}: each choice against the first that passes", figure, population
+        )
+
+
+def variation_document(record: Record) -> Document:
+    manifest, populations, frame = record.manifest, _populations(record), record.frame("sweep")
+    ranked = {name: list(ranking_tables(record, name)) for name in populations}
+    meaning = Text(
+        "An effect is the mean difference between members that differ in that choice alone, found by least "
+        "squares where some are missing. Members that fail the verdict do not count.",
+        style="aside",
+    )
+    reasons = frame[(frame.verdict == "fail") | frame.run_id.isna()].drop_duplicates("choices")
+    return Document(
+        title=f"{manifest['name']}: what the choices do",
+        subtitle=" · ".join(
+            [f"{frame.choices.nunique()} members", *common.subtitle(manifest).split(" · ")[-1:]]
+        ),
+        cards=[
+            Section(
+                "Which choice matters most",
+                [*(table for own in ranked.values() for table in own), meaning],
+                "wide",
+            ),
+            attention(manifest),
+        ],
+        sections=[
+            Section("Effects", [chart for name in populations for chart in _charts(record, name)]),
+            Section(
+                "Members",
+                [
+                    *(member_table(record, name) for name in populations),
+                    Table(
+                        "Why they fail, or cannot run",
+                        ["Choices", "First reason"],
+                        reasons[["choices", "problem"]].to_numpy().tolist(),
+                        2,
+                    ),
+                    Table(
+                        "Each member is a run with its own report",
+                        ["Choices", "Run"],
+                        list(map(list, manifest["members"].items())),
+                        2,
+                        folded=True,
+                    ),
+                ],
+            ),
+            common.provenance(manifest),
+        ],
+        populations=populations,
+        synthetic=manifest["synthetic"],
+    )
