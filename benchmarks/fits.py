@@ -55,7 +55,7 @@ def rows(data: Path) -> Iterator[Row]:
     chosen = arima.choose_arima(series["K_male"])
     agree("auto", [chosen.p, chosen.d, chosen.q], peers["auto"]["answer"], 0)
     (ours,) = timed(lambda: (arima._choose.cache_clear(), arima.choose_arima(series["K_male"])), rounds=3)
-    yield faster("`auto` ARIMA, by pmdarima", ours, "forecast", peers["auto"]["seconds"][0])
+    yield faster("`auto` ARIMA", ours, "forecast", peers["auto"]["seconds"][0])
 
     best = project_best(belgium, fits[0], dynamics["BE"])
     rates = np.exp(best.rates.between(2019).predictor[20:, :60])

@@ -1,4 +1,4 @@
-"""ARIMA by statsmodels' exact Gaussian likelihood, and the choice of its order by pmdarima."""
+"""ARIMA by statsmodels' exact Gaussian likelihood, and the choice of its order."""
 
 import threading
 import warnings
@@ -12,6 +12,7 @@ import numpy as np
 
 from qxflow.models.arrays import Floats
 from qxflow.models.dynamics.component import Component, Estimate
+from qxflow.models.dynamics.order_search import search_order
 from qxflow.models.dynamics.regression import estimate_regressions
 from qxflow.models.dynamics.series import Series
 from qxflow.models.process import Process
@@ -22,7 +23,7 @@ _warning_filters = threading.RLock()
 
 @contextmanager
 def _quietly() -> Iterator[None]:
-    """Both libraries warn about every start they try. Convergence is checked here instead."""
+    """statsmodels warns about every start it tries. Convergence is checked here instead."""
     with _warning_filters, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         yield
@@ -107,27 +108,11 @@ def choose_arima(values: Floats, stationary: bool = False) -> Process:
 
 @lru_cache(maxsize=256)
 def _choose(packed: bytes, stationary: bool) -> Process:
-    from pmdarima import auto_arima
-
     values, d = np.frombuffer(packed), 0
     flat = 1e-10 * np.ptp(values)
     while not stationary and d < 2 and np.ptp(values) > flat and kpss_statistic(values) > _KPSS_FIVE_PERCENT:
         values, d = np.diff(values), d + 1
     if np.ptp(values) <= flat:
         return Process("ARIMA", 0, d, 0, constant=d < 2)
-    values = np.frombuffer(packed) / values.std()
     with _quietly():
-        tried = auto_arima(
-            values,
-            d=d,
-            seasonal=False,
-            information_criterion="aicc",
-            error_action="ignore",
-            return_valid_fits=True,
-        )
-    # They come best first. pmdarima also tries a constant after two differences, which is a quadratic trend.
-    chosen = next((fit for fit in tried if d < 2 or not fit.with_intercept), None)
-    if chosen is None:
-        return Process("ARIMA", 0, d, 0)
-    p, _, q = chosen.order
-    return Process("ARIMA", int(p), d, int(q), constant=bool(chosen.with_intercept))
+        return search_order(np.frombuffer(packed) / values.std(), d)
