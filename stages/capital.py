@@ -3,11 +3,12 @@
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations_with_replacement
 
 import numpy as np
 
 from qxflow.data_contracts.outputs.tables import from_rows
-from qxflow.models.arrays import Floats, stream
+from qxflow.models.arrays import Floats, Ints, stream
 from qxflow.models.declaration import TwoStageModel
 from qxflow.models.dynamics.series import series_name
 from qxflow.models.dynamics.system import Dynamics, estimate_dynamics
@@ -17,8 +18,11 @@ from qxflow.models.projection import life_table
 from qxflow.models.projection.best_estimate import best_estimate
 from qxflow.models.projection.forecasters import forecaster_of
 from qxflow.models.projection.next_year import next_sizes, refits
+from qxflow.models.projection.residual_level import hat_functions
 from qxflow.models.projection.simulate import simulate
-from qxflow.models.remarks import Remark
+from qxflow.models.projection.tail import upper_tail
+from qxflow.models.remarks import Remark, note
+from qxflow.models.surface import Surface
 from qxflow.stages.fit import group_of
 from qxflow.stages.member_tables import headline_values
 from qxflow.stages.outcome import Outcome
@@ -39,6 +43,33 @@ class Revaluation:
     stressed: dict[str, Floats]
     used: int
     failed: int
+    refitted: int
+
+
+@dataclass(frozen=True)
+class _NextYear:
+    """Deaths are (sample, age). A two-stage model also has its group's."""
+
+    fit: Fit
+    deaths: Floats
+    group: tuple[Surface, Floats] | None
+
+    def features(self) -> Iterator[Floats]:
+        """What a refit mostly sees of the deaths: their broad shape by age, as counts and as ratios."""
+        basis = hat_functions(self.fit.ages)
+        for deaths in [self.deaths, *([self.group[1]] if self.group else [])]:
+            gaps = deaths - deaths.mean(axis=0)
+            yield gaps @ basis
+            yield gaps / np.maximum(deaths.mean(axis=0), 1) @ basis
+
+    def scores(self) -> Iterator[Floats]:
+        """How far the deaths pull each index."""
+        for index in self.fit.indexes:
+            deaths = self.group[1] if self.group and index.role == "period" else self.deaths
+            if index.role != "cohort":
+                yield (deaths - deaths.mean(axis=0)) @ index.loading
+                if self.group and index.role == "period":
+                    yield (self.deaths - self.deaths.mean(axis=0)) @ index.loading
 
 
 def value_at_risk(plan: Plan, fits: Sequence[Fit], dynamics: Dynamics) -> Revaluation:
@@ -46,25 +77,29 @@ def value_at_risk(plan: Plan, fits: Sequence[Fit], dynamics: Dynamics) -> Revalu
     # Orders that `auto` chose are kept: one more year would rarely change them.
     chosen = {series.name: c.process for c in dynamics.components for series in c.series}
     options = replace(plan.dynamics_options(population), pinned=chosen, tolerance=_DYNAMICS_TOLERANCE)
-    values = []
-    for number, again in enumerate(
-        zip(*(_refits(plan, fit, dynamics) for fit in fits), strict=True), start=1
-    ):
-        usable = [fit for fit in again if fit]
-        if len(usable) == len(fits) and not (refitted := estimate_dynamics(usable, options)).problem:
-            values.append([_annuities(plan, fit, refitted) for fit in usable])
-        if number % 1000 == 0:
-            log.info("Value-at-risk of %s: %d of %d refits", population, number, count)
-    stressed = np.quantile(values, CONFIDENCE, axis=0) if values else np.zeros(0)
-    return Revaluation(
-        population,
-        {fit.sex: row for fit, row in zip(fits, stressed, strict=False)},
-        len(values),
-        count - len(values),
-    )
+    years, clip = [_next_year(plan, fit, dynamics) for fit in fits], plan.study.model.clip
+
+    def revalued(samples: Ints) -> Floats:
+        log.info("Value-at-risk of %s: %d refits", population, len(samples))
+        values = np.full((len(samples), len(fits), len(plan.study.outputs.ages)), np.nan)
+        by_sex = (refits(plan.model, own.fit, clip, own.deaths, own.group, samples) for own in years)
+        for row, again in zip(values, zip(*by_sex, strict=True), strict=True):
+            usable = [fit for fit in again if fit]
+            if len(usable) == len(fits) and not (refitted := estimate_dynamics(usable, options)).problem:
+                row[:] = [_annuities(plan, fit, refitted) for fit in usable]
+        return values.reshape(len(samples), -1)
+
+    scores = [score for own in years for score in own.scores()]
+    products = [one * other for one, other in combinations_with_replacement(scores, 2)]
+    features = np.column_stack([*scores, *products, *(part for own in years for part in own.features())])
+    values, refitted = upper_tail(revalued, features, CONFIDENCE)
+    values = values[~np.isnan(values).any(axis=1)]
+    stressed = np.quantile(values, CONFIDENCE, axis=0).reshape(len(fits), -1) if len(values) else []
+    by_sex = {fit.sex: row for fit, row in zip(fits, stressed, strict=False)}
+    return Revaluation(population, by_sex, len(values), count - len(values), refitted)
 
 
-def _refits(plan: Plan, fit: Fit, dynamics: Dynamics) -> Iterator[Fit | None]:
+def _next_year(plan: Plan, fit: Fit, dynamics: Dynamics) -> _NextYear:
     year, surface = plan.projected_years[0], fit.surface
     sampling = replace(sampling_of(plan), paths=plan.study.outputs.capital_refits)
     if sampling.uncertainty == "historical":  # a refit needs next year's indexes, which those paths lack
@@ -90,7 +125,7 @@ def _refits(plan: Plan, fit: Fit, dynamics: Dynamics) -> Iterator[Fit | None]:
         )
         # The group holds the target, so only the other populations' deaths are drawn anew.
         group = (pooled, deaths + random.poisson(np.maximum(in_all - expected, 0)))
-    return refits(plan.model, fit, plan.study.model.clip, deaths, group)
+    return _NextYear(fit, deaths, group)
 
 
 def _annuities(plan: Plan, fit: Fit, dynamics: Dynamics) -> list[float]:
@@ -113,5 +148,14 @@ def add_value_at_risk(outcome: Outcome, revaluations: Sequence[Revaluation]) -> 
             row |= {"value_at_risk": stressed / row["annuity"] - 1, "refits": own.used}
     text = "refits for the value-at-risk had no optimum and were left out, which may understate it."
     remarks = [Remark(f"{own.failed} {text}", own.population) for own in revaluations if own.failed]
+    remarks += [
+        note(
+            f"the value-at-risk refitted {own.refitted:,} of its {own.used:,} samples. The others rank too "
+            "far below the 99.5% point to move it.",
+            own.population,
+        )
+        for own in revaluations
+        if own.refitted < own.used
+    ]
     tables = outcome.tables | {"capital": from_rows("capital", rows)}
     return replace(outcome, tables=tables, remarks=(*outcome.remarks, *remarks))

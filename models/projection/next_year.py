@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from qxflow.models.arrays import Floats
+from qxflow.models.arrays import Floats, Ints
 from qxflow.models.declaration import Model, TwoStageModel
 from qxflow.models.fit import Fit
 from qxflow.models.fitting import two_stage
@@ -48,20 +48,20 @@ def _resolve(solved: Solved, deaths: Floats, offset: Floats | None = None) -> So
 
 
 def refits(
-    model: Model, fit: Fit, clip: int, deaths: Floats, group: tuple[Surface, Floats] | None
+    model: Model, fit: Fit, clip: int, deaths: Floats, group: tuple[Surface, Floats] | None, samples: Ints
 ) -> Iterator[Fit | None]:
-    """A fit per row of `deaths` (sample, age), or None where it has no optimum.
+    """A fit to each of these `samples` of `deaths` (sample, age), or None where it has no optimum.
 
     A two-stage model also takes the group's surface and its deaths in the same samples.
     """
     if group and isinstance(model, TwoStageModel):
-        return _two_stage_refits(model, fit, clip, deaths, group)
+        return _two_stage_refits(model, fit, clip, deaths, group, samples)
     solved = solve(model, _with_year(fit.surface, deaths.mean(axis=0)), clip)
-    return (refit for some in _batches(deaths) for refit in _refit(solved, fit, deaths[some]))
+    return (refit for some in _batches(samples) for refit in _refit(solved, fit, deaths[some]))
 
 
-def _batches(deaths: Floats) -> list[slice]:
-    return [slice(first, first + _BATCH) for first in range(0, len(deaths), _BATCH)]
+def _batches(samples: Ints) -> list[Ints]:
+    return [samples[first : first + _BATCH] for first in range(0, len(samples), _BATCH)]
 
 
 def _refit(solved: Solved, fit: Fit, deaths: Floats, offsets: Floats | None = None) -> Iterator[Fit | None]:
@@ -76,7 +76,7 @@ def _refit(solved: Solved, fit: Fit, deaths: Floats, offsets: Floats | None = No
 
 
 def _two_stage_refits(
-    model: TwoStageModel, fit: Fit, clip: int, deaths: Floats, group: tuple[Surface, Floats]
+    model: TwoStageModel, fit: Fit, clip: int, deaths: Floats, group: tuple[Surface, Floats], samples: Ints
 ) -> Iterator[Fit | None]:
     surface = _with_year(fit.surface, deaths.mean(axis=0))
     common = solve(model, _with_year(group[0], group[1].mean(axis=0)), clip)
@@ -84,7 +84,7 @@ def _two_stage_refits(
     offset = two_stage.common_predictor(central, surface.years)[None]
     deviates = any(index.role == "deviation" for index in fit.indexes)
     solved = solve(model.deviation, surface, clip, offset) if deviates else None
-    for some in _batches(deaths):
+    for some in _batches(samples):
         commons = list(_refit(common, fit, group[1][some]))
         offsets = np.array(
             [two_stage.common_predictor(one or central, surface.years)[None] for one in commons]
