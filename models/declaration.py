@@ -31,6 +31,10 @@ class Term:
         population: A name for one parameter per population.
         trend: Multiply by the years elapsed since the first year.
         per_population: The names above that each population has its own copy of.
+
+    Example:
+        >>> qxflow.Term(age=lambda ages: ages - ages.mean(), period="k2").period
+        'k2'
     """
 
     age: str | Callable[[Floats], Floats] | None = None
@@ -79,6 +83,11 @@ class Model:
         cohort: The default process of a cohort index.
         clip: How many of the oldest and of the youngest cohorts get weight 0 by default.
         description: A sentence or two for the report.
+
+    Example:
+        >>> terms = [qxflow.Term(age="a"), qxflow.Term(age="b", period="k")]
+        >>> qxflow.Model("ours", terms, constraints={"b": "sum_one", "k": "sum_zero"}).period
+        'RWD'
     """
 
     name: str

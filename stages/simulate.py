@@ -18,6 +18,7 @@ from qxflow.models.projection.best_estimate import BestEstimate, best_estimate
 from qxflow.models.projection.closing import LAST_AGE
 from qxflow.models.projection.forecast import Sampling
 from qxflow.models.projection.forecasters import forecaster_of
+from qxflow.models.projection.period_lives import period_life_expectancies
 from qxflow.models.projection.quantiles import quantiles
 from qxflow.models.projection.rate_paths import RatePaths
 from qxflow.models.projection.simulate import Simulation, simulate
@@ -143,9 +144,7 @@ def _quantile_table(
         if rate_ages:
             keep("mx", year, outcomes.forces_at(rates, plan.closing, year, rate_ages))
         if closing:
-            keep(
-                "period_life_expectancy", year, outcomes.period_life_expectancies(single, closing, year, ages)
-            )
+            keep("period_life_expectancy", year, period_life_expectancies(single, closing, year, ages))
     for year in (outputs.cohort_years) if closing else ():
         assert closing
         lived, paid = outcomes.cohort_values(single, closing, year, ages, outputs.interest)

@@ -32,7 +32,16 @@ class CurveFit:
     converged: bool
 
     def predict(self, ages: ArrayLike) -> Floats:
-        """Rates at other ages. Refuses to cross a pole or a sign change on the way from the fitted ages."""
+        """Rates at other ages. Refuses to cross a pole or a sign change on the way from the fitted ages.
+
+        Args:
+            ages: The ages wanted.
+
+        Example:
+            >>> curve = qxflow.fit_curve("gompertz", [60, 70, 80, 90], [0.01, 0.02, 0.04, 0.08])
+            >>> curve.predict([100]).round(3).tolist()
+            [0.16]
+        """
         wanted, law = np.asarray(ages, dtype=float), find_law(self.name)[0]
         if np.isin(wanted, self.ages).all():
             return self.fitted[np.searchsorted(self.ages, wanted)]
@@ -56,6 +65,11 @@ def fit_curve(name: str, ages: ArrayLike, rates: ArrayLike, weights: ArrayLike |
         ages: Increasing ages.
         rates: Positive central death rates, one per age.
         weights: Non-negative weights, one per age. Default: all 1.
+
+    Example:
+        >>> curve = qxflow.fit_curve("gompertz", [60, 70, 80, 90], [0.01, 0.02, 0.04, 0.08])
+        >>> round(curve.parameters["C"], 4)
+        0.0693
     """
     problem = _problem(name, ages, rates, weights)
     parameters, sse, settled = _search(name, problem)

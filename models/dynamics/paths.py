@@ -1,6 +1,7 @@
 """Central and simulated paths of the indexes."""
 
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from qxflow.models.dynamics.system import Dynamics
 
 # Paths are drawn in blocks, so path i is the same however many paths or years a run asks for.
 BLOCK = 1000
+_MOST_REMEMBERED = 1_500_000
 
 # The last label that a series must reach.
 Reach = Callable[[Series], int]
@@ -20,6 +22,16 @@ def normal_draws(seed: int, name: tuple[str, ...], steps: int, paths: int) -> Fl
     for first in range(0, paths, BLOCK):
         block = stream(seed, *name, first // BLOCK).standard_normal((steps, BLOCK))
         draws[:, first : first + BLOCK] = block[:, : paths - first]
+    return draws
+
+
+_remembered = lru_cache(maxsize=8)(normal_draws)
+
+
+def shared_draws(seed: int, name: tuple[str, ...], steps: int, paths: int) -> Floats:
+    """For draws that both sexes, or all targets, ask for. They are read-only."""
+    draws = (_remembered if steps * paths <= _MOST_REMEMBERED else normal_draws)(seed, name, steps, paths)
+    draws.flags.writeable = False
     return draws
 
 
@@ -54,7 +66,7 @@ def shock_paths(dynamics: Dynamics, sex: str, reach: Reach, paths: int, seed: in
         # Shocks of one calendar year are correlated, wherever each series ends.
         begin = origin.settled if origin.role == "cohort" else start
         steps = max(reach(wanted[number][0].series[0]) for number in users) - begin
-        draws = normal_draws(seed, (origin.owner, origin.name), steps, paths)
+        draws = shared_draws(seed, (origin.owner, origin.name), steps, paths)
         for number in users:
             component, rows = wanted[number]
             skipped = component.series[0].settled - begin

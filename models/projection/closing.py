@@ -54,7 +54,17 @@ class Kannisto:
             top = np.where(top >= 1, CEILING, top)
         odds = np.reciprocal(top)
         odds -= 1
-        return self._regression @ np.log(odds, out=odds)
+        if odds[0].size < 1000 or not 1e-6 < odds.min() <= odds.max() < 1e6:
+            return self._regression @ np.log(odds, out=odds)
+        # The regression's weights are whole multiples, so two logs of products do for eleven.
+        middle = FITTED_AGES // 2
+        ratio, tilt = np.ones((2, *odds.shape[1:]))
+        for away in range(middle, 0, -1):
+            ratio *= odds[middle + away] / odds[middle - away]
+            tilt *= ratio
+        return np.array(
+            [np.log(odds.prod(axis=0)) / FITTED_AGES, np.log(tilt) * self._regression[1, middle + 1]]
+        )
 
     def forces(self, line: Floats, rows: slice = slice(None), out: Floats | None = None) -> Floats:
         """The forces at `rows` of the ages above the top."""

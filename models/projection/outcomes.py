@@ -1,20 +1,12 @@
-"""Reduce simulated rates to life expectancies, annuities and rates at chosen ages."""
+"""Reduce simulated rates to cohort values, and to rates at chosen ages."""
 
-from collections.abc import Iterator, Sequence
-from itertools import pairwise
+from collections.abc import Sequence
 
 import numpy as np
 
 from qxflow.models.arrays import Floats
 from qxflow.models.projection.closing import FITTED_AGES, LAST_AGE, Kannisto
-from qxflow.models.projection.rate_paths import RatePaths, YearOfPaths
-
-# Small enough to stay in the processor's cache, and large enough that threads rarely wait for Python.
-_MOST_PATHS = 12_000
-_SLAB_AGES = 11
-_MINUS_RUNNING_SUM = -np.tri(_SLAB_AGES)
-# Deaths are a difference of survival chances, which smaller forces would lose to rounding.
-_LEAST_FORCE = 1e-9
+from qxflow.models.projection.rate_paths import RatePaths
 
 
 def forces_at(paths: RatePaths, closing: Kannisto | None, year: int, ages: Sequence[int]) -> Floats:
@@ -29,53 +21,6 @@ def forces_at(paths: RatePaths, closing: Kannisto | None, year: int, ages: Seque
             row = int(np.searchsorted(paths.ages, age))
             now.forces(slice(row, row + 1), out=found[place : place + 1])
     return found
-
-
-def period_life_expectancies(paths: RatePaths, closing: Kannisto, year: int, ages: Sequence[int]) -> Floats:
-    """(age, path). From the oldest down, a slab of ages adds its own years and discounts all later ones."""
-    found = np.empty((len(ages), paths.count))
-    size = -(-paths.count // -(-paths.count // _MOST_PATHS))
-    for first in range(0, paths.count, size):
-        some = slice(first, first + size)
-        now = paths.year(year, some)
-        remaining = np.zeros(now.size)
-        buffers = np.empty((3, _SLAB_AGES, now.size))
-        for youngest, forces in _slabs_from_oldest(now, closing, ages, buffers[0]):
-            count = len(forces)
-            np.maximum(forces, _LEAST_FORCE, out=forces)
-            survival = np.matmul(_MINUS_RUNNING_SUM[:count, :count], forces, out=buffers[1, :count])
-            np.exp(survival, out=survival)
-            dying = buffers[2, :count]
-            np.subtract(1, survival[0], out=dying[0])
-            np.subtract(survival[:-1], survival[1:], out=dying[1:])
-            dying /= forces
-            remaining *= survival[-1]
-            remaining += dying.sum(axis=0)
-            if youngest in ages:
-                found[ages.index(youngest), some] = remaining
-    return found
-
-
-def _slabs_from_oldest(
-    now: YearOfPaths, closing: Kannisto, ages: Sequence[int], buffer: Floats
-) -> Iterator[tuple[int, Floats]]:
-    """Each slab's first age, and its forces. Each of `ages` starts a slab."""
-    first_age, above = int(now.source.ages[0]), closing.top_age + 1
-    top, below = now.forces(slice(-FITTED_AGES, None)), above - FITTED_AGES
-    line = now.line(top)
-    edges = sorted({edge for edge in (*ages, below, above, LAST_AGE + 1) if edge >= min(ages)}, reverse=True)
-    for high, low in pairwise(edges):
-        for end in range(high, low, -_SLAB_AGES):
-            start = max(end - _SLAB_AGES, low)
-            if start >= above:
-                yield (
-                    start,
-                    now.closed_forces(line, slice(start - above, end - above), out=buffer[: end - start]),
-                )
-            elif start >= below:
-                yield start, top[start - below : end - below]
-            else:
-                yield start, now.forces(slice(start - first_age, end - first_age), out=buffer[: end - start])
 
 
 def cohort_values(

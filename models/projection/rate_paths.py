@@ -1,6 +1,7 @@
 """Simulated rates, made on demand from index paths. The age x year x path cube is never held."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -78,11 +79,18 @@ class YearOfPaths:
         self.loadings = np.column_stack(
             [source.best.predictor[:, step], *(loading for loading, _ in source.drivers)]
         )
-        self.values = np.ones((self.loadings.shape[1], self.size))
+        self.values = np.empty((self.loadings.shape[1], self.size))
+        self.values[0] = 1
         for row, (_, values) in enumerate(source.drivers, start=1):
             self.values[row] = values[step, paths]
         reach = np.abs(self.loadings) @ np.maximum(self.values.max(axis=1), -self.values.min(axis=1))
         self.wild = bool(source.cohorts or source.varying or reach.max() > PREDICTOR_LIMIT)
+
+    def with_values(self, values: Floats) -> "YearOfPaths":
+        """The same year on other (driver, path) values, if it has only drivers."""
+        other = copy(self)
+        other.size, other.values = values.shape[1], np.vstack([np.ones(values.shape[1]), values])
+        return other
 
     def forces(self, rows: slice, out: Floats | None = None) -> Floats:
         """The yearly force of mortality at those fitted ages: (age, path)."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from qxflow.models.arrays import Floats, matrix_root, stream
 from qxflow.models.dynamics.component import Component
-from qxflow.models.dynamics.paths import normal_draws
+from qxflow.models.dynamics.paths import normal_draws, shared_draws
 from qxflow.models.dynamics.series import series_name
 from qxflow.models.dynamics.system import Dynamics
 from qxflow.models.fit import Fit
@@ -36,6 +36,11 @@ def _trust(ahead: Floats) -> Floats:
     return 0.5 ** np.maximum((ahead - _TRUSTED_YEARS) / _HALF_LIFE, 0)
 
 
+def _felt(ahead: Floats) -> int:
+    """The steps that are worth drawing. After them, a shock has a millionth of its variance left."""
+    return max(int((_trust(ahead) > 1e-3).sum()), 1)
+
+
 def add_estimation_error(
     fit: Fit, dynamics: Dynamics, deviations: dict[str, Floats], seed: int, coefficients: bool = True
 ) -> None:
@@ -45,7 +50,8 @@ def add_estimation_error(
         first = component.series[0]
         if first.name not in deviations:
             continue
-        steps, paths = deviations[first.name].shape
+        all_steps, paths = deviations[first.name].shape
+        steps = _felt(_ahead(first.pending, all_steps))
         error, spread = np.zeros((steps, len(component.series), paths)), np.ones(paths)
         if first.role != "cohort":
             error += component.respond(_swings(component, steps, paths, seed))
@@ -56,8 +62,8 @@ def add_estimation_error(
             freedom = max(len(component.residuals) - first.missing - component.coefficients.shape[1], 3)
             chances = stream(seed, first.owner, first.name, "variance").chisquare(freedom, paths)
             spread = np.sqrt(freedom / chances)
-        ahead = _ahead(first.pending, steps)
-        shocks = np.stack([deviations[series.name] for series in component.series], axis=1)
+        ahead = _ahead(first.pending, all_steps)[:steps]
+        shocks = np.stack([deviations[series.name][:steps] for series in component.series], axis=1)
         yearly = indexes[first.name].yearly
         if not yearly:
             shocks, error = (np.diff(levels, axis=0, prepend=0) for levels in (shocks, error))
@@ -66,11 +72,14 @@ def add_estimation_error(
         for place, series in enumerate(component.series):
             variance = dynamics.covariance[rows, rows][place, place]
             chance = 0 if yearly else min(indexes[series.name].chance_variance, _MOST_CHANCE * variance)
-            deviations[series.name] = moved[:, place]
+            own, deviation = moved[:, place], deviations[series.name]
             if chance:  # that part of a shock is gone the next year
                 draws = normal_draws(seed, (series.owner, series.name, "chance"), steps, paths)
-                deviations[series.name] *= np.sqrt(1 - chance / variance)
-                deviations[series.name] += np.sqrt(chance) * _trust(ahead)[:, None] * draws
+                own *= np.sqrt(1 - chance / variance)
+                deviation[:steps] = own + np.sqrt(chance) * _trust(ahead)[:, None] * draws
+            else:
+                deviation[:steps] = own
+            deviation[steps:] = 0 if yearly else own[-1]
 
 
 def _coefficient_error(component: Component, covariance: Floats, steps: int, paths: int, seed: int) -> Floats:
@@ -112,23 +121,31 @@ def add_unexplained(fit: Fit, paths: RatePaths, jump_off: str, seed: int) -> Non
         normal = normal_draws(seed, name, count * root.shape[1], paths.count)
         return root @ normal.reshape(count, root.shape[1], paths.count)
 
-    (level,), values = draws("level", start, 1), draws("steps", residual.yearly_step, paths.steps)
+    (level,), felt = draws("level", start, 1), _felt(ahead)
+    values = np.empty((paths.steps, *level.shape))
+    values[:felt] = draws("steps", residual.yearly_step, felt)
     # The fit took the walk's mean step in the window for a trend, and will go on applying it.
     (mistaken_trend,) = draws("trend", residual.yearly_step / residual.span, 1)
     if errors := fit.sampling_error:  # the paths take the refits in turn
         taken, to_knots = np.arange(paths.count) % errors.level.shape[1], _to_knots(fit)
         level += (to_knots @ errors.level)[:, taken]
         mistaken_trend += (to_knots @ errors.trend)[:, taken]
-    for step, noise in enumerate(draws("noise", residual.yearly_noise, paths.steps)):
+    for step, noise in enumerate(draws("noise", residual.yearly_noise, felt)):
         level += trust[step] * values[step]
         values[step] = level + trust[step] * noise + elapsed[step] * mistaken_trend
+    values[felt:] = level + elapsed[felt - 1] * mistaken_trend
     paths.drivers += [(residual.basis[:, knot], values[:, knot]) for knot in range(len(level))]
 
     def shared(part: str, count: int = 1) -> Floats:
-        return normal_draws(seed, ("history", part), count, paths.count)
+        return (shared_draws if count > 1 else normal_draws)(seed, ("history", part), count, paths.count)
 
-    walk = np.cumsum(YEARLY_STEP * np.sqrt(1 - trust**2)[:, None] * shared("walk", paths.steps), axis=0)
-    paths.drivers.append((np.ones(len(fit.ages)), walk + TREND_ERROR * ahead[:, None] * shared("trend")))
+    walk, (trend,) = (
+        YEARLY_STEP * np.sqrt(1 - trust**2)[:, None] * shared("walk", paths.steps),
+        shared("trend"),
+    )
+    for step, years in enumerate(np.diff(ahead, prepend=0)):  # by rows, which stay in the cache
+        walk[step] += TREND_ERROR * years * trend + (walk[step - 1] if step else 0)
+    paths.drivers.append((np.ones(len(fit.ages)), walk))
     # In the trusted years, the residual walks are the young ages' further error.
     paths.drivers.append((young_share(fit.ages), TREND_ERROR * (ahead - elapsed)[:, None] * shared("young")))
 
@@ -140,11 +157,10 @@ def smooth_over_age(fit: Fit, paths: RatePaths) -> None:
     would send single ages far from their neighbours. The line keeps the effect on the number of deaths.
     """
     basis, to_knots = hat_functions(fit.ages), _to_knots(fit)
-    values = np.zeros((basis.shape[1], paths.steps, paths.count))
-    for loading, own in paths.drivers:
-        for knot, size in enumerate(to_knots @ loading):
-            if abs(size) > 1e-12:
-                values[knot] += size * own[: paths.steps]
+    sizes = to_knots @ np.column_stack([loading for loading, _ in paths.drivers])
+    values = np.empty((basis.shape[1], paths.steps, paths.count))
+    for step in range(paths.steps):
+        values[:, step] = sizes @ np.array([own[step] for _, own in paths.drivers])
     paths.drivers = list(zip(basis.T, values, strict=True))
 
 

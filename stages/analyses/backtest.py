@@ -12,9 +12,10 @@ from qxflow.models.arrays import Floats, stream
 from qxflow.models.dynamics.system import Dynamics
 from qxflow.models.fit import Fit
 from qxflow.models.information import chance_of_last
-from qxflow.models.projection import life_table, outcomes
+from qxflow.models.projection import life_table
 from qxflow.models.projection.closing import FITTED_AGES
 from qxflow.models.projection.observable import as_observed, future_exposure
+from qxflow.models.projection.period_lives import period_life_expectancies
 from qxflow.models.projection.quantiles import quantiles
 from qxflow.models.projection.rates import Rates
 from qxflow.models.remarks import Remark, note
@@ -66,7 +67,7 @@ def _forecasts(fold: Fold, fit: Fit, dynamics: Dynamics) -> list[pa.Table]:
             own = rates.year(year).forces(slice(None))
             bands["qx"][step] = life_table.death_probability(quantiles(own, BAND), widths)
             if plan.closing:
-                lived = outcomes.period_life_expectancies(rates, plan.closing, year, ages)
+                lived = period_life_expectancies(rates, plan.closing, year, ages)
                 bands["period_life_expectancy"][step] = quantiles(lived, BAND)
             if exposure is None:
                 continue
