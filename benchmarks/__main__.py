@@ -12,7 +12,7 @@ from pathlib import Path
 
 from qxflow.stages.jobs import cores
 
-PARTS = ("fits", "simulation", "refits", "commands", "reading", "sampling", "cluster", "portfolio")
+PARTS = ("release", "fits", "simulation", "refits", "commands", "reading", "sampling", "cluster", "portfolio")
 
 
 def main() -> None:

@@ -50,6 +50,11 @@ def rows(data: Path) -> Iterator[Row]:
             partial(python, folder, ROOT / "benchmarks/start_up_floor.py"),
         )
         yield within("`qxflow run` of the headline job", ours, "the start-up floor", floor, 1.5)
+        study = write_study(folder, source, HEADLINE)
+        draft, whole = timed(
+            partial(qxflow, "run", study, "--draft"), partial(qxflow, "run", study), rounds=3
+        )
+        yield within("`qxflow run --draft` of the headline job", draft, "`qxflow run`", whole, 0.6)
         (ours,) = timed(partial(qxflow, "run", write_study(folder, source, {})), rounds=3)
         yield under("`qxflow run` of 14 targets x 2 sexes", ours, 30)
         yield under("`qxflow --help`", timed(partial(qxflow, "--help"))[0], 0.5)

@@ -1,10 +1,12 @@
-"""Studies drawn over pairs of settings, on real data: uv run python -m benchmarks.pairs [COUNT] [SEED]
+"""Studies over pairs of settings: uv run --group dev python -m benchmarks.pairs [COUNT] [SEED]
 
 None may end in a traceback, and none may be implausible without saying so. The screens here are rough, and
 on purpose not those of the verdict.
 """
 
 import os
+
+from qxflow.models.catalogue import find_model
 
 os.environ.update(OPENBLAS_NUM_THREADS="1", QXFLOW_CACHE="off")
 
@@ -36,7 +38,7 @@ def exclusion(years: Any, ages: Any = None) -> Settings:
     return {"data.exclude": [{"years": years, "ages": ages, "reason": "drawn"}]}
 
 
-def settings(last: int, file: Path) -> dict[str, list[Settings]]:
+def settings(last: int, file: Path, points: Path) -> dict[str, list[Settings]]:
     """By topic, the choices. A study takes one from each of two topics."""
     return {
         "ages": [{"data.ages": ages} for ages in ([0, 90], [20, 90], [45, 100], [65, 89], [55, 84])],
@@ -64,6 +66,27 @@ def settings(last: int, file: Path) -> dict[str, list[Settings]]:
                 "model.draws": 1000,
             },
         ],
+        "bayesian": [
+            {"model.estimator": "bayesian", "model.name": name, "model.chains": 2, "model.draws": 1000}
+            for name in ("cbd", "apc")
+        ],
+        "average": [
+            {
+                "model.name": "average",
+                "model.members": ["lee_carter", "m7", "cohort_fade"],
+                "model.weights": rule,
+            }
+            for rule in ("equal", "stacking", [0.2, 0.3, 0.5])
+        ],
+        "closing": [{"projection.closing": "parameters"}],
+        "valued": [
+            {"valuation.points": str(points)} | more
+            for more in (
+                {},
+                {"valuation.within_year": "uniform", "basis.loads": {2024: 0.05}},
+                {"valuation.interest": 0.04},
+            )
+        ],
         "clip": [{"model.clip": 0}, {"model.clip": 6}],
         "process": [
             {"dynamics.period": name}
@@ -83,7 +106,8 @@ def settings(last: int, file: Path) -> dict[str, list[Settings]]:
         "long-term": [
             {"projection.long_term": {"rate": rate, "years": years}}
             for rate, years in ((0.015, 20), (0.01, 1))
-        ],
+        ]
+        + [{"projection.long_term": {"rate": {62: 0.0135, 115: 0}, "years": 10, "cohort_years": 20}}],
         "valuation": [{"outputs.valuation_year": 2030}],
         "capital": [{"outputs.capital_refits": 200}],
     }
@@ -97,14 +121,17 @@ def draw(number: int, seed: int, folder: Path) -> Settings:
         chance.choice(["male", "female"]),
     )
     file = folder / f"{number}.csv"
-    topics = settings(last, file)
+    (points := folder / "points.csv").write_text(f"sex,age,amount\n{sex},65,1000\n")
+    topics = settings(last, file, points)
     pair = [chance.choice(topics[topic]) for topic in chance.sample(list(topics), 2)]
     drawn = {"model.name": chance.choice(list(BUILT_IN)), "data.years": [1985, last], "data.ages": [55, 90]}
     drawn |= pair[0] | pair[1]
-    model = BUILT_IN[drawn["model.name"]]
+    model = find_model(drawn["model.name"])
     countries = (
         countries if is_pooled(model) or isinstance(model, TwoStageModel | ClosedFormModel) else countries[:1]
     )
+    if "valuation.points" in drawn:
+        drawn["basis.population"] = countries[0]
     if str(file) in drawn.values():
         cells = qxflow.read(DATA).query(
             f"population in {countries} and sex == '{sex}' and {last - 4} <= year <= {last}"
@@ -138,6 +165,8 @@ def oddities(result: qxflow.Result) -> Iterator[str]:
             "the band is collapsed or vast": 0.25 < at[0.975] - at[0.025] < 9,
         }
         yield from (f"{population}: {name}" for name, holds in screens.items() if not holds)
+    if "liabilities" in result.tables and not 9000 < result.table("liabilities").value.sum() < 23_000:
+        yield "the liabilities are out of range"
     if (
         outputs["capital_refits"]
         and len(lives)

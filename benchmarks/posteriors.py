@@ -1,4 +1,4 @@
-"""Each Bayesian model on real and on synthetic data: uv run python -m benchmarks.posteriors"""
+"""Bayesian models on real and synthetic data: uv run --group dev python -m benchmarks.posteriors"""
 
 import os
 

@@ -1,0 +1,43 @@
+"""Jobs that the first release can run too. Prints the seconds and the answer of one, as JSON."""
+
+import json
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+import qxflow
+from qxflow.models.dynamics.arima import choose_arima
+
+
+def projected(data: Path, table: str, column: str, **sections: dict) -> tuple[float, list]:
+    """From files to tables, once a small run has paid for the imports."""
+    study = {"name": "benchmark", "data": {"sources": [data / "hmd/2025"], "years": [1970, 2019]}}
+    qxflow.project(study | {"model": {"name": "li_lee", "targets": ["BEL"]}, "projection": {"paths": 0}})
+    start = time.perf_counter()
+    result = qxflow.project(study | sections)
+    return time.perf_counter() - start, result.table(table)[column].tolist()
+
+
+def full_bands(data: Path) -> tuple[float, list]:
+    projection = {"uncertainty": "full", "jump_off": "adjusted"}
+    return projected(data, "process_quantiles", "value", model={"name": "li_lee"}, projection=projection)
+
+
+def value_at_risk(data: Path) -> tuple[float, list]:
+    sections = {"model": {"name": "li_lee", "targets": ["BEL"]}, "outputs": {"capital_refits": 5000}}
+    return projected(data, "capital", "value_at_risk", **sections, projection={"paths": 0})
+
+
+def auto(data: Path) -> tuple[float, list]:
+    series = json.loads((data.parent / "reference/arima.json").read_text())["input"]["series"]
+    choose_arima(np.random.default_rng(0).normal(size=20).cumsum())
+    start = time.perf_counter()
+    chosen = [choose_arima(np.array(values, float)) for values in series.values()]
+    return time.perf_counter() - start, [[own.p, own.d, own.q, own.constant] for own in chosen]
+
+
+if __name__ == "__main__":
+    jobs = {job.__name__: job for job in (full_bands, value_at_risk, auto)}
+    print(json.dumps(jobs[sys.argv[1]](Path(sys.argv[2]))))
