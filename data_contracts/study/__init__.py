@@ -18,8 +18,25 @@ Part = TypeVar("Part", bound=BaseModel)
 class Study(Sections):
     """A checked, immutable study. Make one with `Study.from_toml` or `Study.model_validate`.
 
+    Args:
+        name: Runs with one name are compared with each other.
+        data: The sources, and the window of years and ages. This and the others are the file's sections.
+        model: The model and its estimator.
+        dynamics: The time-series processes.
+        projection: The horizon, jump-off, bands and assumptions.
+        outputs: The ages, years and probabilities of the results.
+        review: Thresholds, a challenger and signers.
+        backtest: The folds of a backtest.
+        basis: A portfolio's tables and scale.
+        experience: A portfolio's own deaths.
+        valuation: The members to value.
+
     Raises:
         StudyError: If a key is unknown, does not apply, or has a wrong value.
+
+    Example:
+        >>> qxflow.Study.model_validate({"name": "nl", "data": {"sources": ["hmd"]}}).projection.paths
+        10000
     """
 
     @model_validator(mode="wrap")
@@ -34,7 +51,15 @@ class Study(Sections):
 
     @classmethod
     def from_toml(cls, path: str | Path) -> Self:
-        """Read a study file. Paths in it are relative to the file."""
+        """Read a study file. Paths in it are relative to the file.
+
+        Args:
+            path: The TOML file.
+
+        Example:
+            >>> qxflow.Study.from_toml("study.toml").projection.horizon
+            10
+        """
         settings = load_study_file(Path(path))
         try:
             return cls.model_validate(settings)

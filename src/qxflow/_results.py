@@ -51,7 +51,15 @@ class Result:
         return self._record.names
 
     def table(self, name: str) -> pd.DataFrame:
-        """A table, with the columns it has in the store."""
+        """A table, with the columns it has in the store.
+
+        Args:
+            name: One of `tables`.
+
+        Example:
+            >>> list(qxflow.project("study.toml").table("annuities"))
+            ['population', 'sex', 'year', 'age', 'best_estimate']
+        """
         return self._record.frame(name)
 
     @property
@@ -60,7 +68,16 @@ class Result:
         return list(dict.fromkeys(chart.name for chart in self._charts()))
 
     def chart(self, name: str, population: str | None = None) -> Figure:
-        """A chart of the report as a Plotly figure, by default for the first population."""
+        """A chart of the report as a Plotly figure.
+
+        Args:
+            name: One of `charts`.
+            population: Whose chart. Default: the first population's.
+
+        Example:
+            >>> type(qxflow.project("study.toml").chart("period_life_expectancy_65")).__name__
+            'Figure'
+        """
         from plotly.graph_objects import Figure
 
         named = {chart.population: chart for chart in self._charts() if chart.name == name}
@@ -78,7 +95,15 @@ class Result:
         )
 
     def write_report(self, path: str | Path) -> Path:
-        """Write the HTML report to a file."""
+        """Write the HTML report to a file.
+
+        Args:
+            path: The file. One that is there is replaced.
+
+        Example:
+            >>> qxflow.project("study.toml").write_report("report.html").name
+            'report.html'
+        """
         from qxflow.reports.page import render
 
         page = render(self._record)
