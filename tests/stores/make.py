@@ -1,4 +1,4 @@
-"""Write a small store of synthetic runs in today's format: uv run python tests/stores/make.py"""
+"""Write a small synthetic store in today's format: uv run --group dev python tests/stores/make.py"""
 
 import subprocess
 import sys
