@@ -16,10 +16,11 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.text import Text
 
-from qxflow.reports.document import Table
+from qxflow.reports.document import VERDICTS, Table
 
 if TYPE_CHECKING:
     from qxflow.store.manifest import Manifest
+    from qxflow.store.record import Record
     from qxflow.store.runs import Store
 
 _MOST_WARNINGS = 10
@@ -85,6 +86,21 @@ def print_failure(manifest: Manifest, *, error: bool = False) -> None:
 
     for text in opening(manifest):
         say(text, "bold red", error=error)
+
+
+def print_outcome(record: Record, title: str, warnings: Sequence[str]) -> None:
+    from qxflow.reports.summary import summary_tables
+    from qxflow.store.manifest import fails_verdict, synthetic_label
+
+    manifest = record.manifest
+    judged = f", and {VERDICTS[manifest['verdict']]}" if "verdict" in manifest else ""
+    say(f"\n{manifest['name']}{synthetic_label(manifest)}: {title} is {manifest['status']}{judged}\n", "bold")
+    if fails_verdict(manifest):  # its reasons and the remedy come before its figures, and none is left out
+        print_warnings(warnings, most=None)
+    for table in summary_tables(record):
+        print_table(table)
+    if not fails_verdict(manifest):
+        print_warnings(warnings)
 
 
 def command_line(*words: object, store: Store | None = None) -> str:

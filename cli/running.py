@@ -23,7 +23,6 @@ from qxflow.cli.options import (
     load_study,
     whole_numbers,
 )
-from qxflow.reports.document import VERDICTS
 
 if TYPE_CHECKING:
     from qxflow.data_contracts.study import Study
@@ -63,11 +62,21 @@ def run(
     dask: Dask = None,
     store: StorePath = None,
     as_json: AsJson = False,
+    draft: Annotated[
+        bool, Option("--draft", help="A quick look: write only a report, which cannot be approved.")
+    ] = False,
 ) -> None:
     """Project a study, compare it with its last approved run, and store it.
 
     Example: qxflow run study.toml --lookback 30 --set projection.horizon=60
     """
+    if draft:
+        if dask or if_changed:
+            raise StudyError("A draft uses no Prefect and no store. Leave out --dask and --if-changed.")
+        from qxflow.cli.draft import show_draft
+
+        show_draft(load_study(study, settings, lookback, over), Path(f"{study.stem}-draft.html"), as_json)
+        return
     with ExitStack() as stack:
         if if_changed:
             from qxflow.flows.runtime.unattended import telling_of_failure
@@ -197,9 +206,6 @@ def _launch(
 
 
 def _conclude(result: dict[str, Any], store: Store, as_json: bool) -> None:
-    from qxflow.reports.summary import summary_tables
-    from qxflow.store.manifest import synthetic_label
-
     output.clear_progress()
     made = store.open(result["run_id"])
     output.print_failure(made.manifest, error=as_json)
@@ -208,16 +214,7 @@ def _conclude(result: dict[str, Any], store: Store, as_json: bool) -> None:
             output.say(f"Warning: {warning}", error=True)
         output.print_json(result)
     else:
-        judged = f", and {VERDICTS[result['verdict']]}" if "verdict" in result else ""
-        name = f"{result['name']}{synthetic_label(made.manifest)}"
-        output.say(f"\n{name}: run {made.id} is {result['status']}{judged}\n", "bold")
-        failing = result.get("verdict") == "fail"
-        if failing:  # its reasons and the remedy come before its figures, and none is left out
-            output.print_warnings(result["warnings"], most=None)
-        for table in summary_tables(made):
-            output.print_table(table)
-        if not failing:
-            output.print_warnings(result["warnings"])
+        output.print_outcome(made, f"run {made.id}", result["warnings"])
         if "identical" in result:
             verdict = (
                 "identical to"

@@ -21,8 +21,17 @@ class Rule:
     failure: str = ""
 
 
-def failures(frame: pd.DataFrame, rules: Sequence[Rule]) -> dict[Rule, list[int]]:
-    """Per rule, the index labels of the rows that break it."""
+def _broken(values: pd.Series, rule: Rule) -> pd.Series:
+    return values.notna() & ~values.between(*rule.bounds) if rule.bounds else values.isna()
+
+
+def failures(frame: pd.DataFrame, rules: Sequence[Rule], plainly: bool = False) -> dict[Rule, list[int]]:
+    """Per rule, the index labels of the rows that break it.
+
+    `plainly` finds the same rows without the library, whose import would take most of a draft's time.
+    """
+    if plainly:
+        return {rule: frame.index[_broken(frame[rule.column], rule)].tolist() for rule in rules}
     os.environ["GX_ANALYTICS_ENABLED"] = "false"
     import great_expectations as gx
     from great_expectations.data_context.types import base

@@ -60,6 +60,7 @@ def render(record: Record) -> str:
     figures = json.dumps([chart.figure for chart in charts], separators=(",", ":")).replace("<", "\\u003c")
     return _template().render(
         document=document,
+        draft=record.manifest.get("draft"),
         figures=figures,
         chart_numbers={id(chart): number for number, chart in enumerate(charts)},
         id=id,

@@ -21,19 +21,19 @@ def contract_of(plan: Plan) -> tuple[str, bool, bool]:
     )
 
 
-def inspect(plan: Plan, dataset: Dataset) -> list[Finding]:
+def inspect(plan: Plan, dataset: Dataset, plainly: bool = False) -> list[Finding]:
     if plan.portfolio:
         population_of(plan, plan.portfolio)
     _, logit, gaps_allowed = contract_of(plan)
     return [
-        *check_inputs(plan.window, logit=logit, gaps_allowed=gaps_allowed),
+        *check_inputs(plan.window, logit=logit, gaps_allowed=gaps_allowed, plainly=plainly),
         *check_plausibility(plan.window, dataset, plan.study),
     ]
 
 
-def validate(plan: Plan, dataset: Dataset) -> Plan:
+def validate(plan: Plan, dataset: Dataset, plainly: bool = False) -> Plan:
     """The plan with its findings. An error stops the run."""
-    findings = inspect(plan, dataset)
+    findings = inspect(plan, dataset, plainly)
     try:
         raise_errors(findings)
     except DataError as error:

@@ -66,6 +66,7 @@ class Manifest(Environment, Reproduction):
     last_years: NotRequired[dict[str, int]]
     attention: NotRequired[list[Attention]]
     verdict: NotRequired[str]
+    draft: NotRequired[bool]
     # Of a stored run.
     run_id: NotRequired[str]
     started: NotRequired[str]

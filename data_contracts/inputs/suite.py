@@ -65,7 +65,7 @@ INPUT_SUITE = (
 )
 
 
-def check_inputs(window: Window, logit: bool, gaps_allowed: bool) -> list[Finding]:
+def check_inputs(window: Window, logit: bool, gaps_allowed: bool, plainly: bool = False) -> list[Finding]:
     columns: dict[str, Any] = {
         "copies": 1 + window.repeated,
         "complete": np.where(window.missing(), np.nan, 1.0),
@@ -81,7 +81,7 @@ def check_inputs(window: Window, logit: bool, gaps_allowed: bool) -> list[Findin
     rules = [rule for rule in INPUT_SUITE if rule.column in columns]
     frame = pd.DataFrame({rule.column: columns[rule.column].ravel() for rule in rules})
     findings = []
-    for rule, labels in failures(frame, rules).items():
+    for rule, labels in failures(frame, rules, plainly).items():
         cells = np.zeros(window.kept.shape, dtype=bool)
         cells.flat[labels] = True
         lenient = gaps_allowed and rule.check == "gaps"

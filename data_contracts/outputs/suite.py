@@ -18,7 +18,7 @@ OUTPUT_SUITE = (
 )
 
 
-def check_outputs(tables: Mapping[str, pa.Table]) -> None:
+def check_outputs(tables: Mapping[str, pa.Table], plainly: bool = False) -> None:
     """Refuse to hand over numbers that cannot be right."""
     columns = {}
     for rule in OUTPUT_SUITE:
@@ -30,7 +30,7 @@ def check_outputs(tables: Mapping[str, pa.Table]) -> None:
             values = table[rule.column].to_numpy()
         # A range expectation passes over missing values, so they are moved out of range.
         columns[rule.column] = pd.Series(np.where(np.isnan(values), -1, values))
-    for rule, labels in failures(pd.DataFrame(columns), OUTPUT_SUITE).items():
+    for rule, labels in failures(pd.DataFrame(columns), OUTPUT_SUITE, plainly).items():
         if labels:
             row = tables[rule.check].slice(labels[0], 1).to_pylist()[0]
             raise QxflowError(

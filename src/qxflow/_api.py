@@ -27,25 +27,15 @@ def project(study: Study | str | Path, *, lookback: int | None = None) -> Result
     Args:
         study: A study, or the path of its file.
         lookback: Fit the last so many years only.
-    """
-    from qxflow.data_contracts.outputs.suite import check_outputs
-    from qxflow.stages import pipeline, remedy
-    from qxflow.stages.ingest import ingest
-    from qxflow.stages.jobs import single_blas_thread
-    from qxflow.stages.manifest import describe
-    from qxflow.stages.planning import make_plan
-    from qxflow.stages.validate import validate
-    from qxflow.store.record import Record
 
-    study = _as_study(study, lookback)
-    dataset = ingest(study)
-    plan = validate(make_plan(study, dataset), dataset)
-    with single_blas_thread():
-        outcome = pipeline.compute(plan, pipeline.in_memory)
-        if remedy.fails(outcome):
-            outcome = remedy.with_remedy(study, plan, dataset, outcome)
-    check_outputs(outcome.tables)
-    return Result(Record(describe("projection", study, plan, dataset.inputs, outcome), outcome.tables))
+    Example:
+        >>> result = qxflow.project("study.toml", lookback=25)
+        >>> result.status, result.verdict
+        ('complete', 'pass')
+    """
+    from qxflow.stages.in_memory import project_in_memory
+
+    return Result(project_in_memory(_as_study(study, lookback)))
 
 
 def run(
@@ -62,6 +52,11 @@ def run(
         store: The store's folder. Default: `QXFLOW_STORE`, else `./qxflow-store`.
         lookback: Fit the last so many years only.
         dask: "local", or a Dask scheduler's address. Default: threads.
+
+    Example:
+        >>> run = qxflow.run("study.toml", store="store")
+        >>> (run.path / "report.html").is_file()
+        True
     """
     from qxflow.flows.runtime.launch import launch
 
@@ -78,6 +73,11 @@ def open_run(run: str = "latest", store: str | Path | None = None) -> Run:
     Args:
         run: An id, a unique prefix of one, "latest", or "approved" for the run approved last.
         store: The store's folder. Default: `QXFLOW_STORE`, else `./qxflow-store`.
+
+    Example:
+        >>> made = qxflow.run("study.toml", store="store")
+        >>> qxflow.open_run("latest", store="store").id == made.id
+        True
     """
     return Run(Store(store).open(run))
 
@@ -90,6 +90,11 @@ def read(*sources: str | Path | Mapping[str, Any], **hints: Any) -> pd.DataFrame
     Args:
         sources: Each a path, or a mapping with `path` and hints, as in a study's `data.sources`.
         hints: Hints for every source, such as `kind="deaths"` or `sheet="Table 4"`.
+
+    Example:
+        >>> cells = qxflow.read("cells.csv", years=[2000, 2001])
+        >>> cells.year.unique().tolist()
+        [2000, 2001]
     """
     from qxflow.sources.readers.dataset import as_table
     from qxflow.stages.ingest import ingest

@@ -1,0 +1,23 @@
+"""A whole projection without Prefect or a store."""
+
+from qxflow.data_contracts.outputs.suite import check_outputs
+from qxflow.data_contracts.study import Study
+from qxflow.stages import pipeline, remedy
+from qxflow.stages.ingest import ingest
+from qxflow.stages.jobs import single_blas_thread
+from qxflow.stages.manifest import describe
+from qxflow.stages.planning import make_plan
+from qxflow.stages.validate import validate
+from qxflow.store.record import Record
+
+
+def project_in_memory(study: Study, draft: bool = False) -> Record:
+    dataset = ingest(study)
+    plan = validate(make_plan(study, dataset), dataset, draft)
+    with single_blas_thread():
+        outcome = pipeline.compute(plan, pipeline.in_memory)
+        if remedy.fails(outcome):
+            outcome = remedy.with_remedy(study, plan, dataset, outcome)
+    check_outputs(outcome.tables, draft)
+    manifest = describe("projection", study, plan, dataset.inputs, outcome)
+    return Record(manifest | {"draft": True} if draft else manifest, outcome.tables)
