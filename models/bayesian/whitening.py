@@ -30,12 +30,11 @@ _value_and_gradient = compiled(jax.value_and_grad(potential), static_argnums=1)
 
 @np.errstate(all="ignore")
 def whitened(design: Design, data: Data) -> Problem:
-    """Standardise the contrasts at a rough fit, find the mode, do both again there, and whiten by its
-    Hessian.
-    """
+    """Standardise the contrasts at a rough fit, find the mode, do both again, and whiten by the Hessian."""
     at = _rough(design, data)
     for _ in range(2):
-        problem, position = _placed(at, design, data)
+        # Without correlations, what is known of an index beyond its prior comes from the deaths alone.
+        problem, position = _placed(at._replace(partials=0 * at.partials), design, data)
         latent = min(
             place.start for (kind, _), place in layout_of(design, problem).items() if kind == "sigma"
         )
@@ -168,13 +167,15 @@ def _standardised(position: Floats, root: Floats, design: Design, problem: Probl
 def _mode(position: Floats, design: Design, problem: Problem, count: int) -> tuple[Floats, Floats]:
     """Damped Newton steps in the first `count` values. Also a root of their inverse Hessian at the mode."""
     on_device, units = jax.device_put(problem), np.eye(count, len(position))
-    curved = np.ones(len(position), dtype=bool)
+    curved, held = np.ones(len(position), dtype=bool), np.zeros(len(position))
+    # A weak index has a narrow peak at a correlation near 1, far from the bulk of the posterior.
+    held[layout_of(design, problem)["partials", ""]] = 3
     for (kind, _), place in layout_of(design, problem).items():
         curved[place] = kind not in ("free", "contrasts")
 
     def evaluate(point: Floats) -> tuple[float, Floats]:
         value, gradient = _value_and_gradient(point, design, on_device)
-        return float(value), np.asarray(gradient)[:count]
+        return float(value) + held @ point**2 / 2, (np.asarray(gradient) + held * point)[:count]
 
     value, gradient = evaluate(position)
     for _ in range(60):

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.helpers import close, project, real, reference, rows, saved, shared
+from tests.helpers import close, computed, project, real, reference, rows, saved, shared
 
 pytestmark = pytest.mark.slow
 
@@ -69,3 +69,10 @@ def test_it_converges_on_iceland(ages, seeds):
     for seed in seeds:
         result = project(real("hmd/2025"), **keys, model__estimator="bayesian", projection__seed=seed)
         assert result.status == "complete" and result.table("posterior").r_hat.max() < 1.01
+
+
+def test_m7_converges_where_its_third_index_is_weak():
+    keys = {"data__populations": ("NLD",), "data__sexes": ["male"], "data__ages": [60, 89]}
+    keys |= {"data__years": [1993, 2019], "model__name": "m7", "model__clip": 5}
+    result = computed(str(real("hmd/2025")), **keys, model__estimator="bayesian")
+    assert result.status == "complete" and result.table("posterior").r_hat.max() <= 1.01
