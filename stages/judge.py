@@ -38,6 +38,7 @@ def judge(plan: Plan, fits: Sequence[Fit], dynamics: Dynamics) -> Outcome:
         judged[fit.sex] = (best.trend if assumed.excess else best.rates).between(first, last)
         checks += precedent.check_trend(population, fit.sex, judged[fit.sex])
         checks += precedent.check_single_ages(population, fit.sex, judged[fit.sex], converging)
+        checks += [] if assumed.jump_off.given else [coherence.check_ages(fit, best)]
         if plan.has_life_tables:
             checks += coherence.check_start(fit, best, assumed.jump_off.method)
             checks += [coherence.check_groups(fit, best.rates, first)] if plan.split else []

@@ -4,10 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from qxflow._errors import spans
 from qxflow.data_contracts.outputs.verdict import Check
 from qxflow.models.arrays import Floats
 from qxflow.models.fit import Fit
 from qxflow.models.information import FAINT, chance_of_last
+from qxflow.models.likelihood import invert_link
 from qxflow.models.projection import life_table
 from qxflow.models.projection.best_estimate import BestEstimate
 from qxflow.models.projection.observed import observed_rates
@@ -26,6 +28,7 @@ _LARGEST_EXCESS = 4
 _COHORT_GAIN = (-0.3, 3.5)
 _MOST_CLOSED_SHARE = 0.15
 _MOST_SMOOTHING = 0.2
+_AGE_BANDS, _RECENT_YEARS = (5, 20, 40, 60, 80), 3
 _FEWEST_PATHS = 200
 # The 95% band of a cohort life expectancy: as a share of it, and in years at birth and at pension ages.
 _NARROWEST, _WIDEST = 0.012, {0: 20, _PENSION_AGE: 8}
@@ -98,6 +101,26 @@ def check_level(fit: Fit, best: BestEstimate) -> Check:
     return Check(
         fit.population, fit.sex, "first_level", np.log(now / then), (-allowed, allowed), "fail", problem
     )
+
+
+def check_ages(fit: Fit, best: BestEstimate) -> Check:
+    """The starting rates against the last observed. e65 can be right while a model misses the young ages."""
+    surface, bands = fit.surface, np.searchsorted(_AGE_BANDS, fit.ages, "right")
+    used = (fit.information.cells >= FAINT) & (surface.weights[0] > 0)
+    used &= used[:, ::-1].cumsum(axis=1)[:, ::-1] <= _RECENT_YEARS
+    sizes = surface.sizes[0] if surface.counted else 1
+    ours, seen = (
+        np.bincount(bands, np.where(used, sizes * rates, 0).sum(axis=1)) + (1 if surface.counted else 1e-9)
+        for rates in (invert_link(best.starts.link, best.starts.predictor[:, :1]), surface.crude()[0])
+    )
+    allowed = np.log(2) + _CHANCE_LEVEL / np.sqrt(seen) if surface.counted else np.full(len(seen), np.log(4))
+    worst = int((np.abs(np.log(ours / seen)) / allowed).argmax())
+    ratio, most = ours[worst] / seen[worst], float(np.exp(allowed[worst]))
+    problem = (
+        f"At ages {spans(fit.ages[bands == worst])} it starts from {ratio:.2g} times the mortality that was "
+        "last observed, so the model does not suit those ages."
+    )
+    return Check(fit.population, fit.sex, "age_pattern", ratio, (1 / most, most), "fail", problem)
 
 
 def check_groups(fit: Fit, rates: Rates, year: int) -> Check:

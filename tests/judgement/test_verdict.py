@@ -15,6 +15,7 @@ from tests.helpers import (
     computed,
     lee_carter_world,
     life,
+    one,
     project,
     real,
     rows,
@@ -197,3 +198,13 @@ def test_a_failing_run_says_so_first_everywhere_and_needs_a_reason_to_be_approve
     assert cli("show", "--json").json["approvals"][0]["despite"] == "A stress test"
     assert cli("run", path, "--set", "review.block=", "--json").json["verdict"] == "fail"
     assert "FAILS" in cli("approve", "latest").out and "fails the verdict" in cli("runs").out
+
+
+@pytest.mark.parametrize(
+    ("name", "jump_off", "outcome"),
+    [("cbd", "fitted", "fail"), ("cbd", "observed", "pass"), ("lee_carter", "fitted", "pass")],
+)
+def test_a_model_that_misses_the_young_ages_fails(name, jump_off, outcome):
+    keys = {"data__populations": ("NLD",), "data__sexes": ["male"], "data__years": [1990, 2019]}
+    result = computed(str(real("hmd/2025")), **keys, model__name=name, projection__jump_off=jump_off)
+    assert one(result, "verdict", "outcome", check="age_pattern") == outcome
