@@ -1,5 +1,6 @@
 """The report of a sweep over any choices."""
 
+import re
 from collections.abc import Iterator
 
 import pandas as pd
@@ -7,7 +8,6 @@ import pandas as pd
 from qxflow.reports import charts, common
 from qxflow.reports.document import Chart, Document, Section, Table, Text, measure_title, money, number
 from qxflow.reports.verdict import attention
-from qxflow.store.manifest import valuation_year
 from qxflow.store.record import Record
 
 _VERDICTS = {"pass": "passes", "warn": "warns", "fail": "FAILS"}
@@ -49,7 +49,9 @@ def ranking_tables(record: Record, population: str) -> Iterator[Table]:
         _wide(effects, ["key", "choice"], "effect"),
         sweep.value[sweep.measure == "liabilities"].max(),
     )
-    spread = wide.groupby("key", sort=False).agg(lambda own: own.max() - own.min())
+    spread = wide.groupby("key", sort=False).agg(
+        lambda own: own.max() - own.min() if own.count() > 1 else float("nan")
+    )
     by = ["Liabilities"] if "Liabilities" in wide else [name for name in wide if name.startswith("Cohort")]
     order = spread[by].mean(axis=1).sort_values(ascending=False, kind="stable").index
     rows = [[key, *(_figure(name, value, like) for name, value in spread.loc[key].items())] for key in order]
@@ -60,10 +62,19 @@ def ranking_tables(record: Record, population: str) -> Iterator[Table]:
         1,
         population,
     )
+    least, most = (_wide(effects, ["key", "choice"], column) for column in ("least", "most"))
+
+    def cell(key: str, choice: str, name: str) -> str:
+        effect, low, high = (
+            _figure(name, own.loc[(key, choice), name], like, "+") for own in (wide, least, most)
+        )
+        turns = low[0] + high[0] == "-+" and all(re.search("[1-9]", own) for own in (low, high))
+        return f"{effect} ({low.split()[0]} to {high.split()[0]})" if turns else effect
+
     rows = [
-        [key, choice, *(_figure(name, value, like, "+") for name, value in own.items())]
+        [key, choice, *(cell(key, choice, name) for name in wide)]
         for key in order
-        for choice, own in wide.loc[key].sort_values(by, key=abs, ascending=False, kind="stable").iterrows()
+        for choice in wide.loc[key].sort_values(by, key=abs, ascending=False, kind="stable").index
     ]
     yield Table(
         f"{population}: each choice against the first that passes",
@@ -82,6 +93,7 @@ def _own(record: Record, table: str, population: str) -> pd.DataFrame:
 def member_table(record: Record, population: str) -> Table:
     frame = record.frame("sweep")
     own, rows = _own(record, "sweep", population), []
+    years = own.year.dropna().unique()
     wide = pd.DataFrame() if _headline(own).empty else _wide(own, ["choices"], "value")
     for label, found in frame[frame.population.isna() | (frame.population == population)].groupby(
         "choices", sort=False
@@ -94,7 +106,7 @@ def member_table(record: Record, population: str) -> Table:
             [label, worst, *(_figure(name, value, wide[name].max()) for name, value in values.items())]
         )
     return Table(
-        f"{population}: every member, in {valuation_year(record.manifest)}",
+        f"{population}: every member" + (f", in {years[0]:.0f}" if len(years) == 1 else ""),
         ["Choices", "Verdict", *wide.columns],
         rows,
         2,
@@ -136,7 +148,8 @@ def variation_document(record: Record) -> Document:
     ranked = {name: list(ranking_tables(record, name)) for name in populations}
     meaning = Text(
         "An effect is the mean difference between members that differ in that choice alone, found by least "
-        "squares where some are missing. Members that fail the verdict do not count.",
+        "squares where some are missing. Members that fail the verdict do not count, and a dash means that "
+        "the others cannot tell it. A range follows where the sign depends on the other choices.",
         style="aside",
     )
     reasons = frame[(frame.verdict == "fail") | frame.run_id.isna()].drop_duplicates("choices")

@@ -62,7 +62,8 @@ def project_best(plan: Plan, fit: Fit, dynamics: Dynamics, year: int | None = No
 def project_until(plan: Plan, fit: Fit, dynamics: Dynamics, last_year: int) -> BestEstimate:
     if isinstance(fit, AverageFit):
         members, weights = fit.used()
-        return mean_estimate([project_until(*own, last_year) for own in members], weights, fit.jump_off_year)
+        found = {own[0].model.name: project_until(*own, last_year) for own in members}
+        return mean_estimate(found, weights, fit.jump_off_year)
     return best_estimate(forecaster_of(fit, dynamics), plan.assumptions(fit.population, fit.sex), last_year)
 
 

@@ -57,7 +57,7 @@ _COLUMNS = {
     "experience": f"{_WHO} year:whole actual expected ratio",
     "sweep": f"{_WHO} lookback:whole run_id:text stable:flag measure:text series:text year:whole "
     "age:whole value choices:text verdict:text problem:text",
-    "effects": f"{_WHO} measure:text age:whole key:text choice:text effect",
+    "effects": f"{_WHO} measure:text age:whole key:text choice:text effect least most",
     "forecasts": f"{_WHO} {_TRIAL} origin:whole horizon:whole measure:text year:whole age:whole "
     "observed forecast lower upper observable_lower observable_upper",
     "scores": f"{_TRIAL} measure:text by:text {_WHO} age:whole horizon:whole origin:whole n_cells:whole "

@@ -44,7 +44,6 @@ _NOT_AVERAGED = (
     "model.target_years",
     "model.validation_years",
     "dynamics.pinned",
-    "outputs.capital_refits",
 )
 _APPLIES_TO = {
     **dict.fromkeys(AVERAGE_KEYS, _AVERAGED),
@@ -150,6 +149,8 @@ def inapplicable_keys(study: Sections, model: Model) -> dict[str, str]:
             study.model.link == "logit"
         )
         found |= dict.fromkeys(refused, "Remove it: the members of an average keep their own defaults.")
+        if study.outputs.capital_refits:
+            found["outputs.capital_refits"] = "Remove it: the value-at-risk refits one model, and no average."
     if isinstance(model, ClosedFormModel):
         found |= {key: f"Remove it: {why}." for key, why in _unsuited_to_closed_form(study).items()}
     return found

@@ -1,6 +1,6 @@
 """Several models as one: the mean of their log rates, a mixture of their paths, and weights by stacking."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
 from typing import Any
@@ -28,17 +28,24 @@ def mean_rates(members: Sequence[Rates], weights: Floats) -> Rates:
     return mean.with_closed(np.average([own.closed_logs() for own in members], axis=0, weights=weights))
 
 
-def mean_estimate(members: Sequence[BestEstimate], weights: Floats, jump_off_year: int) -> BestEstimate:
+def mean_estimate(by_name: Mapping[str, BestEstimate], weights: Floats, jump_off_year: int) -> BestEstimate:
     def starts(own: BestEstimate) -> Rates:
         """A member that jumps off earlier is already under way by then."""
         first = own.starts if own.starts.years[0] == jump_off_year else own.rates
         return first.between(jump_off_year, jump_off_year).then(own.starts.only(slice(-1, None)))
 
+    members = list(by_name.values())
     rates, unsmoothed, trend = (
         mean_rates([getattr(own, name) for own in members], weights)
         for name in ("rates", "unsmoothed", "trend")
     )
-    remarks = tuple(remark for own in members for remark in own.remarks)
+    remarks = tuple(
+        remark
+        if all(remark in other.remarks for other in members)
+        else replace(remark, text=f"in {name}, {remark.text}")
+        for name, own in by_name.items()
+        for remark in own.remarks
+    )
     return BestEstimate(
         rates, unsmoothed, trend, mean_rates(list(map(starts, members)), weights), None, {}, remarks
     )

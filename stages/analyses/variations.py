@@ -20,6 +20,7 @@ from qxflow.stages.outcome import Outcome
 from qxflow.stages.plan import Plan
 from qxflow.stages.planning import make_plan
 from qxflow.stages.resolve import model_changes
+from qxflow.store.manifest import fails_verdict
 from qxflow.store.record import StoredRun
 
 _COMPARED = ("cohort_life_expectancy", "annuity", "liabilities")
@@ -115,13 +116,18 @@ def summarise(variants: Sequence[Variant], members: Mapping[str, StoredRun | str
         own = [
             row | {"choices": label, "run_id": run.id}
             for row in figures[label]
-            if row["population"] in shared
+            if row["population"] in shared or row["measure"] == "liabilities"
         ]
-        rows += [
-            row | {"lookback": run.manifest["study"]["data"].get("lookback"), "by": variant.choices}
-            for row in own
-        ]
-        for text in run.manifest["warnings"]:
+        study = run.manifest["study"]
+        # Another model ignores an average's keys, so it tells nothing of their effect.
+        by = {
+            key: variants[0].choices[key]
+            if key in AVERAGE_KEYS and study["model"]["name"] != "average"
+            else choice
+            for key, choice in variant.choices.items()
+        }
+        rows += [row | {"lookback": study["data"].get("lookback"), "by": by} for row in own]
+        for text in () if fails_verdict(run.manifest) else run.manifest["warnings"]:
             warned.setdefault(text, []).append(label)
     failing = list(dict.fromkeys(row["choices"] for row in rows if row.get("verdict") == "fail"))
     if failing:
@@ -132,7 +138,9 @@ def summarise(variants: Sequence[Variant], members: Mapping[str, StoredRun | str
                 f"of the effects."
             ),
         )
-    remarks += [Remark(text) for text, labels in warned.items() if len(labels) == len(stored)]
+    for text, labels in sorted(warned.items(), key=lambda item: -len(item[1])):
+        whose = labels[0] if len(labels) == 1 else f"{len(labels)} members, such as {labels[0]}"
+        remarks.append(Remark(text if len(labels) == len(stored) else f"With {whose}. {text}"))
     failed = {(row["choices"], row["population"]) for row in rows if row.get("verdict") == "fail"}
     usable = pd.DataFrame(
         [
@@ -152,6 +160,10 @@ def _effects(rows: pd.DataFrame) -> Iterator[dict[str, Any]]:
 
     On a whole grid that is the mean difference. An effect that the usable members cannot tell has no value.
     """
+    if (
+        valued := rows.measure == "liabilities"
+    ).any():  # it is one portfolio, whichever population it follows
+        rows = rows.assign(population=rows.population.mask(valued, rows.population[valued].iloc[0]))
     for (population, sex, measure, age), own in rows.reindex(
         columns=["population", "sex", "measure", "age", "by", "value"]
     ).groupby(["population", "sex", "measure", "age"], sort=False, dropna=False):
@@ -170,7 +182,18 @@ def _effects(rows: pd.DataFrame) -> Iterator[dict[str, Any]]:
                 "age": None if pd.isna(age) else int(age),
             },
         )
-        yield from (
-            who | {"key": key, "choice": choice, "effect": effects.get((key, choice), 0.0)}
-            for key, choice in levels
-        )
+        for key, choice in levels:
+            first, others = chosen[key][0], [other for other in chosen if other != key]
+            pairs = own.value.groupby(
+                [*(chosen[other].to_numpy() for other in others), np.zeros(len(own)), chosen[key].to_numpy()]
+            )
+            values = pairs.mean().unstack()
+            gaps, alone = values[choice] - values[first], chosen[key].nunique() == 1
+            effect = np.nan if alone else effects.get((key, choice), 0.0)
+            yield who | {
+                "key": key,
+                "choice": choice,
+                "effect": effect,
+                "least": gaps.min(),
+                "most": gaps.max(),
+            }

@@ -76,6 +76,25 @@ def test_a_grid_is_ranked_and_goes_on_past_members_that_fail_or_cannot_run(cli, 
     assert cli("rerun", result["run_id"], "--json").json["identical"]
 
 
+@pytest.mark.slow
+def test_a_sweep_keeps_warnings_compares_one_fund_and_shows_no_effect_that_it_cannot_tell(cli, tmp_path):
+    saved(pd.DataFrame({"sex": ["male"], "age": [70], "amount": [1e6]}), tmp_path, "points.csv")
+    cells = saved(lee_carter_world(["A", "B"], years=(1990, 2021)), tmp_path)
+    path = study_file(
+        tmp_path,
+        cells,
+        '[model]\nname = "lee_carter"\n[valuation]\npoints = "points.csv"\n[basis]\npopulation = "A"',
+    )
+    vary = ["--vary", "basis.population=A,B", "--vary", "dynamics.period=RWD,ARIMA(0,2,0)+const"]
+    result = cli("sweep", path, *vary, "--set", "projection.paths=0", "--json").json
+    sweep = qxflow.open_run(result["run_id"])
+    first, _, second, _ = rows(sweep, "sweep", measure="liabilities").value
+    assert one(sweep, "effects", "effect", measure="liabilities", choice="B") == pytest.approx(second - first)
+    assert rows(sweep, "effects", population="A", key="dynamics.period").effect.isna().all()
+    own = qxflow.open_run(next(iter(result["members"].values()))).warnings
+    assert all(any(text in said for said in result["warnings"]) for text in own)
+
+
 @pytest.fixture
 def plug_in(tmp_path, monkeypatch):
     (about := tmp_path / "site/our_models-1.2.dist-info").mkdir(parents=True)
