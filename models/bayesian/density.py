@@ -16,7 +16,7 @@ from qxflow.models.bayesian.design import Data, Design, Part
 from qxflow.models.process import Process
 
 LEVEL_VARIANCE, DRIFT_VARIANCE, SIGMA_MEAN = 100.0, 10.0, 10.0
-SOFTNESS = 0.15
+SOFTNESS, _LEAST_SPREAD = 0.15, 0.05
 
 
 class Coordinates(NamedTuple):
@@ -243,6 +243,15 @@ def _cohort_prior(at: Natural, part: Part, process: Process) -> Any:
     return determinant - half - (len(own) - len(others)) * jnp.log(sigma) - squares / 2
 
 
+def _evenness_prior(loading: Any) -> Any:
+    """Even in the log of a loading's spread, down to a floor.
+
+    A uniform prior has nearly all its volume in uneven loadings. That would hand the trend to the cohorts.
+    """
+    count = len(loading)
+    return -(count - 1) / 2 * jnp.log(_LEAST_SPREAD**2 + ((count * loading - 1) ** 2).mean())
+
+
 def potential(whitened: Any, design: Design, problem: Problem) -> Any:
     """Minus the log posterior density, up to a constant."""
     at, data = natural(problem.centre + problem.whitening @ whitened, design, problem), problem.data
@@ -259,4 +268,7 @@ def potential(whitened: Any, design: Design, problem: Problem) -> Any:
     levels = [at.terms[part.age] for part in design.parts if part.age and not part.index]
     density += (data.weights * cells).sum() - sum(own @ own for own in levels) / (2 * LEVEL_VARIANCE)
     density += sum(_cohort_prior(at, part, design.cohort) for part in design.cohorts if design.cohort)
+    density += sum(
+        _evenness_prior(at.terms[str(part.age)]) for part in design.indexed if design.shares_trend(part)
+    )
     return sum(at.sigmas.values()) / SIGMA_MEAN - density

@@ -193,11 +193,13 @@ def test_serve_takes_over_from_a_users_own_prefect_and_leaves_it_unchanged(webho
     with started([*QXFLOW, "run", study], tmp_path, environment) as run:
         assert run.wait(120) == 0, run.output()
     failing = [*QXFLOW, "run", study, "--set", "data.sources=nowhere"]
-    terminal = pty.openpty()  # on which Prefect notes its usage
-    ended = subprocess.run(
-        list(map(str, failing)), cwd=tmp_path, env=os.environ | environment, stderr=terminal[1]
-    )
-    list(map(os.close, terminal))
+    screen, terminal = pty.openpty()  # on which Prefect notes its usage
+    with subprocess.Popen(
+        list(map(str, failing)), cwd=tmp_path, env=os.environ | environment, stderr=terminal
+    ) as ended:
+        os.close(terminal)
+        with suppress(OSError), open(screen, "rb") as shown:
+            shown.read()
     assert ended.returncode == 2 and content() == before and len(webhook.heard) == 2
     assert not any(password.encode() in path.read_bytes() for path in (tmp_path / "own").glob("prefect/*.*"))
 
