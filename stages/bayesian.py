@@ -2,6 +2,7 @@
 
 import logging
 from importlib.util import find_spec
+from typing import Any
 
 import numpy as np
 from scipy.special import logsumexp
@@ -38,7 +39,7 @@ def require_sampler() -> None:
         )
 
 
-def sample_posterior(plan: Plan, surface: Surface, thinning: int = 1) -> Posterior:
+def sample_posterior(plan: Plan, surface: Surface, **care: Any) -> Posterior:
     require_sampler()
     from qxflow.models.bayesian.sampler import SamplerOptions, sample
 
@@ -53,7 +54,7 @@ def sample_posterior(plan: Plan, surface: Surface, thinning: int = 1) -> Posteri
         raise DataError(f"{subject} has no usable cell at age {spans(empty)}. Narrow data.ages.")
     design = design_of(plan.model, plan.cohort_process(surface.sex), model.family == "negative_binomial")
     data = data_of(plan.model, (surface.events[0], surface.sizes[0], weights), surface.ages, surface.years)
-    options = SamplerOptions(model.chains, model.warmup, model.draws, plan.study.projection.seed, thinning)
+    options = SamplerOptions(model.chains, model.warmup, model.draws, plan.study.projection.seed, **care)
     return sample(
         design,
         data,
@@ -64,23 +65,21 @@ def sample_posterior(plan: Plan, surface: Surface, thinning: int = 1) -> Posteri
 
 
 def fit_bayesian(plan: Plan, surface: Surface) -> Fit:
-    """Chains that have nearly mixed are run again, for longer."""
-    model = plan.study.model
-    fit = posterior_fit(plan.model, sample_posterior(plan, surface), surface, model.clip)
-    if (
-        fit.problem
-        and (model.draws or 0) >= ENOUGH_DRAWS
-        and GOOD_R_HAT < (r_hat := largest_r_hat(fit)) < _HOPELESS
-    ):
-        thinning = int(np.clip((r_hat - 1) / 0.003, 3, 10))
-        log.info(
-            "The largest R-hat of %s is %.3f, so its chains run %d times as long",
-            fit.subject,
-            r_hat,
-            thinning,
-        )
-        return posterior_fit(plan.model, sample_posterior(plan, surface, thinning), surface, model.clip)
-    return fit
+    """Chains that have nearly mixed are run again: for longer, or after a divergence with shorter steps."""
+    model, posterior, care = plan.study.model, sample_posterior(plan, surface), dict[str, float]()
+    fit = posterior_fit(plan.model, posterior, surface, model.clip)
+    if not fit.problem or (r_hat := largest_r_hat(fit)) >= _HOPELESS:
+        return fit
+    if (model.draws or 0) >= ENOUGH_DRAWS and r_hat > GOOD_R_HAT:
+        care["thinning"] = int(np.clip((r_hat - 1) / 0.003, 3, 10))
+    if posterior.divergences:
+        care["acceptance"] = 0.98
+    if not care:
+        return fit
+    log.info(
+        "Sampling %s again: R-hat was %.3f, with %d divergences", fit.subject, r_hat, posterior.divergences
+    )
+    return posterior_fit(plan.model, sample_posterior(plan, surface, **care), surface, model.clip)
 
 
 def posterior_tables(plan: Plan, fit: Fit) -> Tables:

@@ -265,6 +265,11 @@ def _model_problems(study: Sections, model: Model) -> Iterator[str]:
             process and process.family == "ARIMA" and process.d < 2 and not process.q
         ):
             yield "dynamics.cohort: the bayesian estimator takes one ARIMA(p,0,0) or ARIMA(p,1,0)."
+        if has_cohort(model) and any(0.02 <= own <= 0.98 for own in (study.data.year_weights or {}).values()):
+            yield (
+                "data.year_weights: a light year would pin the sampled cohort index as a full one does. Give "
+                'each year 0 or 1, or use model.estimator = "ml".'
+            )
     deviation = study.dynamics.deviation
     for name in deviation.values() if isinstance(deviation, dict) else [deviation] if deviation else []:
         process = parse_process(name)

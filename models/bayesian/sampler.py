@@ -23,7 +23,6 @@ from qxflow.models.bayesian.whitening import compiled, whitened
 from qxflow.models.fit import Posterior
 from qxflow.models.process import Process
 
-_TARGET_ACCEPTANCE = 0.9
 _compiling = threading.Lock()
 
 
@@ -36,16 +35,24 @@ class SamplerOptions:
     draws: int
     seed: int
     thinning: int = 1
+    acceptance: float = 0.9
 
 
-@partial(compiled, static_argnums=(4, 5, 6))
+@partial(compiled, static_argnums=(5, 6, 7))
 def _run_chain(
-    key: Any, start: Any, problem: Problem, thinning: int, design: Design, warmup: int, draws: int
+    key: Any,
+    start: Any,
+    problem: Problem,
+    thinning: int,
+    acceptance: float,
+    design: Design,
+    warmup: int,
+    draws: int,
 ) -> tuple[Any, Any]:
     initialise, advance = hmc(
         potential_fn_gen=lambda problem: partial(potential, design=design, problem=problem), algo="NUTS"
     )
-    options = {"step_size": 0.3, "adapt_mass_matrix": False, "target_accept_prob": _TARGET_ACCEPTANCE}
+    options = {"step_size": 0.3, "adapt_mass_matrix": False, "target_accept_prob": acceptance}
     state = initialise(start, warmup, **options, model_args=(problem,), rng_key=key)
 
     def move(_: int, carried: tuple[Any, Any]) -> tuple[Any, Any]:
@@ -78,6 +85,7 @@ def sample(
                 start,
                 problem,
                 options.thinning,
+                options.acceptance,
                 design,
                 options.warmup,
                 -(-options.draws // options.chains),
