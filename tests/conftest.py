@@ -34,8 +34,36 @@ settings.load_profile("quick")
 collect_ignore = [] if sys.platform == "linux" else ["system"]
 
 
+QUICK = (
+    "mathematics/", "inputs/", "portfolio/test_exposure", "portfolio/test_value", "manual/test_references",
+    "pipeline/test_platforms", "reference/test_gapc", "reference/test_valuation",
+)  # fmt: skip
+NOT_QUICK = (
+    "test_average",
+    "test_fetch",
+    "test_shortcuts",
+    "test_real_files",
+    "test_checks",
+    "test_publishers",
+    "test_forms",
+)
+
+
+def is_quick(item):
+    return (
+        item.nodeid.removeprefix("tests/").startswith(QUICK)
+        and item.path.stem not in NOT_QUICK
+        and not item.get_closest_marker("slow")
+        and "prefect_environment" not in item.fixturenames
+    )
+
+
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Start with the tests that wait longest, so that no worker is left alone with them at the end."""
+    for item in items:
+        if is_quick(item):
+            item.add_marker("quick")
     items.sort(key=lambda item: item.path.stem not in ("test_scheduling", "test_dask"))
 
 

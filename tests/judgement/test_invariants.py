@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
+from qxflow import StudyError
 from qxflow.data_contracts.study.rules import estimators_of
 from qxflow.models import information
 from qxflow.models.catalogue import BUILT_IN
@@ -30,6 +31,8 @@ CASES = [
     )
     for name, model in BUILT_IN.items()
     for estimator in estimators_of(model)
+    # Each variant is sampled anew. These have all the kinds of term, and the others share their code.
+    if estimator != "bayesian" or name in ("lee_carter", "m6")
 ]
 
 
@@ -134,7 +137,12 @@ def test_weights(case, files):
     sampled = 0.02 if case[1] == "bayesian" else 0.01
     for near, exact in (("near 0", "weight 0"), ("faint gap", "gap"), ("near 1", "whole")):
         agree(of(near), of(exact), sampled, 0.15)
-    if case[1] == "bayesian":  # whose sampler takes "near 0" as 0
+    variants = set(VARIANTS)
+    if case == ("m6", "bayesian"):
+        variants.remove("light")
+        with pytest.raises(StudyError, match="light year"):
+            of("light")
+    elif case[1] == "bayesian":  # whose sampler takes "near 0" as 0
         agree(of("light"), 0.97 * none + 0.03 * whole, 0.05, 0.15)
 
     # Four ways to end the trend agree, and what a weightless cell holds does not matter.
@@ -148,11 +156,11 @@ def test_weights(case, files):
         assert (np.abs(of(variant) - whole)[..., 0] <= most).all(), variant
 
     # The best estimate lies near the median.
-    for found in map(of, VARIANTS):
+    for found in map(of, variants):
         close(found[..., 0], found[..., 2], 0.2 * (found[..., 3] - found[..., 1]))
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", [case for case in CASES if not case.marks or "lee_carter" in case.id])
 def test_a_bridge_step_is_zero_unless_its_own_settings_changed(case, files):
     path, keys = files["shocked"], model_keys(case)
     both = {"data__years": [1995, 2019], "dynamics__period": keys.pop("dynamics__period", "RWD")}

@@ -89,7 +89,7 @@ def test_stacking_finds_the_true_model(true, tmp_path, monkeypatch):
         )
         .table("weights")
         .weight[0]
-        for seed in range(5)
+        for seed in range(20)
     ]
     assert np.mean(weights) > 0.9
 

@@ -66,7 +66,7 @@ def test_the_value_at_risk_is_that_of_all_refits(synthetic, monkeypatch):
     assert any("of its 1,000 samples" in note for note in quick.manifest["notes"])
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.filterwarnings("ignore:Non-")
 @pytest.mark.parametrize("seed", range(6))
 def test_the_order_is_that_of_pmdarima(seed):
     from pmdarima import auto_arima

@@ -217,8 +217,8 @@ def test_a_small_nation_as_its_own_portfolio_has_its_own_rates_whatever_the_scal
     )
     close(
         grid(scaled, [70], [2030], "qx", "basis", sex="male"),
-        grid(scaled, [70], [2005], "qx", sex="male"),
-        relative=0.03,
+        grid(scaled, [70], list(range(2000, 2010)), "qx", sex="male").mean(keepdims=True),
+        relative=0.01,
     )
 
 

@@ -115,8 +115,7 @@ def test_fourteen_populations_stay_under_ten_megabytes(tmp_path):
         assert page.locator("option").count() == 14 and "explosive" in page.inner_text(".attention")
 
 
-def test_age_groups_show_rates_in_place_of_life_expectancy(tmp_path):
-    with opened(
-        project(real("spain_regions.csv"), model__name="additive").write_report(tmp_path / "report.html")
-    ) as page:
+def test_a_table_that_is_not_closed_shows_rates_in_place_of_life_expectancy(tmp_path):
+    result = project(real("spain_regions.csv"), model__name="additive", projection__closing="none")
+    with opened(result.write_report(tmp_path / "report.html")) as page:
         assert "Death rate at 65" in page.inner_text(".tiles:visible")

@@ -198,7 +198,7 @@ def test_serve_takes_over_from_a_users_own_prefect_and_leaves_it_unchanged(webho
         list(map(str, failing)), cwd=tmp_path, env=os.environ | environment, stderr=terminal
     ) as ended:
         os.close(terminal)
-        with suppress(OSError), open(screen, "rb") as shown:
+        with suppress(OSError), os.fdopen(screen, "rb") as shown:
             shown.read()
     assert ended.returncode == 2 and content() == before and len(webhook.heard) == 2
     assert not any(password.encode() in path.read_bytes() for path in (tmp_path / "own").glob("prefect/*.*"))
