@@ -69,7 +69,7 @@ def ranking_tables(record: Record, population: str) -> Iterator[Table]:
             _figure(name, own.loc[(key, choice), name], like, "+") for own in (wide, least, most)
         )
         turns = low[0] + high[0] == "-+" and all(re.search("[1-9]", own) for own in (low, high))
-        return f"{effect} ({low.split()[0]} to {high.split()[0]})" if turns else effect
+        return f"* {effect}" if turns else effect
 
     rows = [
         [key, choice, *(cell(key, choice, name) for name in wide)]
@@ -77,7 +77,8 @@ def ranking_tables(record: Record, population: str) -> Iterator[Table]:
         for choice in wide.loc[key].sort_values(by, key=abs, ascending=False, kind="stable").index
     ]
     yield Table(
-        f"{population}: each choice against the first that passes",
+        f"{population}: each choice against the first that passes"
+        + " (*: its sign varies)" * any("*" in "".join(row[2:]) for row in rows),
         ["Varied", "Choice", *wide.columns],
         rows,
         2,
@@ -149,7 +150,7 @@ def variation_document(record: Record) -> Document:
     meaning = Text(
         "An effect is the mean difference between members that differ in that choice alone, found by least "
         "squares where some are missing. Members that fail the verdict do not count, and a dash means that "
-        "the others cannot tell it. A range follows where the sign depends on the other choices.",
+        "the others cannot tell it. A star marks one whose sign depends on the other choices.",
         style="aside",
     )
     reasons = frame[(frame.verdict == "fail") | frame.run_id.isna()].drop_duplicates("choices")

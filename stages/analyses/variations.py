@@ -106,7 +106,7 @@ def summarise(variants: Sequence[Variant], members: Mapping[str, StoredRun | str
     figures = {label: figures_of(run) for label, run in stored.items()}
     targets = [{row["population"] for row in own} for own in figures.values()]
     shared = set.intersection(*targets) or set.union(*targets)
-    warned: dict[str, list[str]] = {}
+    warned: dict[str, dict[str, str]] = {}
     for variant in variants:
         label, run = str(variant), members[str(variant)]
         if isinstance(run, str):
@@ -128,7 +128,8 @@ def summarise(variants: Sequence[Variant], members: Mapping[str, StoredRun | str
         }
         rows += [row | {"lookback": study["data"].get("lookback"), "by": by} for row in own]
         for text in () if fails_verdict(run.manifest) else run.manifest["warnings"]:
-            warned.setdefault(text, []).append(label)
+            # Members word one warning with their own years and figures, which come after its first sentence.
+            warned.setdefault(text.partition(". ")[0], {}).setdefault(label, text)
     failing = list(dict.fromkeys(row["choices"] for row in rows if row.get("verdict") == "fail"))
     if failing:
         remarks.insert(
@@ -138,9 +139,11 @@ def summarise(variants: Sequence[Variant], members: Mapping[str, StoredRun | str
                 f"of the effects."
             ),
         )
-    for text, labels in sorted(warned.items(), key=lambda item: -len(item[1])):
-        whose = labels[0] if len(labels) == 1 else f"{len(labels)} members, such as {labels[0]}"
-        remarks.append(Remark(text if len(labels) == len(stored) else f"With {whose}. {text}"))
+    for said in sorted(warned.values(), key=len, reverse=True):
+        label, text = next(iter(said.items()))
+        whose = label if len(said) == 1 else f"{len(said)} members, such as {label}"
+        everyone = list(said.values()) == [text] * len(stored)
+        remarks.append(Remark(text if everyone else f"With {whose}. {text}"))
     failed = {(row["choices"], row["population"]) for row in rows if row.get("verdict") == "fail"}
     usable = pd.DataFrame(
         [
