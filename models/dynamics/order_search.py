@@ -1,10 +1,12 @@
 """The choice of an ARIMA's p, q and constant: Hyndman and Khandakar's stepwise search, by AICc.
 
-It makes the choices of pmdarima, which the tests hold it to. Nearly all of that library's time goes on one
-Kalman filter call per point of a numerical gradient. Here a gradient's points are one batch.
+The tests hold it to pmdarima. Nearly all of that library's time goes on one Kalman filter call per point of a
+numerical gradient. Here a gradient's points are one batch.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 
 import numpy as np
 from scipy.optimize import fmin_l_bfgs_b
@@ -13,37 +15,46 @@ from qxflow.models.arrays import Floats
 from qxflow.models.process import Process
 
 _MOST_LAGS, _MOST_STEPS, _NUDGE = 5, 50, 1e-5
-_LARGEST_ROOT = 0.99
+_LARGEST_ROOT, _CLEARLY_BETTER = 0.99, 2
+# p, q, and whether there is a constant.
+Order = tuple[int, int, bool]
 # Changes of p and q, in the order in which they are tried.
 _MOVES = ((-1, 0), (0, -1), (1, 0), (0, 1), (-1, -1), (-1, 1), (1, -1), (1, 1))
 
 
 def search_order(values: Floats, d: int) -> Process:
-    most, scores = min(_MOST_LAGS, len(values) // 3), dict[tuple[int, int, bool], float]()
+    @cache
+    def score(order: Order) -> float:
+        return _aicc(values, Process("ARIMA", order[0], d, order[1], constant=order[2]))
 
-    def improves(p: int, q: int, constant: bool) -> bool:
-        if (p, q, constant) in scores or not (0 <= p <= most and 0 <= q <= most):
+    most = min(_MOST_LAGS, len(values) // 3)
+    tried = _walk(score, most, d > 0)
+    # A constant after two differences is a quadratic trend.
+    best = min((order for order in tried if d < 2 or not order[2]), key=score)
+    if d == 2:  # so that walk may hardly have met the orders that count
+        other = min(_walk(score, most, False, toggles=False), key=score)
+        best = other if score(other) < score(best) - _CLEARLY_BETTER else best
+    return Process("ARIMA", best[0], d, best[1], constant=best[2])
+
+
+def _walk(score: Callable[[Order], float], most: int, constant: bool, toggles: bool = True) -> list[Order]:
+    tried: list[Order] = []
+
+    def improves(order: Order) -> bool:
+        if order in tried or not 0 <= min(order[:2]) <= max(order[:2]) <= most:
             return False
-        best = min(scores.values(), default=np.inf)
-        scores[p, q, constant] = _aicc(values, Process("ARIMA", p, d, q, constant=constant))
-        return scores[p, q, constant] < best
+        best = min(map(score, tried), default=np.inf)
+        tried.append(order)
+        return score(order) < best
 
-    constant = d > 0
     p = q = min(2, most)
     for start in ((p, q, constant), (0, 0, constant), (1, 0, constant), (0, 1, constant), (0, 0, False)):
-        p, q = start[:2] if improves(*start) else (p, q)
-    while found := next(
-        (
-            near
-            for near in (*((p + up, q + on, constant) for up, on in _MOVES), (p, q, not constant))
-            if improves(*near)
-        ),
-        None,
-    ):
+        p, q = start[:2] if improves(start) else (p, q)
+    while True:
+        near = [(p + up, q + on, constant) for up, on in _MOVES] + [(p, q, not constant)] * toggles
+        if not (found := next(filter(improves, near), None)):
+            return tried
         p, q, constant = found
-    # A constant after two differences is a quadratic trend.
-    p, q, constant = min((key for key in scores if d < 2 or not key[2]), key=scores.__getitem__)
-    return Process("ARIMA", p, d, q, constant=constant)
 
 
 def _aicc(values: Floats, process: Process) -> float:

@@ -6,7 +6,7 @@ from qxflow.models.dynamics.arima import choose_arima, estimate_arima, kpss_stat
 from qxflow.models.dynamics.outliers import clean_outliers, super_smoother
 from qxflow.models.dynamics.series import Series
 from qxflow.models.process import Process
-from tests.helpers import close, reference
+from tests.helpers import close, computed, real, reference, term
 
 
 def process_of(expected):
@@ -90,3 +90,10 @@ def test_cleaning_then_auto():
         assert choose_arima(cleaned) == process_of(expected["arima"])
         mean, _ = check_estimate(cleaned, expected["arima"], tolerance["arima_coefficients_abs"])
         close(mean, expected["kappa_forecast"], tolerance["kappa_forecast_abs"])
+
+
+def test_rounding_does_not_decide_the_order_after_two_differences():
+    keys = {"data__populations": ("HUN",), "data__sexes": ["female"], "data__years": [1965, 2014]}
+    index = term(computed(str(real("hmd_panel.parquet")), **keys), "k")
+    nudges = 1 + 1e-10 * np.random.default_rng(0).normal(size=(6, len(index)))
+    assert {str(choose_arima(index * own)) for own in nudges} == {"ARIMA(2,2,1)"}
