@@ -171,7 +171,11 @@ def verify(
     run: Annotated[str | None, Argument(metavar="[RUN]", help="One run. Default: the whole store.")] = None,
     signers: Annotated[
         Path | None,
-        Option("--signers", metavar="FILE", help="Every approval must be signed by a key in this list."),
+        Option(
+            "--signers",
+            metavar="FILE",
+            help="Every approval must be signed by a key listed here, as lines of: NAME PUBLIC-KEY.",
+        ),
     ] = None,
     contains: Annotated[
         str | None,

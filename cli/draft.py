@@ -24,8 +24,7 @@ def show_draft(study: Study, report: Path, as_json: bool) -> None:
     else:
         output.print_outcome(record, "the draft", record.manifest["warnings"])
         output.say(f"Report: {path}")
-        output.say(
-            "Next:   run it without --draft, to compare it with the approved run, store it and approve it."
-        )
+        if manifest["verdict"] != "fail":
+            output.say("Next:   run it without --draft, to store it and compare it with the approved run.")
     if manifest["status"] == "partial":
         raise Exit(3)

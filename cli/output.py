@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import logging
+import os
 import re
 import shlex
 import shutil
@@ -107,7 +108,9 @@ def command_line(*words: object, store: Store | None = None) -> str:
     from qxflow.store.runs import Store
 
     elsewhere = ["--store", store.path] if store and store.path != Store().path else []
-    return " ".join(["qxflow", *(_quoted(str(word)) for word in (*words, *elsewhere))])
+    # Under `uv run`, the command is on no PATH that the user has.
+    command = "uv run qxflow" if "UV_RUN_RECURSION_DEPTH" in os.environ else "qxflow"
+    return " ".join([command, *(_quoted(str(word)) for word in (*words, *elsewhere))])
 
 
 def _quoted(word: str) -> str:

@@ -38,8 +38,9 @@ def export_tables(
         "the excess measured" in text for text in run.manifest["notes"]
     ):
         log.warning(
-            "The scale includes the fading of an excess, so it is too strong for a table from before the "
-            "shock. For such a table, use [basis] in the study."
+            "Where a population has an excess (see the report's notes), its exported improvements include "
+            "the fading of that excess. They are too strong for a base table from before the shock: for "
+            "such a table, use [basis] in the study."
         )
     basis = run.frame("basis") if "basis" in run.names else None
     if end_at_one:

@@ -93,7 +93,7 @@ def _weights(
 
 def _stacked(plan: Plan, population: str, members: Sequence[Forecasts], remarks: list[Remark]) -> Floats:
     """A forecast counts inversely to its horizon, as its variance grows with that."""
-    window, parts, scored = plan.window, [], set[int]()
+    window, parts, scored = plan.window, list[Floats](), set[int]()
     for origin in (fold.fitted_years[1] for fold in plan.folds[0]):
         for place, sex in enumerate(window.sexes):
             if not all((origin, population, sex) in own for own in members):

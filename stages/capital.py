@@ -94,7 +94,7 @@ def value_at_risk(plan: Plan, fits: Sequence[Fit], dynamics: Dynamics) -> Revalu
     features = np.column_stack([*scores, *products, *(part for own in years for part in own.features())])
     values, refitted = upper_tail(revalued, features, CONFIDENCE)
     values = values[~np.isnan(values).any(axis=1)]
-    stressed = np.quantile(values, CONFIDENCE, axis=0).reshape(len(fits), -1) if len(values) else []
+    stressed = np.quantile(values, CONFIDENCE, axis=0).reshape(len(fits), -1) if len(values) else values
     by_sex = {fit.sex: row for fit, row in zip(fits, stressed, strict=False)}
     return Revaluation(population, by_sex, len(values), count - len(values), refitted)
 

@@ -11,7 +11,7 @@ from hypothesis import HealthCheck, settings
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 # No test sees the user's Prefect server, store, cache or HMD login, or can reach a real site. Prefect reads
 # the environment when it is first imported.
-for name in [name for name in os.environ if name.startswith(("PREFECT_", "QXFLOW_", "HMD_"))]:
+for name in [name for name in os.environ if name.startswith(("PREFECT_", "QXFLOW_", "HMD_", "UV_RUN_"))]:
     del os.environ[name]
 HOMES = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
 os.environ.update(PREFECT_HOME=f"{HOMES.name}/user", QXFLOW_HOME=HOMES.name, QXFLOW_CACHE="off")

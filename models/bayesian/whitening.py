@@ -175,7 +175,7 @@ def _mode(position: Floats, design: Design, problem: Problem, count: int) -> tup
 
     def evaluate(point: Floats) -> tuple[float, Floats]:
         value, gradient = _value_and_gradient(point, design, on_device)
-        return float(value) + held @ point**2 / 2, (np.asarray(gradient) + held * point)[:count]
+        return float(value) + float(held @ point**2) / 2, (np.asarray(gradient) + held * point)[:count]
 
     value, gradient = evaluate(position)
     for _ in range(60):
