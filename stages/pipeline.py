@@ -21,12 +21,15 @@ from qxflow.stages.simulate import project_best, project_member, project_until
 
 
 def in_memory(jobs: Sequence[Job[Result]]) -> list[Result]:
-    """Only simulation works on arrays large enough to leave the interpreter lock to other threads."""
-    return (
-        one_by_one(jobs)
-        if any(one.stage in (fit_common, fit, estimate, judge) for one in jobs)
-        else on_threads(jobs)
-    )
+    """Only simulation and the bootstrap have arrays large enough to free the interpreter for threads."""
+
+    def small(one: Job[Result]) -> bool:
+        plan = one.arguments[0]
+        if one.stage in (fit_common, fit) and isinstance(plan, Plan):
+            return plan.study.projection.uncertainty != "full"
+        return one.stage in (estimate, judge)
+
+    return one_by_one(jobs) if any(map(small, jobs)) else on_threads(jobs)
 
 
 def fit_all(plan: Plan, mapper: Mapper = one_by_one) -> tuple[list[Fit], dict[str, Dynamics]]:

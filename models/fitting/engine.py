@@ -22,8 +22,8 @@ _TOLERANCE = 1e-5
 SAMPLE_TOLERANCE = 1e-3
 # A cell fitted this far below half a death is on its way to minus infinity.
 _RUNAWAY = 15.0
-# Small enough that a batch's arrays stay in the processor's cache.
-_BATCH_CELLS = 40_000
+# Small enough that a batch's arrays stay in the processor's cache, and large enough for threads to overlap.
+_BATCH_CELLS = 120_000
 
 
 class Outcome(IntEnum):

@@ -12,7 +12,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from qxflow.models.arrays import Floats
+from qxflow.models.arrays import Flags, Floats
 from qxflow.models.projection.closing import FITTED_AGES, LAST_AGE, Kannisto
 from qxflow.models.projection.rate_paths import RatePaths, YearOfPaths
 
@@ -41,17 +41,32 @@ Stretches = Iterator[tuple[int, Floats, Floats]]
 
 
 def period_life_expectancies(paths: RatePaths, closing: Kannisto, year: int, ages: Sequence[int]) -> Floats:
-    """(age, path). Each stretch adds its own years, and discounts all later ones."""
-    found = np.empty((len(ages), paths.count))
+    """(age, path)"""
     size = -(-paths.count // -(-paths.count // _MOST_PATHS))
-    for first in range(0, paths.count, size):
-        now = paths.year(year, some := slice(first, first + size))
-        remaining = np.zeros(now.size)
-        for youngest, lived, survival in _interpolated(now, closing, ages) or _stretches(now, closing, ages):
-            remaining *= survival
-            remaining += lived
-            if youngest in ages:
-                found[ages.index(youngest), some] = remaining
+    blocks = (paths.year(year, slice(first, first + size)) for first in range(0, paths.count, size))
+    return np.hstack([_lives(now, closing, ages) for now in blocks])
+
+
+def _lives(now: YearOfPaths, closing: Kannisto, ages: Sequence[int]) -> Floats:
+    """Closing bends sharply on extreme paths. If the grid cannot follow that, it leaves them out."""
+    for share in (1, 0.6):
+        if interpolated := _interpolated(now, closing, ages, share):
+            found, outside = _joined(interpolated[0], ages, now.size), interpolated[1]
+            if outside.any():
+                others = now.with_values(now.values[1:, outside])
+                found[:, outside] = _joined(_stretches(others, closing, ages), ages, others.size)
+            return found
+    return _joined(_stretches(now, closing, ages), ages, now.size)
+
+
+def _joined(stretches: Stretches, ages: Sequence[int], count: int) -> Floats:
+    """Each stretch adds its own years, and discounts all later ones."""
+    found, remaining = np.empty((len(ages), count)), np.zeros(count)
+    for youngest, lived, survival in stretches:
+        remaining *= survival
+        remaining += lived
+        if youngest in ages:
+            found[ages.index(youngest)] = remaining
     return found
 
 
@@ -69,8 +84,13 @@ def _stretches(now: YearOfPaths, closing: Kannisto, starts: Sequence[int]) -> St
         yield youngest, dying.sum(axis=0), survival[-1]
 
 
-def _interpolated(now: YearOfPaths, closing: Kannisto, ages: Sequence[int]) -> Stretches | None:
-    """None where it would not pay, or not be exact."""
+def _interpolated(
+    now: YearOfPaths, closing: Kannisto, ages: Sequence[int], share: float
+) -> tuple[Stretches, Flags] | None:
+    """Also the paths outside the grid, which spans that `share` of the oldest ages' drivers.
+
+    None where it would not pay, or not be exact.
+    """
     if type(now) is not YearOfPaths or now.wild or now.source.noise or now.size < _FEWEST_TO_INTERPOLATE:
         return None
     active = now.loadings[:, 1:] != 0
@@ -79,6 +99,8 @@ def _interpolated(now: YearOfPaths, closing: Kannisto, ages: Sequence[int]) -> S
     values = now.values[1:]
     low, high = values.min(axis=1, keepdims=True), values.max(axis=1, keepdims=True)
     middle, half = (low + high) / 2, np.maximum((high - low) / 2, 1e-100)
+    oldest = list(next(iter(drivers.values())))
+    half[oldest] *= share
     # Even drivers take one axis of the grid, and odd ones the other.
     grid = now.with_values(middle + half * _GRID[np.arange(len(values)) % 2])
     forces = grid.forces(slice(None))
@@ -96,7 +118,10 @@ def _interpolated(now: YearOfPaths, closing: Kannisto, ages: Sequence[int]) -> S
     sizes = (np.abs(terms) * np.array([1, 10])[:, None, None]).max(axis=1)
     if not max(sizes[:, -2:].max(), sizes[:, :, -2:].max()) < _CONVERGED:
         return None
-    return _evaluated(terms, sizes > _NEGLIGIBLE, drivers, (values - middle) / half)
+    scaled = (values - middle) / half
+    return _evaluated(terms, sizes > _NEGLIGIBLE, drivers, scaled), (np.abs(scaled[oldest]) > 1 + 1e-9).any(
+        axis=0
+    )
 
 
 @lru_cache(maxsize=32)
@@ -123,7 +148,7 @@ def _drivers_by_stretch(
 
 
 def _evaluated(
-    terms: Floats, needed: np.ndarray, drivers: dict[int, tuple[int, int]], scaled: Floats
+    terms: Floats, needed: Flags, drivers: dict[int, tuple[int, int]], scaled: Floats
 ) -> Stretches:
     needed[:, 0, 0] = True
     orders = [np.max(np.nonzero(own), axis=1) + 1 for own in needed]

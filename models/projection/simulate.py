@@ -30,9 +30,9 @@ def simulate(
         paths, parts = historical_paths(model.fit, rates, sampling)
         return Simulation(parts, paths)
     paths = RatePaths(rates, sampling.paths)
-    if sampling.uncertainty == "full":
-        add_unexplained(model.fit, paths, jump_off.method, sampling.seed)
+    full = sampling.uncertainty == "full"
+    by_knot = add_unexplained(model.fit, paths, jump_off.method, sampling.seed) if full else None
     deviations = model.spread(paths, sampling, jump_off.anchored)
-    if sampling.uncertainty == "full":
-        smooth_over_age(model.fit, paths)
+    if by_knot is not None:
+        smooth_over_age(model.fit, paths, by_knot)
     return Simulation(deviations, paths)

@@ -104,8 +104,11 @@ def _swings(component: Component, steps: int, paths: int, seed: int) -> Floats:
     return swings
 
 
-def add_unexplained(fit: Fit, paths: RatePaths, jump_off: str, seed: int) -> None:
-    """The error of the fit, what it leaves unexplained, and the errors of the long histories."""
+def add_unexplained(fit: Fit, paths: RatePaths, jump_off: str, seed: int) -> Floats:
+    """The error of the fit, what it leaves unexplained, and the errors of the long histories.
+
+    The last become drivers. The others are returned, (step, knot, path), for `smooth_over_age`.
+    """
     residual = residual_level(fit)
     pending = 1 - reach(fit.information.years)[fit.surface.years <= fit.jump_off_year]
     ahead = pending.sum() + np.arange(1, paths.steps + 1)
@@ -134,7 +137,6 @@ def add_unexplained(fit: Fit, paths: RatePaths, jump_off: str, seed: int) -> Non
         level += trust[step] * values[step]
         values[step] = level + trust[step] * noise + elapsed[step] * mistaken_trend
     values[felt:] = level + elapsed[felt - 1] * mistaken_trend
-    paths.drivers += [(residual.basis[:, knot], values[:, knot]) for knot in range(len(level))]
 
     def shared(part: str, count: int = 1) -> Floats:
         return (shared_draws if count > 1 else normal_draws)(seed, ("history", part), count, paths.count)
@@ -148,9 +150,10 @@ def add_unexplained(fit: Fit, paths: RatePaths, jump_off: str, seed: int) -> Non
     paths.drivers.append((np.ones(len(fit.ages)), walk))
     # In the trusted years, the residual walks are the young ages' further error.
     paths.drivers.append((young_share(fit.ages), TREND_ERROR * (ahead - elapsed)[:, None] * shared("young")))
+    return values
 
 
-def smooth_over_age(fit: Fit, paths: RatePaths) -> None:
+def smooth_over_age(fit: Fit, paths: RatePaths, values: Floats) -> None:
     """Keep only the broad shape of each error by age: a line through the knots of the residual level.
 
     From one age to the next, a loading's roughness is mostly chance. Multiplied by decades of shocks, it
@@ -158,10 +161,9 @@ def smooth_over_age(fit: Fit, paths: RatePaths) -> None:
     """
     basis, to_knots = hat_functions(fit.ages), _to_knots(fit)
     sizes = to_knots @ np.column_stack([loading for loading, _ in paths.drivers])
-    values = np.empty((basis.shape[1], paths.steps, paths.count))
     for step in range(paths.steps):
-        values[:, step] = sizes @ np.array([own[step] for _, own in paths.drivers])
-    paths.drivers = list(zip(basis.T, values, strict=True))
+        values[step] += sizes @ np.array([own[step] for _, own in paths.drivers])
+    paths.drivers = list(zip(basis.T, values.swapaxes(0, 1), strict=True))
 
 
 def _to_knots(fit: Fit) -> Floats:

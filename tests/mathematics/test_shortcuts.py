@@ -20,6 +20,7 @@ from tests.helpers import close, computed
             "data__ages": [55, 84],
             "projection__long_term": {"rate": 0.01},
         },
+        {"model__name": "lee_carter", "data__ages": [70, 97], "projection__uncertainty": "full"},
         {"model__name": "lee_carter", "data__ages": [60, 90], "outputs__ages": [60, 80]},
     ],
 )
