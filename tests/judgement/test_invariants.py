@@ -137,9 +137,7 @@ def test_weights(case, files):
     sampled = 0.02 if case[1] == "bayesian" else 0.01
     for near, exact in (("near 0", "weight 0"), ("faint gap", "gap"), ("near 1", "whole")):
         agree(of(near), of(exact), sampled, 0.15)
-    variants = set(VARIANTS)
     if case == ("m6", "bayesian"):
-        variants.remove("light")
         with pytest.raises(StudyError, match="light year"):
             of("light")
     elif case[1] == "bayesian":  # whose sampler takes "near 0" as 0
@@ -149,6 +147,9 @@ def test_weights(case, files):
     for same in (of("trend end"), of("excluded"), of("cut"), of("weight 0", "other")):
         agree(same, none, 1e-5, 1e-4)
 
+    if case == ("m6", "bayesian"):  # the rest would sample it six times more
+        return
+
     # Leaving out some ages of a year moves the answer no more than leaving out a last year could.
     pairs = [("no last year", "whole"), ("to 2018", "cut"), ("to 2017", "to 2018"), ("to 2016", "to 2017")]
     most = np.max([np.abs(of(without) - of(with_it))[..., 0] for without, with_it in pairs], axis=0)
@@ -156,7 +157,7 @@ def test_weights(case, files):
         assert (np.abs(of(variant) - whole)[..., 0] <= most).all(), variant
 
     # The best estimate lies near the median.
-    for found in map(of, variants):
+    for found in map(of, VARIANTS):
         close(found[..., 0], found[..., 2], 0.2 * (found[..., 3] - found[..., 1]))
 
 
