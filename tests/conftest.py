@@ -35,24 +35,14 @@ collect_ignore = [] if sys.platform == "linux" else ["system"]
 
 
 QUICK = (
-    "mathematics/", "inputs/", "portfolio/test_exposure", "portfolio/test_value", "manual/test_references",
-    "pipeline/test_platforms", "reference/test_gapc", "reference/test_valuation",
+    "mathematics/test_fitter", "mathematics/test_dynamics", "mathematics/test_projection",
+    "inputs/test_study", "portfolio/test_exposure", "portfolio/test_value", "manual/test_references",
 )  # fmt: skip
-NOT_QUICK = (
-    "test_average",
-    "test_fetch",
-    "test_shortcuts",
-    "test_real_files",
-    "test_checks",
-    "test_publishers",
-    "test_forms",
-)
 
 
 def is_quick(item):
     return (
         item.nodeid.removeprefix("tests/").startswith(QUICK)
-        and item.path.stem not in NOT_QUICK
         and not item.get_closest_marker("slow")
         and "prefect_environment" not in item.fixturenames
     )
