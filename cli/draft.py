@@ -17,10 +17,8 @@ def show_draft(study: Study, report: Path, as_json: bool) -> None:
     manifest, path = dict(record.manifest), Result(record).write_report(report).resolve()
     output.print_failure(record.manifest, error=as_json)
     if as_json:
-        for warning in record.manifest["warnings"]:
-            output.say(f"Warning: {warning}", error=True)
         keys = ("name", "draft", "status", "verdict", "synthetic", "warnings", "notes")
-        output.print_json({key: manifest.get(key) for key in keys} | {"report": str(path)})
+        output.print_run_as_json({key: manifest.get(key) for key in keys} | {"report": str(path)})
     else:
         output.print_outcome(record, "the draft", record.manifest["warnings"])
         output.say(f"Report: {path}")

@@ -56,6 +56,13 @@ def print_json(value: Any) -> None:
     print(json.dumps(value, indent=2))
 
 
+def print_run_as_json(result: dict[str, Any]) -> None:
+    """Its warnings also go to standard error, where a scheduler's log keeps them."""
+    for warning in result["warnings"]:
+        say(f"Warning: {warning}", error=True)
+    print_json(result)
+
+
 def print_table(table: Table) -> None:
     """Columns are never cut or wrapped: a clipped number would be a wrong one."""
     rows = [[" ".join(cell.split()) for cell in row] for row in (table.columns, *table.rows)]

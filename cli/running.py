@@ -210,9 +210,7 @@ def _conclude(result: dict[str, Any], store: Store, as_json: bool) -> None:
     made = store.open(result["run_id"])
     output.print_failure(made.manifest, error=as_json)
     if as_json:
-        for warning in result["warnings"]:
-            output.say(f"Warning: {warning}", error=True)
-        output.print_json(result)
+        output.print_run_as_json(result)
     else:
         output.print_outcome(made, f"run {made.id}", result["warnings"])
         if "identical" in result:

@@ -65,11 +65,10 @@ class _NextYear:
     def scores(self) -> Iterator[Floats]:
         """How far the deaths pull each index."""
         for index in self.fit.indexes:
-            deaths = self.group[1] if self.group and index.role == "period" else self.deaths
+            if self.group and index.role == "period":
+                yield (self.group[1] - self.group[1].mean(axis=0)) @ index.loading
             if index.role != "cohort":
-                yield (deaths - deaths.mean(axis=0)) @ index.loading
-                if self.group and index.role == "period":
-                    yield (self.deaths - self.deaths.mean(axis=0)) @ index.loading
+                yield (self.deaths - self.deaths.mean(axis=0)) @ index.loading
 
 
 def value_at_risk(plan: Plan, fits: Sequence[Fit], dynamics: Dynamics) -> Revaluation:

@@ -11,20 +11,21 @@ from qxflow.stages.plan import Plan
 from qxflow.stages.portfolio.national import population_of
 
 
-def contract_of(plan: Plan) -> tuple[str, bool, bool]:
-    """The cells, whether they must suit the logit link, and whether they may have gaps."""
+def _demands(plan: Plan) -> tuple[bool, bool]:
+    """Whether the cells must suit the logit link, and whether they may have gaps."""
     models = [own.study.model for own in plan.members or [plan]]
-    return (
-        plan.window.digest(),
-        any(own.link == "logit" for own in models),
-        all(own.estimator == "bayesian" for own in models),
-    )
+    return any(own.link == "logit" for own in models), all(own.estimator == "bayesian" for own in models)
+
+
+def contract_of(plan: Plan) -> tuple[str, bool, bool]:
+    """Equal for plans that hold the same cells to the same rules."""
+    return plan.window.digest(), *_demands(plan)
 
 
 def inspect(plan: Plan, dataset: Dataset, plainly: bool = False) -> list[Finding]:
     if plan.portfolio:
         population_of(plan, plan.portfolio)
-    _, logit, gaps_allowed = contract_of(plan)
+    logit, gaps_allowed = _demands(plan)
     return [
         *check_inputs(plan.window, logit=logit, gaps_allowed=gaps_allowed, plainly=plainly),
         *check_plausibility(plan.window, dataset, plan.study),

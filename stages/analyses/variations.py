@@ -163,9 +163,8 @@ def _effects(rows: pd.DataFrame) -> Iterator[dict[str, Any]]:
 
     On a whole grid that is the mean difference. An effect that the usable members cannot tell has no value.
     """
-    if (
-        valued := rows.measure == "liabilities"
-    ).any():  # it is one portfolio, whichever population it follows
+    valued = rows.measure == "liabilities"
+    if valued.any():  # it is one portfolio, whichever population it follows
         rows = rows.assign(population=rows.population.mask(valued, rows.population[valued].iloc[0]))
     for (population, sex, measure, age), own in rows.reindex(
         columns=["population", "sex", "measure", "age", "by", "value"]
