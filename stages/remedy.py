@@ -7,7 +7,7 @@ from typing import Any
 
 from qxflow._errors import QxflowError
 from qxflow.data_contracts.inputs.cells import Dataset
-from qxflow.data_contracts.inputs.plausibility import complete_years, shock_settings
+from qxflow.data_contracts.inputs.plausibility import mending_settings
 from qxflow.data_contracts.outputs import verdict
 from qxflow.data_contracts.outputs.tables import gather
 from qxflow.data_contracts.study import Study, changed
@@ -76,8 +76,8 @@ def _differs(now: Any, wanted: Any) -> bool:
 
 def _candidates(study: Study, plan: Plan) -> Iterator[Settings]:
     """Known causes first, and those stay. Then one more change at a time, the mildest first, then several."""
-    known, (first, last) = shock_settings(plan.study, plan.window), plan.study.data.ages
-    own = known = known | complete_years(plan.study, plan.window)
+    own = known = mending_settings(plan.study, plan.window)
+    first, last = plan.study.data.ages
     if isinstance(plan.model, TwoStageModel):
         own = known | {"dynamics.stationary": True}
         yield own

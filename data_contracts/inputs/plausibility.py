@@ -8,6 +8,7 @@ import numpy as np
 from qxflow._errors import runs_of
 from qxflow.data_contracts.inputs.cells import Cells, Dataset, name_cells
 from qxflow.data_contracts.inputs.findings import Finding
+from qxflow.data_contracts.inputs.outliers import exclusion_settings, outlying_cells
 from qxflow.data_contracts.inputs.window import Window
 from qxflow.data_contracts.study.messages import in_words
 from qxflow.data_contracts.study.resolved import ScopedStudy
@@ -20,14 +21,16 @@ _SWEEPS = 30
 
 @np.errstate(all="ignore")
 def check_plausibility(window: Window, dataset: Dataset, study: ScopedStudy) -> list[Finding]:
-    events, sizes = _events_and_sizes(window)
+    outlying = outlying_cells(window)
+    events, sizes = _events_and_sizes(window, outlying)
     level, noise = _levels(window, events, sizes)
     counted = window.basis == "counts"
     swapped = _implausibly_high(window, events, sizes)
     incomplete = _incomplete_last_year(study, window, level, noise)
     shocks = _shock_years(window, level, noise) & ~swapped.any(axis=2)
     jump_off = _jump_off_years(window)
-    remedy = _shock_remedy(study, window)
+    remedy = _shock_remedy(study, _shock_settings(study, window, shocks))
+    exclusions = exclusion_settings(study, window, outlying)
     checks = [
         (
             "deaths_exposure_swapped" if counted else "rates_per_thousand",
@@ -47,9 +50,15 @@ def check_plausibility(window: Window, dataset: Dataset, study: ScopedStudy) -> 
         ),
         (
             "exposure_jump",
-            _exposure_jumps(window),
+            _exposure_jumps(window, outlying),
             "Exposure jumps from one year to the next.",
             "Look for a change of territory or of units, or a typing error.",
+        ),
+        (
+            "outlying_cell",
+            outlying,
+            "A rate lies far from those of the ages and years beside it.",
+            f"Look for a typing error. To leave it out, {in_words(exclusions) or 'list it in data.exclude'}.",
         ),
         (
             "incomplete_last_year",
@@ -98,9 +107,18 @@ def _jump_off_years(window: Window) -> Flags:
 
 
 @np.errstate(all="ignore")
-def shock_settings(study: ScopedStudy, window: Window) -> dict[str, Any]:
-    """The settings that leave out the shocks which still count. Empty if there are none."""
-    shocks = _shock_years(window, *_levels(window, *_events_and_sizes(window)))
+def mending_settings(study: ScopedStudy, window: Window) -> dict[str, Any]:
+    """The settings that leave out outlying cells, shocks and an incomplete last year. Empty if none is."""
+    outlying = outlying_cells(window)
+    level, noise = _levels(window, *_events_and_sizes(window, outlying))
+    return (
+        exclusion_settings(study, window, outlying)
+        | _shock_settings(study, window, _shock_years(window, level, noise))
+        | _complete_years(window, _incomplete_last_year(study, window, level, noise))
+    )
+
+
+def _shock_settings(study: ScopedStudy, window: Window, shocks: Flags) -> dict[str, Any]:
     counting = (shocks & ((window.year_weights == 1) | _jump_off_years(window))).any(axis=(0, 1))
     if not (years := set(window.years[counting].tolist())):
         return {}
@@ -114,33 +132,29 @@ def shock_settings(study: ScopedStudy, window: Window) -> dict[str, Any]:
     return settings | ({"data.year_weights": lighter or None} if lighter != weights else {})
 
 
-@np.errstate(all="ignore")
-def complete_years(study: ScopedStudy, window: Window) -> dict[str, Any]:
-    """The settings that end the window before a last year that looks incomplete. Empty if none does."""
-    short = _incomplete_last_year(study, window, *_levels(window, *_events_and_sizes(window))).any(
-        axis=(0, 1)
-    )
+def _complete_years(window: Window, incomplete: Flags) -> dict[str, Any]:
+    short = incomplete.any(axis=(0, 1))
     if not short.any():
         return {}
     return {"data.years": [int(window.years[0]), int(window.years[short][0]) - 1], "data.lookback": None}
 
 
-def _shock_remedy(study: ScopedStudy, window: Window) -> str:
-    settings = shock_settings(study, window)
+def _shock_remedy(study: ScopedStudy, settings: dict[str, Any]) -> str:
     # Or the next run trades the shock for a deviation that explodes, or that has no optimum.
     if study.model.name == "li_lee" and not study.dynamics.stationary and study.dynamics.deviation == "AR1.1":
         settings |= {"dynamics.stationary": True, "model.weak_deviation": "level"}
     return f"To leave it out, {in_words(settings)}."
 
 
-def _events_and_sizes(window: Window) -> tuple[Floats, Floats]:
+def _events_and_sizes(window: Window, outlying: Flags) -> tuple[Floats, Floats]:
+    """Without the outlying cells, one of which can make its whole year look like a shock."""
     if window.basis == "counts":
         events, sizes = window.values["deaths"], window.values["exposure"]
     else:
         # Rates are weighted by a rough survival curve, so that the oldest ages do not decide everything.
         sizes = np.broadcast_to(np.exp(-np.exp((window.ages - 82) / 11))[:, None], window.kept.shape)
         events = window.values[window.basis] * sizes
-    usable = window.kept & (events >= 0) & (sizes > 0) & np.isfinite(events + sizes)
+    usable = window.kept & ~outlying & (events >= 0) & (sizes > 0) & np.isfinite(events + sizes)
     return np.where(usable, events, 0), np.where(usable, sizes, 0)
 
 
@@ -172,7 +186,7 @@ def _sexes_swapped(window: Window, events: Floats, sizes: Floats) -> Flags:
     return found
 
 
-def _exposure_jumps(window: Window) -> Flags:
+def _exposure_jumps(window: Window, outlying: Flags) -> Flags:
     jumps = np.zeros(window.kept.shape, dtype=bool)
     if window.basis != "counts":
         return jumps
@@ -183,7 +197,7 @@ def _exposure_jumps(window: Window) -> Flags:
     jumps[..., 1:] = unusual.filled(False)
     if (window.widths == 1).all():
         # A cohort keeps its size, apart from deaths and migration.
-        survivors = exposure - np.minimum(window.values["deaths"], exposure / 2)
+        survivors = exposure - np.minimum(np.where(outlying, 0, window.values["deaths"]), exposure / 2)
         before, after = survivors[:, :, :-1, :-1], exposure[:, :, 1:, 1:]
         sizeable = (np.maximum(before, after) > 500) & (window.ages[1:, None] < 90)
         jumps[:, :, 1:, 1:] |= sizeable & (np.abs(np.log(after / before)) > 0.3)

@@ -1,13 +1,16 @@
 """Planted mistakes are caught, with their cells."""
 
+import tomllib
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
 
 import qxflow
+from qxflow.data_contracts.inputs.outliers import outlying_cells
 from qxflow.data_contracts.outputs.suite import check_outputs
-from tests.helpers import close, lee_carter_world, project, rows, said, saved
+from tests.helpers import close, lee_carter_world, plan_of, project, real, rows, said, saved
 
 CLEAN = lee_carter_world(sexes=["male", "female"], seed=4)
 CELL = (CLEAN.year == 2000) & (CLEAN.age == 70) & (CLEAN.sex == "female")
@@ -69,6 +72,13 @@ def test_errors_stop_the_run_and_name_the_cell(frame, words, tmp_path):
         ),
         (scaled("exposure", CLEAN.year >= 2005, 1.2), "exposure_jump", "2005 age 60-90"),
         (scaled("exposure", CELL, 10), "exposure_jump", "2000 age 70; 2001 age 71"),
+        (scaled("deaths", CELL, 3), "outlying_cell", "2000 age 70"),
+        (scaled("deaths", CELL, 0), "outlying_cell", "2000 age 70"),
+        (
+            RATES.assign(mx=RATES.mx * (1 + 9 * CELL)).drop(columns=["deaths", "exposure"]),
+            "outlying_cell",
+            "2000 age 70",
+        ),
         (scaled("deaths", CLEAN.year == 2014, 0.75), "incomplete_last_year", "2014 age 60-90"),
         (scaled("deaths", CLEAN.year == 2007, 1.2), "shock_year", "2007 age 60-90"),
         (scaled("deaths", CLEAN.year == 2014, 1.2), "shock_at_jump_off", "2014 age 60-90"),
@@ -78,6 +88,34 @@ def test_doubts_are_warnings_with_their_cells(frame, check, cells, tmp_path):
     result = project(saved(frame, tmp_path))
     found = rows(result, "checks", check=check, sex="female").iloc[0]
     assert (found.severity, found.passed, found.cells) == ("warning", False, cells) and said(result, cells)
+
+
+@pytest.mark.parametrize(("year", "age"), [(2000, 80), (2014, 80), (1985, 90)])
+def test_a_typing_error_is_no_shock_year_and_its_advice_mends_it(year, age, tmp_path):
+    cell = (CLEAN.year == year) & (CLEAN.age == age) & (CLEAN.sex == "female")
+    path, earlier = saved(scaled("deaths", cell, 10), tmp_path), {"years": 1990, "reason": "no census"}
+    checks = project(path, data__exclude=[earlier]).table("checks")
+    (found,) = checks[~checks.passed].itertuples()
+    assert (found.check, found.cells) == ("outlying_cell", f"{year} age {age}")
+    advised = tomllib.loads(found.message.partition(" set ")[2].rstrip("."))["data"]["exclude"]
+    mended = project(path, data__exclude=advised)
+    assert advised[0]["reason"] == "no census" and not mended.warnings
+    close(
+        mended.table("rates").mx,
+        project(saved(CLEAN, tmp_path, "clean.csv"), data__exclude=advised).table("rates").mx,
+        relative=1e-9,
+    )
+
+
+def test_the_remedy_for_a_typing_error_leaves_out_its_cell_and_not_its_year(tmp_path):
+    result = project(saved(scaled("deaths", CELL, 30), tmp_path))
+    assert result.verdict == "fail" and said(result, "To pass the verdict", "years = 2000, ages = 70")
+    assert not said(result, "shock")
+
+
+def test_real_data_have_no_outlying_cell():
+    plan = plan_of(real("hmd/2025"), data__ages=[0, 110], data__years=[1950, 2022], model__name="lee_carter")
+    assert plan.window.kept.sum() > 100_000 and not outlying_cells(plan.window).any()
 
 
 def test_q_per_thousand_is_refused_and_the_hint_mends_it(tmp_path):
