@@ -82,16 +82,18 @@ def value(
         "interest": _rate(interest),
     }
     keys = _with_settings(keys, settings or []) | {"within_year": within_year}
-    place, label = Store(store), " (synthetic data)" if "synthetic" in points.name.lower() else ""
+    place, label = Store(store), ""
     if run:
         stored = projection_run(place, run)
         output.print_failure(stored.manifest, error=as_json)
         given = {key: own for key, own in keys.items() if own is not None or key == "interest"}
         valuation = standalone.on_run(run=stored, population=population, year=year, **given)
-        label = synthetic_label(stored.manifest) or label
+        label = synthetic_label(stored.manifest)
     else:
         keys["interest"] = 0.03 if keys["interest"] is None else keys["interest"]
         valuation = standalone.on_tables(year=2025 if year is None else year, base_year=base_year, **keys)
+    if "synthetic" in points.name.lower() or valuation.frame.synthetic_columns():
+        label = " (synthetic data)"
     book = valuation.book
     tables = liability_tables(book, "")
     if target:

@@ -69,6 +69,7 @@ def with_other_files(study: Study, dataset: Dataset, snapshots: Snapshots | None
             portfolio, digests={str(own.role): own.original_sha256 or own.sha256 for own in files.inputs}
         )
     named = any("synthetic" in Path(own.name).name.lower() for own in files.inputs)
+    named |= any(finding.check == "synthetic_column" for finding in files.findings)
     return replace(
         dataset,
         inputs=(*dataset.inputs, *files.inputs),

@@ -220,6 +220,10 @@ class Frame:
         taken = listing([f"{self.names[place]!r} as {role}" for place, role in sorted(self.read.items())], 20)
         rest = f"; left out {listing([repr(self.names[place]) for place in left], 20)}" if left else ""
         findings = [info("layout", f"{self.name}: read {len(self):,} rows, with {taken}{rest}.")]
+        findings += [
+            info("synthetic_column", f"{self.name}: its name says that {name!r} is synthetic.")
+            for name in self.synthetic_columns()
+        ]
         telling = [repr(self.names[place]) for place in left if self._may_matter(place)]
         if telling:
             text = (
@@ -229,6 +233,10 @@ class Frame:
             )
             findings.append(warning("unread_columns", text))
         return findings
+
+    def synthetic_columns(self) -> list[str]:
+        """Of those that were read."""
+        return [self.names[place] for place in sorted(self.read) if "synthetic" in self.names[place].lower()]
 
     def _may_matter(self, place: int) -> bool:
         """Numbers, dates, and words about the benefit."""

@@ -11,7 +11,20 @@ import pytest
 
 import qxflow
 from qxflow.sources import synthetic_fund as fund
-from tests.helpers import bridge, close, computed, grid, one, project, rows, said, saved, study, study_file
+from tests.helpers import (
+    bridge,
+    close,
+    computed,
+    grid,
+    lee_carter_world,
+    one,
+    project,
+    rows,
+    said,
+    saved,
+    study,
+    study_file,
+)
 from tests.portfolio.test_value import SCALE, TABLE
 
 NORTH = {"data__populations": ("SYN_NORTH",), "data__ages": [30, 90], "data__years": [1990, 2019]}
@@ -262,3 +275,10 @@ def test_members_with_ages_grow_older_in_the_bridge(synthetic, tmp_path):
         for age in (70, 71)
     ]
     assert list(bridge(*studies).query("measure == 'liabilities' and change != 0").step) == ["valuation year"]
+
+
+@pytest.mark.parametrize(("column", "labelled"), [("amount", False), ("synthetic_amount", True)])
+def test_made_up_amounts_label_the_run(column, labelled, tmp_path):
+    points = saved(pd.DataFrame({"sex": ["male"], "age": [65], column: [1000]}), tmp_path, "members.csv")
+    result = project(saved(lee_carter_world(), tmp_path), valuation__points=points)
+    assert result.manifest["synthetic"] == labelled
