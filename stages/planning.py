@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from qxflow._errors import QxflowError, StudyError, spans
 from qxflow.data_contracts.inputs.cells import Dataset
 from qxflow.data_contracts.inputs.window import Window, cut_window
@@ -33,6 +35,7 @@ _STEADY = {"dynamics.stationary": True, "model.weak_deviation": "level"}
 
 def make_plan(given: Study, dataset: Dataset) -> Plan:
     plan, name = _own_plan(given, dataset), given.review.challenger
+    plan = replace(plan, remarks=(*plan.remarks, *_dominant_member(plan, bool(given.data.populations))))
     if name is None:
         return plan
     if name == plan.model.name:
@@ -49,6 +52,23 @@ def make_plan(given: Study, dataset: Dataset) -> Plan:
         )
         remarks += (note(text),)
     return replace(plan, challenger=challenger, remarks=remarks)
+
+
+def _dominant_member(plan: Plan, listed: bool) -> list[Remark]:
+    """A group that the user listed is meant, so it gets only a note."""
+    window = plan.window
+    if plan.model.name != "li_lee" or window.basis != "counts":
+        return []
+    shared = window.years <= min(window.last_years.values())
+    deaths = np.nansum(np.where(window.kept, window.values["deaths"], 0)[..., shared], axis=(0, 2, 3))
+    if deaths.max() <= deaths.sum() * (1 / 2 if len(deaths) > 2 else 2 / 3) or len(deaths) == 1:
+        return []
+    text = (
+        f"{window.populations[deaths.argmax()]} has {deaths.max() / deaths.sum():.0%} of the group's deaths, "
+        "so the common trend is mostly its own, and the others follow it."
+    )
+    advice = " List the group that you mean in data.populations, with it or without it."
+    return [note(text) if listed else Remark(text + advice)]
 
 
 def _challenging(given: Study, plan: Plan, name: str, dataset: Dataset) -> Study:

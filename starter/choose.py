@@ -5,8 +5,6 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 from qxflow._errors import QxflowError, listing
 from qxflow.data_contracts.inputs.cells import Dataset
 from qxflow.data_contracts.inputs.plausibility import PANDEMIC_YEARS
@@ -101,7 +99,7 @@ def starter_study(data: Path, target: Path, name: str, model: str | None = None)
         settings, tried, remarks = settings | mended.settings, mended, []
     if tried:
         remarks += [*verdict.failures(tried.judged.tables["verdict"].to_pylist()), *tried.judged.remarks]
-    remarks += [*_dominant_member(plan), *(finding.remark() for finding in plan.findings), *plan.remarks]
+    remarks += [*(finding.remark() for finding in plan.findings), *plan.remarks]
     heading = "A qxflow study of synthetic data." if dataset.synthetic else "A qxflow study."
     text = study_text(plan.study, settings | {"data.sources": [_relative(data, target)]}, heading)
     return Starter(text, plan, choices, remarks, tried.verdict if tried else None)
@@ -157,21 +155,8 @@ def _choices(plan: Plan) -> list[str]:
     choices.append(
         f"All headline figures are for {study.outputs.valuation_year}, the year after the newest data."
     )
-    return choices
-
-
-def _dominant_member(plan: Plan) -> list[Remark]:
-    window = plan.window
-    if plan.model.name != "li_lee":
-        return []
-    shared = window.years <= min(window.last_years.values())
-    deaths = np.nansum(np.where(window.kept, window.values["deaths"], 0)[..., shared], axis=(0, 2, 3))
-    if (share := deaths.max() / deaths.sum()) <= 0.5:
-        return []
-    name = window.populations[deaths.argmax()]
-    text = (
-        f"{name} has {share:.0%} of the group's deaths, so the common trend is mostly its own, and the "
-        "others follow it. Unless that is meant, leave it out of data.populations, or add populations like "
-        "the others."
+    choices.append(
+        f'The study is named "{study.name}" (--name gives another). Keep the name from year to year: a run '
+        "is compared with the last approved run of that name."
     )
-    return [Remark(text)]
+    return choices

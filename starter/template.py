@@ -45,7 +45,7 @@ def study_text(study: ResolvedStudy, settings: Mapping[str, Any], heading: str) 
         f"# {heading}",
         "# A line that starts with # is not set. Where it shows a value, that is what qxflow found or would "
         "choose.",
-        f"name = {as_toml(study.name)}",
+        f"name = {as_toml(study.name)}  # keep it: a run is compared with the last approved run of this name",
     ]
     model, by_section = find_model(study.model.name), dict[str, list[str]]()
     for key in dict.fromkeys([*_COMMENTS, *settings]):

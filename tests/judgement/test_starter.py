@@ -236,3 +236,23 @@ def test_a_short_population_is_the_same_as_its_exclusion(ragged, tmp_path):
         )
     ]
     close(lives[0], lives[1], 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("sizes", "share"), [((8, 1, 1), "80%"), ((4, 3, 3), None), ((6, 4), None), ((9, 1), "90%")]
+)
+def test_a_run_warns_of_a_dominant_member_until_the_group_is_listed(sizes, share, tmp_path):
+    world, names = lee_carter_world(), list("ABC"[: len(sizes)])
+    members = [
+        world.assign(population=name, deaths=world.deaths * size, exposure=world.exposure * size)
+        for name, size in zip(names, sizes, strict=True)
+    ]
+    path, keys = (
+        saved(pd.concat(members), tmp_path),
+        {"model__name": "li_lee", "model__weak_deviation": "level"},
+    )
+    unlisted, listed = project(path, **keys), project(path, **keys, data__populations=names)
+    assert not said(listed, "group's deaths")
+    for told in (unlisted.warnings, listed.manifest["notes"]):
+        found = [text.partition(" of the")[0] for text in told if "group's deaths" in text]
+        assert found == ([f"A has {share}"] if share else [])
