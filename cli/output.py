@@ -75,6 +75,8 @@ def print_table(table: Table) -> None:
             for place, (cell, width) in enumerate(zip(row, widths, strict=True))
         ]
         say("  ".join(cells).rstrip(), "" if number else "underline")
+    if table.note:
+        say(table.note)
     say()
 
 

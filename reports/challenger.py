@@ -38,11 +38,16 @@ def challenger_title(record: Record) -> str:
     return model_title(record.manifest["study"]["review"]["challenger"])
 
 
+def _meaning(record: Record) -> str:
+    far = " Cohort e0 rests on rates a century ahead, where models part most and no backtest reaches."
+    return f"The gap is what the choice of model does.{far if (_headline(record).age == 0).any() else ''}"
+
+
 def explanation(record: Record) -> Iterator[Text]:
     if beside(record):
         yield Text(
             f"The last line of each figure is the challenger's: {challenger_title(record)} on the same data, "
-            "with its gap in years or in annuity value. The gap is what the choice of model does.",
+            f"with its gap in years or in annuity value. {_meaning(record)}",
             style="aside",
         )
 
@@ -54,4 +59,10 @@ def challenger_tables(record: Record) -> Iterator[Table]:
     if cells:
         caption = f"The challenger, {challenger_title(record)} (its gap in years, or in annuity value)"
         columns = ["Population", "Sex", *next(iter(cells.values()))]
-        yield Table(caption, columns, [[*who, *own.values()] for who, own in cells.items()], labels=2)
+        yield Table(
+            caption,
+            columns,
+            [[*who, *own.values()] for who, own in cells.items()],
+            labels=2,
+            note=_meaning(record),
+        )

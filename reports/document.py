@@ -52,6 +52,8 @@ class Table:
     labels: int = 1
     population: str | None = None
     folded: bool = False
+    # For the terminal, which has no text between its tables.
+    note: str = ""
 
 
 @dataclass(frozen=True)
