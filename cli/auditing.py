@@ -159,8 +159,12 @@ def approve(
     if as_json:
         output.print_json(summary)
         return
-    output.say(f"Approved run {summary['run_id']}. Later runs of {summary['name']} will be compared with it.")
+    output.say(
+        'Approved run {run_id}. Later runs of the study "{name}" will be compared with it.'.format(**summary)
+    )
     _say_how(summary["approvals"][-1])
+    if not key:
+        output.say("To sign it, approve again with --key and your SSH private key.")
     output.say(f"Keep this hash in the minutes, for verify --contains: {summary['approvals'][-1]['hash']}")
     if not (reason + despite).strip():
         output.say("No reason was recorded. An auditor will want one: approve again with --reason.", "yellow")
@@ -204,6 +208,11 @@ def verify(
         for signature in verdict.signatures or ():
             output.bullet(
                 "Run {run_id}: signed by {signer} at {time}, in the name of {by}.".format(**signature)
+            )
+        if verdict.unchecked_signatures:
+            output.say(
+                f"Signed approvals: {verdict.unchecked_signatures}. Who signed them was not checked: add "
+                "--signers FILE."
             )
         if verdict.unsigned_lines:
             output.say(f"No signature covers the last {verdict.unsigned_lines} lines of the ledger.")

@@ -26,6 +26,7 @@ from qxflow.cli.options import (
 
 if TYPE_CHECKING:
     from qxflow.data_contracts.study import Study
+    from qxflow.store.manifest import Manifest
     from qxflow.store.runs import Store
 
 
@@ -228,12 +229,17 @@ def _conclude(result: dict[str, Any], store: Store, as_json: bool) -> None:
                 )
             output.say(f"Environment: {'; '.join(result['environment_changes']) or 'the same'}.")
         output.say(f"Report: {result['report']}")
-        output.say(f"Next:   {_next_command(result, store)}")
+        _say_next(result, made.manifest, store)
     if made.manifest["status"] == "partial":
         raise Exit(3)
 
 
-def _next_command(result: dict[str, Any], store: Store) -> str:
-    if result.get("verdict") in ("pass", "warn") and "rerun_of" not in result:
-        return output.command_line("approve", result["run_id"], "--reason", "why you accept it", store=store)
-    return output.command_line("report", result["run_id"], "--open", store=store)
+def _say_next(result: dict[str, Any], manifest: Manifest, store: Store) -> None:
+    if result.get("verdict") not in ("pass", "warn") or "rerun_of" in result:
+        output.say(f"Next:   {output.command_line('report', result['run_id'], '--open', store=store)}")
+        return
+    key = ["--key", "YOUR_PRIVATE_KEY"] if manifest["study"]["review"].get("signers") else []
+    words = ["approve", result["run_id"], "--reason", "why you accept it", *key]
+    output.say(f"Next:   {output.command_line(*words, store=store)}")
+    if not key:
+        output.say("        To sign the approval, add --key and your SSH private key.")

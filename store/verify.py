@@ -21,6 +21,8 @@ class Verdict:
     # With a list of signers: who signed which run, and how many later lines no signature covers.
     signatures: list[dict[str, str]] | None = None
     unsigned_lines: int | None = None
+    # Without one: how many approvals carry a signature all the same.
+    unchecked_signatures: int = 0
 
 
 def verify(
@@ -73,7 +75,9 @@ def verify(
             origin = f" (the snapshot of {names[checksum]})" if checksum in names else ""
             problems.append(f"{path.relative_to(store.path).as_posix()}{origin} {fault}.")
     verdict = Verdict(problems, len(runs), len(expected), entries[-1]["hash"] if entries else None)
-    return _with_signatures(verdict, store, signers, approvals, runs, len(entries)) if signers else verdict
+    if signers:
+        return _with_signatures(verdict, store, signers, approvals, runs, len(entries))
+    return replace(verdict, unchecked_signatures=sum("signature" in approval for approval in approvals))
 
 
 def _with_signatures(

@@ -14,6 +14,7 @@ from qxflow.data_contracts.inputs.cells import AGE_SLOTS, SEXES, Dataset, Input,
 from qxflow.data_contracts.inputs.findings import Finding, info, warning
 from qxflow.data_contracts.outputs.tables import build, join
 from qxflow.data_contracts.populations import population_key
+from qxflow.data_contracts.study.messages import as_toml
 from qxflow.data_contracts.study.sections import Source
 from qxflow.sources.readers.account import describe
 from qxflow.sources.readers.blocks import Block, SheetReader
@@ -174,10 +175,13 @@ class _Reader:
     def dataset(self) -> Dataset:
         for key, name in (self.wanted or {}).items():
             if key not in self.names:
-                raise DataError(
-                    f"data.populations: the data have no {name!r}. {suggest(name, self.seen)} "
-                    "If it has another name there, add it to data.aliases."
+                parts = [part.strip() for part in name.split(",")]
+                advice = (
+                    f"Write several as a list: {as_toml(parts)}."
+                    if len(parts) > 1 and parts[0] in self.seen
+                    else f"{suggest(name, self.seen)} If it has another name there, add it to data.aliases."
                 )
+                raise DataError(f"data.populations: the data have no {name!r}. {advice}")
         order = list((self.wanted or self.names).values())
         mergers = sorted(
             (merger for merger in self.mergers.values() if merger.layers),

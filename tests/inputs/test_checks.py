@@ -174,3 +174,8 @@ def test_the_output_contract_refuses_impossible_numbers(table, column, value, tm
     frames[table].loc[3, column] = value
     with pytest.raises(qxflow.QxflowError, match=f"rows of {table}"):
         check_outputs({name: pa.Table.from_pandas(frame) for name, frame in frames.items()})
+
+
+def test_populations_joined_by_commas_are_shown_as_a_list(tmp_path):
+    with pytest.raises(qxflow.DataError, match=r'as a list: \["A", "B"\]'):
+        project(saved(CLEAN, tmp_path), data__populations="A,B")

@@ -72,8 +72,9 @@ def test_ssh_keygen_accepts_our_signature(
         == hashlib.sha256((store / "runs" / run / "manifest.json").read_bytes()).hexdigest()
     )
     assert signed["reason"] == "Comité du 3 mars"
-    command("verify")
-    assert "approver@example.org" in command("verify", run, "--signers", "signers").out
+    assert "Signed approvals: 1. Who signed them was not checked" in command("verify").out
+    checked = command("verify", run, "--signers", "signers").out
+    assert "approver@example.org" in checked and "not checked" not in checked
     assert (
         "is not signed" in command("verify", "--signers", "signers", expect=1).out
     )  # the store's earlier one
@@ -128,7 +129,8 @@ def test_wrong_keys_and_lists_are_named(keygen, store, run, command, tmp_path):
 @pytest.mark.slow
 def test_a_study_can_demand_signatures_and_self_approval_is_shown(keygen, cli, tmp_path):
     (tmp_path / "signers").write_text(keygen("approver")), keygen("other")
-    cli("run", study_file(tmp_path, saved(lee_carter_world(), tmp_path), '[review]\nsigners = "signers"'))
+    path = study_file(tmp_path, saved(lee_carter_world(), tmp_path), '[review]\nsigners = "signers"')
+    assert '"why you accept it" --key' in cli("run", path).out
     assert "must be signed" in cli("approve", "latest", expect=2).err
     assert "not valid in" in cli("approve", "latest", "--key", "other", expect=2).err
     assert "self-approval" in cli("approve", "latest", "--key", "approver").out
