@@ -21,6 +21,7 @@ from qxflow.store.manifest import valuation_year
 from qxflow.store.record import Record
 
 _LISTED_REVISIONS = 15
+_TITLES = {"window": "window of populations, ages and years"}
 
 
 def moves(record: Record) -> Iterator[Block]:
@@ -35,7 +36,9 @@ def moves(record: Record) -> Iterator[Block]:
             largest = (
                 steps[steps.change.abs() >= 0.005].sort_values("change", key=abs, ascending=False).head(3)
             )
-            reasons = "; ".join(f"{row.step}: {row.change:+.2f}" for row in largest.itertuples())
+            reasons = "; ".join(
+                f"{_TITLES.get(row.step, row.step)}: {row.change:+.2f}" for row in largest.itertuples()
+            )
             items.append(
                 f"{sex.capitalize()} life expectancy at {age} moved by {steps.change.sum():+.2f} years"
                 + (f" ({reasons})" if reasons else "")
@@ -50,7 +53,7 @@ def bridge_tables(record: Record) -> Iterator[Table]:
         steps = own.set_index(["step", "measure", "age"]).change.to_dict()
         ends = [changes.loc[population, sex, *column] for column in columns]
         rows = [
-            [step, *(number(steps.get((step, *column)), "+.3f") for column in columns)]
+            [_TITLES.get(step, step), *(number(steps.get((step, *column)), "+.3f") for column in columns)]
             for step in own.step.unique()
             if own.change[own.step == step].any()
         ]

@@ -64,6 +64,8 @@ def explain(error: ValidationError, schema: type[BaseModel]) -> str:
 def _nearest_key(parts: list[str], schema: type[BaseModel]) -> str:
     *path, name = parts
     tables = _tables(schema)
+    if path and name in tables:
+        return f'A key such as {name}.KEY goes under [{name}], and is written there without "{name}.".'
     if homes := [table for table, keys in tables.items() if name in keys and "." not in table]:
         places = " or ".join(f"[{home}]" if home else "the top of the file" for home in homes)
         return f"It belongs under {places}."

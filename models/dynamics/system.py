@@ -204,8 +204,9 @@ def _require_length(group: list[Member], population: str) -> None:
         names = ", ".join(f"{process} for {series.name}" for series, process in group)
         raise StudyError(
             f"The window is too short for the dynamics of {population} ({names}): the minimum is {fewest} "
-            f"{unit}, and {series.name} has {available:g}. Raise dynamics.{key} or data.lookback, widen "
-            "data.years, or use a process with fewer lags."
+            f"{unit}, and {series.name} has {available:g} with data and weight. Raise dynamics.{key} or "
+            f"data.lookback by {np.ceil(fewest - available):.0f} or more, widen data.years, or use a process "
+            "with fewer lags."
         )
 
 
