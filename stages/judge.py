@@ -6,9 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from qxflow._errors import spans
+from qxflow.data_contracts.inputs.cells import name_cells
+from qxflow.data_contracts.inputs.outliers import GROSS
 from qxflow.data_contracts.outputs import coherence, precedent, verdict
 from qxflow.data_contracts.outputs.precedent import JUDGED_YEARS
 from qxflow.data_contracts.outputs.verdict import Check
+from qxflow.models.declaration import ClosedFormModel, TwoStageModel, has_cohort, is_pooled
 from qxflow.models.dynamics.system import Dynamics
 from qxflow.models.fit import Fit
 from qxflow.models.projection.closing import CEILING, FITTED_AGES, LAST_AGE
@@ -20,6 +23,9 @@ from qxflow.stages.simulate import project_until
 
 # Closed rates that rise by less than this over the horizon are flat for any purpose.
 _NOTED_RISE = 0.02
+# Before this year, conscription made single ages stand out in earnest.
+_AFTER_THE_WARS = 1950
+_CHILDHOOD = 15
 
 
 @np.errstate(all="ignore")
@@ -36,6 +42,7 @@ def judge(plan: Plan, fits: Sequence[Fit], dynamics: Dynamics) -> Outcome:
         # Recovery from a shock is no trend.
         assumed = plan.assumptions(population, fit.sex)
         judged[fit.sex] = (best.trend if assumed.excess else best.rates).between(first, last)
+        checks.append(_check_cells(plan, fit))
         checks += precedent.check_trend(population, fit.sex, judged[fit.sex])
         checks += precedent.check_single_ages(population, fit.sex, judged[fit.sex], converging)
         checks += [] if assumed.jump_off.given else [coherence.check_ages(fit, best)]
@@ -44,6 +51,7 @@ def judge(plan: Plan, fits: Sequence[Fit], dynamics: Dynamics) -> Outcome:
             checks += [coherence.check_groups(fit, best.rates, first)] if plan.split else []
             checks += [coherence.check_excess(fit, best, first)] if assumed.excess else []
             checks.append(coherence.check_generation(fit, best.rates, valued))
+            checks += _check_young_cohorts(plan, fit)
             checks += coherence.check_finishing(fit, best, valued, plan.study.projection.smoothing)
             remarks += _closing_doubts(fit, best.rates.between(0, plan.projected_years[-1]).single(), first)
         else:
@@ -51,6 +59,44 @@ def judge(plan: Plan, fits: Sequence[Fit], dynamics: Dynamics) -> Outcome:
     if {"male", "female"} <= judged.keys():
         checks += precedent.check_sexes(population, judged["male"], judged["female"], converging)
     return Outcome({"verdict": verdict.as_table(checks)}, (*verdict.warnings_of(checks), *remarks))
+
+
+def _check_cells(plan: Plan, fit: Fit) -> Check:
+    """One mistyped count can move life expectancy by years, and keep within every bound on the trend."""
+    window, models = plan.window, [own.model for own in plan.members or [plan]]
+    grouped = any(is_pooled(own) or isinstance(own, TwoStageModel | ClosedFormModel) for own in models)
+    factors = plan.outlying_factors[window.sexes.index(fit.sex)] * (window.years >= _AFTER_THE_WARS)
+    counting = (window.year_weights > 0) & (window.years <= plan.fitted_years[1])
+    excess = plan.excess(fit.population, fit.sex)
+    measured = np.isin(window.years, excess.years if excess and excess.measured else ())
+    largest, named = 1.0, []
+    for population, own in zip(window.populations, factors, strict=True):
+        own = own * (counting | measured if population == fit.population else counting & grouped)
+        ages, years = np.nonzero(own > GROSS)
+        largest = max(largest, own.max())
+        named += [f"{population} {name_cells(window.years[years], window.ages[ages])}"] if len(ages) else []
+    problem = f"It rests on a cell that is off by a factor {largest:.1f} from those beside it:"
+    return Check(
+        fit.population,
+        fit.sex,
+        "outlying_cell",
+        float(largest),
+        (-np.inf, GROSS),
+        "fail",
+        problem,
+        "; ".join(named),
+    )
+
+
+def _check_young_cohorts(plan: Plan, fit: Fit) -> list[Check]:
+    if not any(has_cohort(own.model) for own in plan.members or [plan]):
+        return []
+    problem = (
+        "a cohort term carries a few childhood deaths on to old age, which can move the young's life "
+        "expectancy by years. Start data.ages at 20 or later, or use a model without one."
+    )
+    first = float(plan.window.ages[0])
+    return [Check(fit.population, fit.sex, "young_cohorts", first, (_CHILDHOOD, np.inf), "warn", problem)]
 
 
 def _closing_doubts(fit: Fit, rates: Rates, first: int) -> Iterator[Remark]:

@@ -8,58 +8,105 @@ from qxflow.data_contracts.inputs.window import Window
 from qxflow.data_contracts.study.resolved import ScopedStudy
 from qxflow.models.arrays import Flags, Floats, Ints
 
-_FACTOR = 1.5
-_DEVIATIONS = 6
-_NOISY = 0.1  # rates that scatter more rest on a few deaths, and may well be tenfold
+# A cell is named from the first factor on, and fails the verdict from the second.
+NAMED, GROSS = 1.2, 2
+_DEVIATIONS = 5
+# Rates that scatter more, or are lower, may rest on a death or two, and so be tenfold by chance.
+_NOISY, _LOW = 0.1, 0.001
+# With fewer deaths, chance is all the scatter there is.
+_FEW_DEATHS = 30
+_NEIGHBOURS = 6
 _MOST_LISTED = 8
 
 
 @np.errstate(all="ignore")
-def outlying_cells(window: Window) -> Flags:
-    """Far from the years beside them, and by more than the ages beside them are: a war lifts those too."""
-    found = np.zeros(window.kept.shape, dtype=bool)
-    for member in np.ndindex(found.shape[:2]):
-        rates, exposure = _log_rates(window, member)
-        lower, middle, upper = (own.T for own in _neighbours(rates.T))
-        change = rates - middle
-        lowest, usual, highest = _neighbours(change)
-        above, below = np.minimum(rates - upper, change - highest), np.minimum(lower - rates, lowest - change)
-        beyond = np.maximum(above, below) - np.log(_FACTOR)
-        # The root of a count has a standard deviation of a half.
-        root = np.sqrt(exposure * np.exp(rates))
-        chance = 2 * root * np.abs(np.expm1(np.where(above > below, -beyond, beyond) / 2))
-        # Where deaths are not known, or vary more than a count does, the age's own scatter decides.
-        scatter = 1.4826 * _median(np.abs(change - usual))[:, None]
-        if window.basis == "counts":
-            clear = (chance > _DEVIATIONS) & (np.maximum(above, below) > _DEVIATIONS * scatter)
+def outlying_factors(window: Window) -> Floats:
+    """By what factor a cell lies beyond its neighbours, above or below. 1 where chance could explain it."""
+    factors = np.ones(window.kept.shape)
+    for member in np.ndindex(factors.shape[:2]):
+        exposure = window.values["exposure"][member] if window.basis == "counts" else None
+        rates = np.log(window.forces(member) + (0 if exposure is None else 0.5 / exposure))
+        rates = np.where((window.trust(member) > 0) & np.isfinite(rates), rates, np.nan)
+        there = np.ix_(np.isfinite(rates).any(axis=1), np.isfinite(rates).any(axis=0))
+        if min(rates[there].shape) < 4:
+            continue
+        if exposure is None:
+            beyond = _beyond(rates[there], None)
         else:
-            clear = (scatter < _NOISY) & (beyond > _DEVIATIONS * scatter)
-        found[member] = clear & (beyond > 0)
-    return found
+            sizes = np.where(np.isfinite(rates), exposure, np.nan)[there]
+            beyond = np.maximum(_beyond(rates[there], sizes * np.exp(rates[there])), _odd_exposure(sizes))
+        factors[member][there] = np.exp(beyond)
+    return factors
 
 
-def _log_rates(window: Window, member: tuple[int, ...]) -> tuple[Floats, Floats | float]:
-    """NaN where a cell says nothing. Rates come with an endless exposure: they have no count to vary."""
-    counts = window.basis == "counts"
-    exposure = window.values["exposure"][member] if counts else np.inf
-    rates = np.log(window.forces(member) + 0.5 / exposure)
-    return np.where((window.trust(member) > 0) & np.isfinite(rates), rates, np.nan), exposure
+def outlying_cells(window: Window) -> Flags:
+    return outlying_factors(window) > NAMED
 
 
-def _neighbours(values: Floats) -> tuple[Floats, Floats, Floats]:
-    """Low, median and high of the two rows on each side. Of four, one may itself be wrong."""
-    padded, rows = np.pad(values, ((2, 2), (0, 0)), constant_values=np.nan), len(values)
-    beside = np.sort(np.stack([padded[start : start + rows] for start in (0, 1, 3, 4)], axis=-1))
-    count = np.isfinite(beside).sum(axis=-1)
-    spare = (count == 4).astype(int)
-    middle = np.where(count < 2, np.nan, _median(beside))
-    return _ranked(beside, spare), middle, _ranked(beside, count - 1 - spare)
+def _beyond(rates: Floats, deaths: Floats | None) -> Floats:
+    """In logs. A war lifts the ages beside a cell too, and an odd generation its whole diagonal."""
+    lower, middle, upper = _spread(rates[:, _nearest(rates.shape[1])])
+    change, above, below = rates - middle, rates - upper, lower - rates
+    if not _significant(above, below, deaths).any():
+        return np.zeros_like(rates)
+    # A neighbour with few deaths speaks only for what is beyond its own noise.
+    noise = 0 if deaths is None else 2 / np.sqrt(deaths * np.exp(np.minimum(-change, 0)))
+    sure = np.sign(change) * np.maximum(np.abs(change) - noise, 0)
+    by_age = _nearest(len(rates))
+    for beside in (sure.T[:, by_age].swapaxes(0, 1), _along_cohort(sure)):
+        lowest, _, highest = _spread(beside)
+        above, below = np.fmin(above, change - highest), np.fmin(below, lowest - change)
+    # Where deaths are not known, or vary more than a count does, the age's own scatter decides.
+    rough = np.abs(change - _spread(change.T[:, by_age])[1].T)
+    beyond, scatter = np.maximum(above, below), _quantile(np.sort(rough), 0.8)[:, None] / 1.28
+    if deaths is None:
+        clear = (
+            (scatter < _NOISY) & (middle > np.log(_LOW)) & (beyond > np.log(GROSS) + _DEVIATIONS * scatter)
+        )
+    else:
+        clear = (np.abs(change) > _DEVIATIONS * scatter) | (deaths * np.exp(-change) < _FEW_DEATHS)
+    return np.where(clear & _significant(above, below, deaths), beyond, 0)
 
 
-def _median(values: Floats) -> Floats:
+def _odd_exposure(exposure: Floats) -> Floats:
+    """In logs. Few deaths hide a wrong exposure in the rate's noise. War halves a cohort, and no more."""
+    lower, middle, upper = _spread(exposure[:, _nearest(exposure.shape[1])])
+    beyond = np.log(np.maximum(exposure / upper, lower / exposure))
+    odd = (beyond > np.log(5)) & (middle > 1000)
+    return np.where(odd & (odd.sum(axis=0) <= 2), beyond, 0)  # a whole year is a change of units
+
+
+def _significant(above: Floats, below: Floats, deaths: Floats | None) -> Flags:
+    large = np.maximum(above, below) > np.log(NAMED)
+    if deaths is None:
+        return large
+    # The root of a count has a standard deviation of a half.
+    nearest = deaths * np.exp(np.where(above > below, -above, below))
+    return large & (2 * np.abs(np.sqrt(deaths) - np.sqrt(nearest)) > _DEVIATIONS)
+
+
+def _nearest(count: int) -> Ints:
+    """Per place, the others that are nearest. At an edge they all lie on one side."""
+    distances = np.abs(np.arange(count) - np.arange(count)[:, None])
+    return np.argsort(distances, kind="stable")[:, 1 : _NEIGHBOURS + 1]
+
+
+def _along_cohort(values: Floats) -> Floats:
+    (ages, years), padded = values.shape, np.pad(values, 3, constant_values=np.nan)
+    return np.stack([padded[step : step + ages, step : step + years] for step in (0, 1, 2, 4, 5, 6)], axis=-1)
+
+
+def _spread(beside: Floats) -> tuple[Floats, Floats, Floats]:
+    """Low, middle and high along the last axis. Of three or more values, one may itself be wrong."""
+    ordered, count = np.sort(beside), np.isfinite(beside).sum(axis=-1)
+    spare = (count > 2).astype(int)
+    middle = (_ranked(ordered, (count - 1) // 2) + _ranked(ordered, count // 2)) / 2
+    return _ranked(ordered, spare), np.where(count < 2, np.nan, middle), _ranked(ordered, count - 1 - spare)
+
+
+def _quantile(ordered: Floats, probability: float) -> Floats:
     """Along the last axis, without NaN. NumPy's warns of a row that has nothing else."""
-    ordered, count = np.sort(values), np.isfinite(values).sum(axis=-1)
-    return (_ranked(ordered, (count - 1) // 2) + _ranked(ordered, count // 2)) / 2
+    return _ranked(ordered, (probability * (np.isfinite(ordered).sum(axis=-1) - 1)).astype(int))
 
 
 def _ranked(ordered: Floats, rank: Ints) -> Floats:

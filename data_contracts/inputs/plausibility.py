@@ -200,7 +200,9 @@ def _exposure_jumps(window: Window, outlying: Flags) -> Flags:
         survivors = exposure - np.minimum(np.where(outlying, 0, window.values["deaths"]), exposure / 2)
         before, after = survivors[:, :, :-1, :-1], exposure[:, :, 1:, 1:]
         sizeable = (np.maximum(before, after) > 500) & (window.ages[1:, None] < 90)
-        jumps[:, :, 1:, 1:] |= sizeable & (np.abs(np.log(after / before)) > 0.3)
+        broken = sizeable & (np.abs(np.log(after / before)) > 0.3)
+        jumps[:, :, 1:, 1:] |= broken
+        jumps[:, :, :-1, :-1] |= broken & outlying[:, :, :-1, :-1]
     return jumps
 
 

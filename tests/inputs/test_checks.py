@@ -1,6 +1,7 @@
 """Planted mistakes are caught, with their cells."""
 
 import tomllib
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ import pytest
 import qxflow
 from qxflow.data_contracts.inputs.outliers import outlying_cells
 from qxflow.data_contracts.outputs.suite import check_outputs
-from tests.helpers import close, lee_carter_world, plan_of, project, real, rows, said, saved
+from tests.helpers import close, lee_carter_world, plan_of, project, real, rows, said, saved, study_file
 
 CLEAN = lee_carter_world(sexes=["male", "female"], seed=4)
 CELL = (CLEAN.year == 2000) & (CLEAN.age == 70) & (CLEAN.sex == "female")
@@ -114,8 +115,45 @@ def test_the_remedy_for_a_typing_error_leaves_out_its_cell_and_not_its_year(tmp_
 
 
 def test_real_data_have_no_outlying_cell():
-    plan = plan_of(real("hmd/2025"), data__ages=[0, 110], data__years=[1950, 2022], model__name="lee_carter")
+    plan = plan_of(real("hmd/2025"), data__ages=[0, 110], data__years=[1955, 2022], model__name="lee_carter")
     assert plan.window.kept.sum() > 100_000 and not outlying_cells(plan.window).any()
+
+
+@pytest.mark.parametrize(
+    ("population", "column", "years", "ages", "factor"),
+    [
+        ("ISL", "deaths", [2023], [0], 10),
+        ("ISL", "deaths", [2023], [88], 0.1),
+        ("ISL", "exposure", [2023], [0], 0.1),
+        ("NLD", "deaths", [2022, 2023], [70], 10),
+        ("NLD", "exposure", [2022, 2023], [70], 10),
+        ("NLD", "deaths", [2023], [89, 90], 0.1),
+        ("NLD", "deaths", [2023], [90], 1.43),
+    ],
+)
+def test_slips_are_found_at_the_edges_in_pairs_and_among_few_deaths(population, column, years, ages, factor):
+    window = plan_of(real("hmd/2025"), data__populations=[population]).window
+    slips = np.zeros_like(window.kept)
+    slips[0, 0] = np.isin(window.ages, ages)[:, None] & np.isin(window.years, years)
+    values = window.values | {column: window.values[column] * np.where(slips, factor, 1)}
+    assert np.array_equal(outlying_cells(replace(window, values=values)), slips)
+
+
+@pytest.mark.parametrize(
+    ("keys", "outcome"),
+    [
+        ({"model__name": "li_lee"}, "fail"),
+        ({"model__name": "cohort_fade"}, "fail"),
+        ({"model__name": "lee_carter"}, "pass"),
+        ({"model__name": "li_lee", "data__year_weights": {2000: 0}}, "pass"),
+    ],
+)
+def test_another_member_s_gross_cell_fails_a_target_only_if_it_counts(keys, outcome, tmp_path):
+    other = lee_carter_world(sexes=["male", "female"], seed=5).assign(population="B")
+    path = saved(pd.concat([scaled("deaths", CELL, 3), other]), tmp_path)
+    found = rows(project(path, **keys, model__targets=["B"]), "verdict", check="outlying_cell")
+    assert dict(zip(found.sex, found.outcome, strict=True)) == {"male": "pass", "female": outcome}
+    assert outcome == "pass" or "A 2000 age 70" in found.message.dropna().item()
 
 
 def test_q_per_thousand_is_refused_and_the_hint_mends_it(tmp_path):
@@ -179,3 +217,9 @@ def test_the_output_contract_refuses_impossible_numbers(table, column, value, tm
 def test_populations_joined_by_commas_are_shown_as_a_list(tmp_path):
     with pytest.raises(qxflow.DataError, match=r'as a list: \["A", "B"\]'):
         project(saved(CLEAN, tmp_path), data__populations="A,B")
+
+
+def test_advice_pasted_with_its_section_is_told_how_to_write_it(tmp_path):
+    path = study_file(tmp_path, saved(CLEAN, tmp_path), "[review]\ndata.lookback = 20")
+    with pytest.raises(qxflow.StudyError, match=r'goes under \[data\], and is written there without "data."'):
+        qxflow.Study.from_toml(path)

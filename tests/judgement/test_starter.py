@@ -256,3 +256,9 @@ def test_a_run_warns_of_a_dominant_member_until_the_group_is_listed(sizes, share
     for told in (unlisted.warnings, listed.manifest["notes"]):
         found = [text.partition(" of the")[0] for text in told if "group's deaths" in text]
         assert found == ([f"A has {share}"] if share else [])
+
+
+@pytest.mark.parametrize(("first", "outcome"), [(0, "warn"), (20, "pass")])
+def test_a_cohort_term_on_children_is_doubted(first, outcome):
+    result = computed(real("hmd/2025"), data__populations=("NLD",), model__name="apc", data__ages=[first, 90])
+    assert set(rows(result, "verdict", check="young_cohorts").outcome) == {outcome}
