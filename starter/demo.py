@@ -42,8 +42,7 @@ def write_demo(folder: Path, last_year: int) -> Path:
             )
             heading = "The qxflow demo. Its countries, its pension fund and their data are synthetic."
             settings, plan = sound_settings(study, ingest(study))
-            text = study_text(
-                plan.study, settings | {"data.sources": ["hmd"], "projection.paths": 2000}, heading
-            )
+            own = {"data.sources": ["hmd"], "data.populations": plan.targets, "projection.paths": 2000}
+            text = study_text(plan.study, settings | own, heading)
             path.write_text(text + _FUND, encoding="utf-8")
     return path

@@ -151,7 +151,7 @@ def test_slips_are_found_at_the_edges_in_pairs_and_among_few_deaths(population, 
 def test_another_member_s_gross_cell_fails_a_target_only_if_it_counts(keys, outcome, tmp_path):
     other = lee_carter_world(sexes=["male", "female"], seed=5).assign(population="B")
     path = saved(pd.concat([scaled("deaths", CELL, 3), other]), tmp_path)
-    found = rows(project(path, **keys, model__targets=["B"]), "verdict", check="outlying_cell")
+    found = rows(project(path, **keys), "verdict", population="B", check="outlying_cell")
     assert dict(zip(found.sex, found.outcome, strict=True)) == {"male": "pass", "female": outcome}
     assert outcome == "pass" or "A 2000 age 70" in found.message.dropna().item()
 

@@ -23,6 +23,7 @@ def test_the_tutorial(cli, tmp_path, monkeypatch):
     said = {line: cli(*shlex.split(line)[1:]) for line in lines}
     first, second = (said[f"qxflow demo --last-year {year}"].out for year in (2023, 2024))
     assert "(synthetic data)" in first and "Cohort e65" in first and "report.html" in first
+    assert "Warnings" not in first + second
     assert "[change since the approved run]" in second
     assert "Reusing the cached simulation" in said["qxflow run qxflow-demo/study.toml"].err
     steps = qxflow.open_run("approved").table("bridge").query("change != 0")
