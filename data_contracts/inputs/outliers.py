@@ -17,6 +17,8 @@ _NOISY, _LOW = 0.1, 0.001
 _FEW_DEATHS = 30
 _NEIGHBOURS = 6
 _MOST_LISTED = 8
+# Before this year, conscription made single ages stand out in earnest.
+AFTER_THE_WARS = 1950
 
 
 @np.errstate(all="ignore")

@@ -8,7 +8,14 @@ import numpy as np
 from qxflow._errors import runs_of
 from qxflow.data_contracts.inputs.cells import Cells, Dataset, name_cells
 from qxflow.data_contracts.inputs.findings import Finding
-from qxflow.data_contracts.inputs.outliers import exclusion_settings, outlying_cells
+from qxflow.data_contracts.inputs.outliers import (
+    AFTER_THE_WARS,
+    GROSS,
+    NAMED,
+    exclusion_settings,
+    outlying_cells,
+    outlying_factors,
+)
 from qxflow.data_contracts.inputs.window import Window
 from qxflow.data_contracts.study.messages import in_words
 from qxflow.data_contracts.study.resolved import ScopedStudy
@@ -108,11 +115,11 @@ def _jump_off_years(window: Window) -> Flags:
 
 @np.errstate(all="ignore")
 def mending_settings(study: ScopedStudy, window: Window) -> dict[str, Any]:
-    """The settings that leave out outlying cells, shocks and an incomplete last year. Empty if none is."""
-    outlying = outlying_cells(window)
-    level, noise = _levels(window, *_events_and_sizes(window, outlying))
+    """The settings that leave out grossly wrong cells, shocks and an incomplete last year."""
+    factors = outlying_factors(window)
+    level, noise = _levels(window, *_events_and_sizes(window, factors > NAMED))
     return (
-        exclusion_settings(study, window, outlying)
+        exclusion_settings(study, window, (factors > GROSS) & (window.years >= AFTER_THE_WARS))
         | _shock_settings(study, window, _shock_years(window, level, noise))
         | _complete_years(window, _incomplete_last_year(study, window, level, noise))
     )

@@ -109,8 +109,10 @@ def test_a_typing_error_is_no_shock_year_and_its_advice_mends_it(year, age, tmp_
 
 
 def test_the_remedy_for_a_typing_error_leaves_out_its_cell_and_not_its_year(tmp_path):
-    result = project(saved(scaled("deaths", CELL, 30), tmp_path))
+    mild = (CLEAN.year == 1992) & (CLEAN.age == 85) & (CLEAN.sex == "male")
+    result = project(saved(CLEAN.assign(deaths=CLEAN.deaths * (1 + 29 * CELL + 0.6 * mild)), tmp_path))
     assert result.verdict == "fail" and said(result, "To pass the verdict", "years = 2000, ages = 70")
+    assert said(result, "1992 age 85") and not said(result, "To pass the verdict", "1992")
     assert not said(result, "shock")
 
 
