@@ -63,7 +63,7 @@ def _check_cells(plan: Plan, fit: Fit) -> Check:
     """One mistyped count can move life expectancy by years, and keep within every bound on the trend."""
     window, models = plan.window, [own.model for own in plan.members or [plan]]
     grouped = any(is_pooled(own) or isinstance(own, TwoStageModel | ClosedFormModel) for own in models)
-    factors = plan.outlying_factors[window.sexes.index(fit.sex)] * (window.years >= AFTER_THE_WARS)
+    factors = window.outlying[window.sexes.index(fit.sex)] * (window.years >= AFTER_THE_WARS)
     counting = (window.year_weights > 0) & (window.years <= plan.fitted_years[1])
     excess = plan.excess(fit.population, fit.sex)
     measured = np.isin(window.years, excess.years if excess and excess.measured else ())
@@ -73,7 +73,7 @@ def _check_cells(plan: Plan, fit: Fit) -> Check:
         ages, years = np.nonzero(own > GROSS)
         largest = max(largest, own.max())
         named += [f"{population} {name_cells(window.years[years], window.ages[ages])}"] if len(ages) else []
-    problem = f"It rests on a cell that is off by a factor {largest:.1f} from those beside it:"
+    problem = f"It rests on data that are over a factor {GROSS} off from the cells beside them:"
     return Check(
         fit.population,
         fit.sex,

@@ -2,14 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from qxflow._errors import DataError
 from qxflow.data_contracts.inputs.cells import Cells
 from qxflow.data_contracts.inputs.findings import Finding
-from qxflow.data_contracts.inputs.outliers import outlying_factors
 from qxflow.data_contracts.inputs.portfolio import Portfolio
 from qxflow.data_contracts.inputs.window import Window
 from qxflow.data_contracts.study.portfolio import TableFile
@@ -56,10 +55,6 @@ class Plan:
     @property
     def has_life_tables(self) -> bool:
         return bool(self.closing or self.split)
-
-    @cached_property
-    def outlying_factors(self) -> Floats:
-        return outlying_factors(self.window)
 
     @property
     def targets(self) -> tuple[str, ...]:

@@ -14,7 +14,7 @@ _COMMENTS = {
     "data.populations": "",
     "data.sexes": "",
     "data.ages": "",
-    "data.years": "left unset, each update takes the newest years",
+    "data.years": "while this is unset, each update takes the newest years",
     "data.lookback": "fit the last so many years only",
     "data.newest": "each population keeps its own last year",
     "data.shock_years": "weight 0, and a fading excess while the data end inside them",

@@ -1,12 +1,16 @@
 """Single cells that lie far from their neighbours, as a typing error does."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qxflow.data_contracts.inputs.window import Window
 from qxflow.data_contracts.study.resolved import ScopedStudy
 from qxflow.models.arrays import Flags, Floats, Ints
+
+if TYPE_CHECKING:
+    from qxflow.data_contracts.inputs.window import Window
 
 # A cell is named from the first factor on, and fails the verdict from the second.
 NAMED, GROSS = 1.2, 2
@@ -15,8 +19,9 @@ _DEVIATIONS = 5
 _NOISY, _LOW = 0.1, 0.001
 # With fewer deaths, chance is all the scatter there is.
 _FEW_DEATHS = 30
-_NEIGHBOURS = 6
-_MOST_LISTED = 8
+# From this age, real data have runs of odd cells where ages were overstated.
+_OLDEST = 95
+_MOST_LISTED = 30
 # Before this year, conscription made single ages stand out in earnest.
 AFTER_THE_WARS = 1950
 
@@ -32,34 +37,36 @@ def outlying_factors(window: Window) -> Floats:
         there = np.ix_(np.isfinite(rates).any(axis=1), np.isfinite(rates).any(axis=0))
         if min(rates[there].shape) < 4:
             continue
-        if exposure is None:
-            beyond = _beyond(rates[there], None)
-        else:
-            sizes = np.where(np.isfinite(rates), exposure, np.nan)[there]
-            beyond = np.maximum(_beyond(rates[there], sizes * np.exp(rates[there])), _odd_exposure(sizes))
+        rates, deaths, beyond = rates[there], None, np.zeros(1)
+        if exposure is not None:
+            sizes = np.where(np.isfinite(rates), exposure[there], np.nan)
+            deaths, beyond = sizes * np.exp(rates), _odd_exposure(sizes)
+        alone = _beyond(rates, deaths, neighbours=6, wrong=1, least=NAMED)
+        in_a_run = _beyond(rates, deaths, neighbours=10, wrong=4, least=3) * (window.ages[there[0]] < _OLDEST)
+        beyond = np.maximum(beyond, np.maximum(alone, in_a_run))
         factors[member][there] = np.exp(beyond)
     return factors
 
 
 def outlying_cells(window: Window) -> Flags:
-    return outlying_factors(window) > NAMED
+    return window.outlying > NAMED
 
 
-def _beyond(rates: Floats, deaths: Floats | None) -> Floats:
+def _beyond(rates: Floats, deaths: Floats | None, neighbours: int, wrong: int, least: float) -> Floats:
     """In logs. A war lifts the ages beside a cell too, and an odd generation its whole diagonal."""
-    lower, middle, upper = _spread(rates[:, _nearest(rates.shape[1])])
+    lower, middle, upper = _spread(rates[:, _nearest(rates.shape[1], neighbours)], wrong)
     change, above, below = rates - middle, rates - upper, lower - rates
-    if not _significant(above, below, deaths).any():
+    if not _significant(above, below, deaths, least).any():
         return np.zeros_like(rates)
     # A neighbour with few deaths speaks only for what is beyond its own noise.
     noise = 0 if deaths is None else 2 / np.sqrt(deaths * np.exp(np.minimum(-change, 0)))
     sure = np.sign(change) * np.maximum(np.abs(change) - noise, 0)
-    by_age = _nearest(len(rates))
+    by_age = _nearest(len(rates), neighbours)
     for beside in (sure.T[:, by_age].swapaxes(0, 1), _along_cohort(sure)):
-        lowest, _, highest = _spread(beside)
+        lowest, _, highest = _spread(beside, wrong)
         above, below = np.fmin(above, change - highest), np.fmin(below, lowest - change)
     # Where deaths are not known, or vary more than a count does, the age's own scatter decides.
-    rough = np.abs(change - _spread(change.T[:, by_age])[1].T)
+    rough = np.abs(change - _spread(change.T[:, by_age], wrong)[1].T)
     beyond, scatter = np.maximum(above, below), _quantile(np.sort(rough), 0.8)[:, None] / 1.28
     if deaths is None:
         clear = (
@@ -67,30 +74,31 @@ def _beyond(rates: Floats, deaths: Floats | None) -> Floats:
         )
     else:
         clear = (np.abs(change) > _DEVIATIONS * scatter) | (deaths * np.exp(-change) < _FEW_DEATHS)
-    return np.where(clear & _significant(above, below, deaths), beyond, 0)
+    return np.where(clear & _significant(above, below, deaths, least), beyond, 0)
 
 
 def _odd_exposure(exposure: Floats) -> Floats:
     """In logs. Few deaths hide a wrong exposure in the rate's noise. War halves a cohort, and no more."""
-    lower, middle, upper = _spread(exposure[:, _nearest(exposure.shape[1])])
+    lower, middle, upper = _spread(exposure[:, _nearest(exposure.shape[1], 6)], 1)
     beyond = np.log(np.maximum(exposure / upper, lower / exposure))
     odd = (beyond > np.log(5)) & (middle > 1000)
     return np.where(odd & (odd.sum(axis=0) <= 2), beyond, 0)  # a whole year is a change of units
 
 
-def _significant(above: Floats, below: Floats, deaths: Floats | None) -> Flags:
-    large = np.maximum(above, below) > np.log(NAMED)
+def _significant(above: Floats, below: Floats, deaths: Floats | None, least: float) -> Flags:
+    large = np.maximum(above, below) > np.log(least)
     if deaths is None:
         return large
     # The root of a count has a standard deviation of a half.
     nearest = deaths * np.exp(np.where(above > below, -above, below))
+    large &= np.maximum(deaths, nearest) > _FEW_DEATHS / 2
     return large & (2 * np.abs(np.sqrt(deaths) - np.sqrt(nearest)) > _DEVIATIONS)
 
 
-def _nearest(count: int) -> Ints:
+def _nearest(count: int, neighbours: int) -> Ints:
     """Per place, the others that are nearest. At an edge they all lie on one side."""
     distances = np.abs(np.arange(count) - np.arange(count)[:, None])
-    return np.argsort(distances, kind="stable")[:, 1 : _NEIGHBOURS + 1]
+    return np.argsort(distances, kind="stable")[:, 1 : neighbours + 1]
 
 
 def _along_cohort(values: Floats) -> Floats:
@@ -98,10 +106,10 @@ def _along_cohort(values: Floats) -> Floats:
     return np.stack([padded[step : step + ages, step : step + years] for step in (0, 1, 2, 4, 5, 6)], axis=-1)
 
 
-def _spread(beside: Floats) -> tuple[Floats, Floats, Floats]:
-    """Low, middle and high along the last axis. Of three or more values, one may itself be wrong."""
+def _spread(beside: Floats, wrong: int) -> tuple[Floats, Floats, Floats]:
+    """Low, middle and high along the last axis. So many values may be `wrong`, if they are a minority."""
     ordered, count = np.sort(beside), np.isfinite(beside).sum(axis=-1)
-    spare = (count > 2).astype(int)
+    spare = np.clip((count - 1) // 2, 0, wrong)
     middle = (_ranked(ordered, (count - 1) // 2) + _ranked(ordered, count // 2)) / 2
     return _ranked(ordered, spare), np.where(count < 2, np.nan, middle), _ranked(ordered, count - 1 - spare)
 

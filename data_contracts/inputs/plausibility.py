@@ -11,10 +11,8 @@ from qxflow.data_contracts.inputs.findings import Finding
 from qxflow.data_contracts.inputs.outliers import (
     AFTER_THE_WARS,
     GROSS,
-    NAMED,
     exclusion_settings,
     outlying_cells,
-    outlying_factors,
 )
 from qxflow.data_contracts.inputs.window import Window
 from qxflow.data_contracts.study.messages import in_words
@@ -65,7 +63,8 @@ def check_plausibility(window: Window, dataset: Dataset, study: ScopedStudy) -> 
             "outlying_cell",
             outlying,
             "A rate lies far from those of the ages and years beside it.",
-            f"Look for a typing error. To leave it out, {in_words(exclusions) or 'list it in data.exclude'}.",
+            "Unless it is a real event, it is a typing error. To leave it out, "
+            f"{in_words(exclusions) or 'list it in data.exclude'}.",
         ),
         (
             "incomplete_last_year",
@@ -116,10 +115,9 @@ def _jump_off_years(window: Window) -> Flags:
 @np.errstate(all="ignore")
 def mending_settings(study: ScopedStudy, window: Window) -> dict[str, Any]:
     """The settings that leave out grossly wrong cells, shocks and an incomplete last year."""
-    factors = outlying_factors(window)
-    level, noise = _levels(window, *_events_and_sizes(window, factors > NAMED))
+    level, noise = _levels(window, *_events_and_sizes(window, outlying_cells(window)))
     return (
-        exclusion_settings(study, window, (factors > GROSS) & (window.years >= AFTER_THE_WARS))
+        exclusion_settings(study, window, (window.outlying > GROSS) & (window.years >= AFTER_THE_WARS))
         | _shock_settings(study, window, _shock_years(window, level, noise))
         | _complete_years(window, _incomplete_last_year(study, window, level, noise))
     )

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -12,6 +13,7 @@ from qxflow._errors import DataError, StudyError, spans, suggest
 from qxflow.data_contracts import limits
 from qxflow.data_contracts.inputs.cells import AGE_SLOTS, Dataset, find, name_cells
 from qxflow.data_contracts.inputs.findings import Finding, info
+from qxflow.data_contracts.inputs.outliers import outlying_factors
 from qxflow.data_contracts.outputs.tables import build, join
 from qxflow.data_contracts.populations import population_key
 from qxflow.data_contracts.study.resolved import ScopedStudy
@@ -43,6 +45,10 @@ class Window:
     def last_years(self) -> dict[str, int]:
         ends = (int(self.years[own][-1]) for own in self.needed[0, :, 0])
         return dict(zip(self.populations, ends, strict=True))
+
+    @cached_property
+    def outlying(self) -> Floats:
+        return outlying_factors(self)
 
     def missing(self, where: tuple[int | slice, ...] = ()) -> Flags:
         """Kept cells that lack a value. No exposure and blank deaths is a complete cell."""

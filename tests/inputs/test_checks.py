@@ -121,6 +121,14 @@ def test_real_data_have_no_outlying_cell():
     assert plan.window.kept.sum() > 100_000 and not outlying_cells(plan.window).any()
 
 
+@pytest.mark.parametrize("population", ["BGR", "ISL", "JPN", "LTU", "LUX", "RUS", "SVK"])
+def test_the_roughest_real_data_have_no_grossly_outlying_cell(population):
+    path = real("hmd_panel.parquet")
+    years = pd.read_parquet(path).query("population == @population").year
+    keys = {"data__ages": [0, 100], "data__years": [int(years.min()), int(years.max())]}
+    assert plan_of(path, data__populations=[population], **keys).window.outlying.max() < 1.75
+
+
 @pytest.mark.parametrize(
     ("population", "column", "years", "ages", "factor"),
     [
@@ -131,6 +139,10 @@ def test_real_data_have_no_outlying_cell():
         ("NLD", "exposure", [2022, 2023], [70], 10),
         ("NLD", "deaths", [2023], [89, 90], 0.1),
         ("NLD", "deaths", [2023], [90], 1.43),
+        ("BEL", "deaths", [2024], [30, 31, 32], 10),
+        ("BEL", "deaths", [2024], [88, 89, 90], 0.1),
+        ("BEL", "deaths", [2024], [70, 71, 72, 73, 74], 10),
+        ("BEL", "deaths", [2022, 2023, 2024], [70], 10),
     ],
 )
 def test_slips_are_found_at_the_edges_in_pairs_and_among_few_deaths(population, column, years, ages, factor):
