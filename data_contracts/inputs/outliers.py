@@ -1,16 +1,9 @@
 """Single cells that lie far from their neighbours, as a typing error does."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qxflow.data_contracts.study.resolved import ScopedStudy
 from qxflow.models.arrays import Flags, Floats, Ints
-
-if TYPE_CHECKING:
-    from qxflow.data_contracts.inputs.window import Window
 
 # A cell is named from the first factor on, and fails the verdict from the second.
 NAMED, GROSS = 1.2, 2
@@ -21,35 +14,29 @@ _NOISY, _LOW = 0.1, 0.001
 _FEW_DEATHS = 30
 # From this age, real data have runs of odd cells where ages were overstated.
 _OLDEST = 95
-_MOST_LISTED = 30
 # Before this year, conscription made single ages stand out in earnest.
 AFTER_THE_WARS = 1950
 
 
 @np.errstate(all="ignore")
-def outlying_factors(window: Window) -> Floats:
-    """By what factor a cell lies beyond its neighbours, above or below. 1 where chance could explain it."""
-    factors = np.ones(window.kept.shape)
-    for member in np.ndindex(factors.shape[:2]):
-        exposure = window.values["exposure"][member] if window.basis == "counts" else None
-        rates = np.log(window.forces(member) + (0 if exposure is None else 0.5 / exposure))
-        rates = np.where((window.trust(member) > 0) & np.isfinite(rates), rates, np.nan)
-        there = np.ix_(np.isfinite(rates).any(axis=1), np.isfinite(rates).any(axis=0))
-        if min(rates[there].shape) < 4:
-            continue
-        rates, deaths, beyond = rates[there], None, np.zeros(1)
-        if exposure is not None:
-            sizes = np.where(np.isfinite(rates), exposure[there], np.nan)
-            deaths, beyond = sizes * np.exp(rates), _odd_exposure(sizes)
-        alone = _beyond(rates, deaths, neighbours=6, wrong=1, least=NAMED)
-        in_a_run = _beyond(rates, deaths, neighbours=10, wrong=4, least=3) * (window.ages[there[0]] < _OLDEST)
-        beyond = np.maximum(beyond, np.maximum(alone, in_a_run))
-        factors[member][there] = np.exp(beyond)
+def outlying_factors(forces: Floats, exposure: Floats | None, ages: Ints) -> Floats:
+    """By what factor a cell lies beyond its neighbours, above or below. 1 where chance could explain it.
+
+    `forces` (age, year) are one population's and sex's, and NaN where a cell does not count.
+    """
+    factors, rates = np.ones(forces.shape), np.log(forces + (0 if exposure is None else 0.5 / exposure))
+    known = np.isfinite(rates)
+    there = np.ix_(known.any(axis=1), known.any(axis=0))
+    rates, deaths, odd = np.where(known, rates, np.nan)[there], None, np.zeros(1)
+    if min(rates.shape) < 4:
+        return factors
+    if exposure is not None:
+        sizes = np.where(known, exposure, np.nan)[there]
+        deaths, odd = sizes * np.exp(rates), _odd_exposure(sizes)
+    alone = _beyond(rates, deaths, neighbours=6, wrong=1, least=NAMED)
+    in_a_run = _beyond(rates, deaths, neighbours=10, wrong=4, least=3) * (ages[there[0]] < _OLDEST)
+    factors[there] = np.exp(np.maximum(odd, np.maximum(alone, in_a_run)))
     return factors
-
-
-def outlying_cells(window: Window) -> Flags:
-    return window.outlying > NAMED
 
 
 def _beyond(rates: Floats, deaths: Floats | None, neighbours: int, wrong: int, least: float) -> Floats:
@@ -121,22 +108,3 @@ def _quantile(ordered: Floats, probability: float) -> Floats:
 
 def _ranked(ordered: Floats, rank: Ints) -> Floats:
     return np.take_along_axis(ordered, rank[..., None], axis=-1)[..., 0]
-
-
-def exclusion_settings(study: ScopedStudy, window: Window, cells: Flags) -> dict[str, Any]:
-    """The settings that leave out these cells too. Empty if there are none, or too many to be slips."""
-    if not 0 < cells.sum() <= _MOST_LISTED:
-        return {}
-    added = [
-        {
-            "population": window.populations[place],
-            "sex": window.sexes[sex],
-            "years": int(window.years[year]),
-            "ages": int(window.ages[age]),
-            "reason": "Far from its neighbours",
-        }
-        for sex, place, age, year in np.argwhere(cells)
-    ]
-    return {
-        "data.exclude": [*(own.model_dump(exclude_none=True) for own in study.data.exclude or ()), *added]
-    }

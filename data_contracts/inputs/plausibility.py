@@ -8,12 +8,7 @@ import numpy as np
 from qxflow._errors import runs_of
 from qxflow.data_contracts.inputs.cells import Cells, Dataset, name_cells
 from qxflow.data_contracts.inputs.findings import Finding
-from qxflow.data_contracts.inputs.outliers import (
-    AFTER_THE_WARS,
-    GROSS,
-    exclusion_settings,
-    outlying_cells,
-)
+from qxflow.data_contracts.inputs.outliers import AFTER_THE_WARS, GROSS, NAMED
 from qxflow.data_contracts.inputs.window import Window
 from qxflow.data_contracts.study.messages import in_words
 from qxflow.data_contracts.study.resolved import ScopedStudy
@@ -22,11 +17,12 @@ from qxflow.models.arrays import Flags, Floats
 PANDEMIC_YEARS = (2020, 2021, 2022)
 _LONGEST_SHOCK = 4
 _SWEEPS = 30
+_MOST_LISTED = 30
 
 
 @np.errstate(all="ignore")
 def check_plausibility(window: Window, dataset: Dataset, study: ScopedStudy) -> list[Finding]:
-    outlying = outlying_cells(window)
+    outlying = window.outlying > NAMED
     events, sizes = _events_and_sizes(window, outlying)
     level, noise = _levels(window, events, sizes)
     counted = window.basis == "counts"
@@ -35,7 +31,7 @@ def check_plausibility(window: Window, dataset: Dataset, study: ScopedStudy) -> 
     shocks = _shock_years(window, level, noise) & ~swapped.any(axis=2)
     jump_off = _jump_off_years(window)
     remedy = _shock_remedy(study, _shock_settings(study, window, shocks))
-    exclusions = exclusion_settings(study, window, outlying)
+    exclusions = _exclusion_settings(study, window, outlying)
     checks = [
         (
             "deaths_exposure_swapped" if counted else "rates_per_thousand",
@@ -115,12 +111,31 @@ def _jump_off_years(window: Window) -> Flags:
 @np.errstate(all="ignore")
 def mending_settings(study: ScopedStudy, window: Window) -> dict[str, Any]:
     """The settings that leave out grossly wrong cells, shocks and an incomplete last year."""
-    level, noise = _levels(window, *_events_and_sizes(window, outlying_cells(window)))
+    level, noise = _levels(window, *_events_and_sizes(window, window.outlying > NAMED))
     return (
-        exclusion_settings(study, window, (window.outlying > GROSS) & (window.years >= AFTER_THE_WARS))
+        _exclusion_settings(study, window, (window.outlying > GROSS) & (window.years >= AFTER_THE_WARS))
         | _shock_settings(study, window, _shock_years(window, level, noise))
         | _complete_years(window, _incomplete_last_year(study, window, level, noise))
     )
+
+
+def _exclusion_settings(study: ScopedStudy, window: Window, cells: Flags) -> dict[str, Any]:
+    """The settings that leave out these cells too. Empty if there are none, or too many to be slips."""
+    if not 0 < cells.sum() <= _MOST_LISTED:
+        return {}
+    added = [
+        {
+            "population": window.populations[place],
+            "sex": window.sexes[sex],
+            "years": int(window.years[year]),
+            "ages": int(window.ages[age]),
+            "reason": "Far from its neighbours",
+        }
+        for sex, place, age, year in np.argwhere(cells)
+    ]
+    return {
+        "data.exclude": [*(own.model_dump(exclude_none=True) for own in study.data.exclude or ()), *added]
+    }
 
 
 def _shock_settings(study: ScopedStudy, window: Window, shocks: Flags) -> dict[str, Any]:

@@ -48,7 +48,13 @@ class Window:
 
     @cached_property
     def outlying(self) -> Floats:
-        return outlying_factors(self)
+        """By what factor each cell lies beyond its neighbours."""
+        factors = np.ones(self.kept.shape)
+        for member in np.ndindex(factors.shape[:2]):
+            exposure = self.values["exposure"][member] if self.basis == "counts" else None
+            forces = np.where(self.trust(member) > 0, self.forces(member), np.nan)
+            factors[member] = outlying_factors(forces, exposure, self.ages)
+        return factors
 
     def missing(self, where: tuple[int | slice, ...] = ()) -> Flags:
         """Kept cells that lack a value. No exposure and blank deaths is a complete cell."""

@@ -9,7 +9,6 @@ import pyarrow as pa
 import pytest
 
 import qxflow
-from qxflow.data_contracts.inputs.outliers import outlying_cells
 from qxflow.data_contracts.outputs.suite import check_outputs
 from tests.helpers import close, lee_carter_world, plan_of, project, real, rows, said, saved, study_file
 
@@ -118,7 +117,7 @@ def test_the_remedy_for_a_typing_error_leaves_out_its_cell_and_not_its_year(tmp_
 
 def test_real_data_have_no_outlying_cell():
     plan = plan_of(real("hmd/2025"), data__ages=[0, 110], data__years=[1955, 2022], model__name="lee_carter")
-    assert plan.window.kept.sum() > 100_000 and not outlying_cells(plan.window).any()
+    assert plan.window.kept.sum() > 100_000 and (plan.window.outlying == 1).all()
 
 
 @pytest.mark.parametrize("population", ["BGR", "ISL", "JPN", "LTU", "LUX", "RUS", "SVK"])
@@ -150,7 +149,7 @@ def test_slips_are_found_at_the_edges_in_pairs_and_among_few_deaths(population, 
     slips = np.zeros_like(window.kept)
     slips[0, 0] = np.isin(window.ages, ages)[:, None] & np.isin(window.years, years)
     values = window.values | {column: window.values[column] * np.where(slips, factor, 1)}
-    assert np.array_equal(outlying_cells(replace(window, values=values)), slips)
+    assert np.array_equal(replace(window, values=values).outlying > 1, slips)
 
 
 @pytest.mark.parametrize(
