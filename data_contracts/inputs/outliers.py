@@ -1,6 +1,5 @@
 """Single cells that lie far from their neighbours, as a typing error does."""
 
-
 import numpy as np
 
 from qxflow.models.arrays import Flags, Floats, Ints
