@@ -32,17 +32,20 @@ def outlying_factors(forces: Floats, exposure: Floats | None, ages: Ints) -> Flo
     if exposure is not None:
         sizes = np.where(known, exposure, np.nan)[there]
         deaths, odd = sizes * np.exp(rates), _odd_exposure(sizes)
-    alone = _beyond(rates, deaths, neighbours=6, wrong=1, least=NAMED)
-    in_a_run = _beyond(rates, deaths, neighbours=10, wrong=4, least=3) * (ages[there[0]] < _OLDEST)
+    alone = _beyond(rates, deaths, neighbours=6, wrong=1, least=NAMED, sure_by=_DEVIATIONS)
+    # This is a test against the median, which chance passes more easily: France has 11 deaths among 33s.
+    in_a_run = _beyond(rates, deaths, neighbours=10, wrong=4, least=3, sure_by=8) * (ages[there[0]] < _OLDEST)
     factors[there] = np.exp(np.maximum(odd, np.maximum(alone, in_a_run)))
     return factors
 
 
-def _beyond(rates: Floats, deaths: Floats | None, neighbours: int, wrong: int, least: float) -> Floats:
+def _beyond(
+    rates: Floats, deaths: Floats | None, neighbours: int, wrong: int, least: float, sure_by: float
+) -> Floats:
     """In logs. A war lifts the ages beside a cell too, and an odd generation its whole diagonal."""
     lower, middle, upper = _spread(rates[:, _nearest(rates.shape[1], neighbours)], wrong)
     change, above, below = rates - middle, rates - upper, lower - rates
-    if not _significant(above, below, deaths, least).any():
+    if not _significant(above, below, deaths, least, sure_by).any():
         return np.zeros_like(rates)
     # A neighbour with few deaths speaks only for what is beyond its own noise.
     noise = 0 if deaths is None else 2 / np.sqrt(deaths * np.exp(np.minimum(-change, 0)))
@@ -60,7 +63,7 @@ def _beyond(rates: Floats, deaths: Floats | None, neighbours: int, wrong: int, l
         )
     else:
         clear = (np.abs(change) > _DEVIATIONS * scatter) | (deaths * np.exp(-change) < _FEW_DEATHS)
-    return np.where(clear & _significant(above, below, deaths, least), beyond, 0)
+    return np.where(clear & _significant(above, below, deaths, least, sure_by), beyond, 0)
 
 
 def _odd_exposure(exposure: Floats) -> Floats:
@@ -71,14 +74,14 @@ def _odd_exposure(exposure: Floats) -> Floats:
     return np.where(odd & (odd.sum(axis=0) <= 2), beyond, 0)  # a whole year is a change of units
 
 
-def _significant(above: Floats, below: Floats, deaths: Floats | None, least: float) -> Flags:
+def _significant(above: Floats, below: Floats, deaths: Floats | None, least: float, sure_by: float) -> Flags:
     large = np.maximum(above, below) > np.log(least)
     if deaths is None:
         return large
     # The root of a count has a standard deviation of a half.
     nearest = deaths * np.exp(np.where(above > below, -above, below))
     large &= np.maximum(deaths, nearest) > _FEW_DEATHS / 2
-    return large & (2 * np.abs(np.sqrt(deaths) - np.sqrt(nearest)) > _DEVIATIONS)
+    return large & (2 * np.abs(np.sqrt(deaths) - np.sqrt(nearest)) > sure_by)
 
 
 def _nearest(count: int, neighbours: int) -> Ints:
