@@ -242,6 +242,14 @@ def test_a_missed_run_is_made_up_once(prefect_environment):
         client.delete_deployment(missed)
 
 
+@pytest.mark.parametrize("setting", ["data.horizn=3", "data.sources=nowhere"])
+def test_a_scheduled_run_logs_bad_input_without_a_traceback(setting, prefect_environment, tmp_path, caplog):
+    study = study_file(tmp_path, saved(lee_carter_world(), tmp_path))
+    with pytest.raises(qxflow.QxflowError) as raised:
+        annual_update(str(study), str(tmp_path / "store"), settings=[setting])
+    assert str(raised.value) in caplog.messages and "Traceback" not in caplog.text
+
+
 def test_every_end_of_a_scheduled_run_is_told(webhook, cli, tmp_path):
     cells = lee_carter_world()
     study = study_file(tmp_path, saved(cells[cells.year < 2014], tmp_path), f"{NOTIFY}\nlife_expectancy = 0")
