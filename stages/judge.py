@@ -7,7 +7,7 @@ import numpy as np
 
 from qxflow._errors import spans
 from qxflow.data_contracts.inputs.cells import name_cells
-from qxflow.data_contracts.inputs.outliers import AFTER_THE_WARS, GROSS
+from qxflow.data_contracts.inputs.outliers import GROSS
 from qxflow.data_contracts.outputs import coherence, precedent, verdict
 from qxflow.data_contracts.outputs.precedent import JUDGED_YEARS
 from qxflow.data_contracts.outputs.verdict import Check
@@ -63,7 +63,7 @@ def _check_cells(plan: Plan, fit: Fit) -> Check:
     """One mistyped count can move life expectancy by years, and keep within every bound on the trend."""
     window, models = plan.window, [own.model for own in plan.members or [plan]]
     grouped = any(is_pooled(own) or isinstance(own, TwoStageModel | ClosedFormModel) for own in models)
-    factors = window.outlying[window.sexes.index(fit.sex)] * (window.years >= AFTER_THE_WARS)
+    factors = window.unexcused[window.sexes.index(fit.sex)]
     counting = (window.year_weights > 0) & (window.years <= plan.fitted_years[1])
     excess = plan.excess(fit.population, fit.sex)
     measured = np.isin(window.years, excess.years if excess and excess.measured else ())

@@ -1,5 +1,7 @@
 """Single cells that lie far from their neighbours, as a typing error does."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from qxflow.models.arrays import Flags, Floats, Ints
@@ -17,6 +19,20 @@ _OLDEST = 95
 AFTER_THE_WARS = 1950
 
 
+class _View(NamedTuple):
+    """A cell against so many neighbours, of which some may be wrong too."""
+
+    neighbours: int
+    wrong: int
+    least_factor: float
+    deviations: float
+
+
+_ALONE = _View(neighbours=6, wrong=1, least_factor=NAMED, deviations=_DEVIATIONS)
+# This is a test against the median, which chance passes more easily: France has 11 deaths among 33s.
+_IN_A_RUN = _View(neighbours=10, wrong=4, least_factor=3, deviations=8)
+
+
 @np.errstate(all="ignore")
 def outlying_factors(forces: Floats, exposure: Floats | None, ages: Ints) -> Floats:
     """By what factor a cell lies beyond its neighbours, above or below. 1 where chance could explain it.
@@ -32,30 +48,27 @@ def outlying_factors(forces: Floats, exposure: Floats | None, ages: Ints) -> Flo
     if exposure is not None:
         sizes = np.where(known, exposure, np.nan)[there]
         deaths, odd = sizes * np.exp(rates), _odd_exposure(sizes)
-    alone = _beyond(rates, deaths, neighbours=6, wrong=1, least=NAMED, sure_by=_DEVIATIONS)
-    # This is a test against the median, which chance passes more easily: France has 11 deaths among 33s.
-    in_a_run = _beyond(rates, deaths, neighbours=10, wrong=4, least=3, sure_by=8) * (ages[there[0]] < _OLDEST)
+    alone = _beyond(rates, deaths, _ALONE)
+    in_a_run = _beyond(rates, deaths, _IN_A_RUN) * (ages[there[0]] < _OLDEST)
     factors[there] = np.exp(np.maximum(odd, np.maximum(alone, in_a_run)))
     return factors
 
 
-def _beyond(
-    rates: Floats, deaths: Floats | None, neighbours: int, wrong: int, least: float, sure_by: float
-) -> Floats:
+def _beyond(rates: Floats, deaths: Floats | None, view: _View) -> Floats:
     """In logs. A war lifts the ages beside a cell too, and an odd generation its whole diagonal."""
-    lower, middle, upper = _spread(rates[:, _nearest(rates.shape[1], neighbours)], wrong)
+    lower, middle, upper = _spread(rates[:, _nearest(rates.shape[1], view.neighbours)], view.wrong)
     change, above, below = rates - middle, rates - upper, lower - rates
-    if not _significant(above, below, deaths, least, sure_by).any():
+    if not _significant(above, below, deaths, view).any():
         return np.zeros_like(rates)
     # A neighbour with few deaths speaks only for what is beyond its own noise.
     noise = 0 if deaths is None else 2 / np.sqrt(deaths * np.exp(np.minimum(-change, 0)))
     sure = np.sign(change) * np.maximum(np.abs(change) - noise, 0)
-    by_age = _nearest(len(rates), neighbours)
+    by_age = _nearest(len(rates), view.neighbours)
     for beside in (sure.T[:, by_age].swapaxes(0, 1), _along_cohort(sure)):
-        lowest, _, highest = _spread(beside, wrong)
+        lowest, _, highest = _spread(beside, view.wrong)
         above, below = np.fmin(above, change - highest), np.fmin(below, lowest - change)
     # Where deaths are not known, or vary more than a count does, the age's own scatter decides.
-    rough = np.abs(change - _spread(change.T[:, by_age], wrong)[1].T)
+    rough = np.abs(change - _spread(change.T[:, by_age], view.wrong)[1].T)
     beyond, scatter = np.maximum(above, below), _quantile(np.sort(rough), 0.8)[:, None] / 1.28
     if deaths is None:
         clear = (
@@ -63,7 +76,7 @@ def _beyond(
         )
     else:
         clear = (np.abs(change) > _DEVIATIONS * scatter) | (deaths * np.exp(-change) < _FEW_DEATHS)
-    return np.where(clear & _significant(above, below, deaths, least, sure_by), beyond, 0)
+    return np.where(clear & _significant(above, below, deaths, view), beyond, 0)
 
 
 def _odd_exposure(exposure: Floats) -> Floats:
@@ -74,14 +87,14 @@ def _odd_exposure(exposure: Floats) -> Floats:
     return np.where(odd & (odd.sum(axis=0) <= 2), beyond, 0)  # a whole year is a change of units
 
 
-def _significant(above: Floats, below: Floats, deaths: Floats | None, least: float, sure_by: float) -> Flags:
-    large = np.maximum(above, below) > np.log(least)
+def _significant(above: Floats, below: Floats, deaths: Floats | None, view: _View) -> Flags:
+    large = np.maximum(above, below) > np.log(view.least_factor)
     if deaths is None:
         return large
     # The root of a count has a standard deviation of a half.
     nearest = deaths * np.exp(np.where(above > below, -above, below))
     large &= np.maximum(deaths, nearest) > _FEW_DEATHS / 2
-    return large & (2 * np.abs(np.sqrt(deaths) - np.sqrt(nearest)) > sure_by)
+    return large & (2 * np.abs(np.sqrt(deaths) - np.sqrt(nearest)) > view.deviations)
 
 
 def _nearest(count: int, neighbours: int) -> Ints:

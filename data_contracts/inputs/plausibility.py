@@ -8,7 +8,7 @@ import numpy as np
 from qxflow._errors import runs_of
 from qxflow.data_contracts.inputs.cells import Cells, Dataset, name_cells
 from qxflow.data_contracts.inputs.findings import Finding
-from qxflow.data_contracts.inputs.outliers import AFTER_THE_WARS, GROSS, NAMED
+from qxflow.data_contracts.inputs.outliers import GROSS
 from qxflow.data_contracts.inputs.window import Window
 from qxflow.data_contracts.study.messages import in_words
 from qxflow.data_contracts.study.resolved import ScopedStudy
@@ -22,8 +22,7 @@ _MOST_LISTED = 30
 
 @np.errstate(all="ignore")
 def check_plausibility(window: Window, dataset: Dataset, study: ScopedStudy) -> list[Finding]:
-    outlying = window.outlying > NAMED
-    events, sizes = _events_and_sizes(window, outlying)
+    events, sizes = _events_and_sizes(window)
     level, noise = _levels(window, events, sizes)
     counted = window.basis == "counts"
     swapped = _implausibly_high(window, events, sizes)
@@ -31,7 +30,7 @@ def check_plausibility(window: Window, dataset: Dataset, study: ScopedStudy) -> 
     shocks = _shock_years(window, level, noise) & ~swapped.any(axis=2)
     jump_off = _jump_off_years(window)
     remedy = _shock_remedy(study, _shock_settings(study, window, shocks))
-    exclusions = _exclusion_settings(study, window, outlying)
+    exclusions = _exclusion_settings(study, window, window.suspect)
     checks = [
         (
             "deaths_exposure_swapped" if counted else "rates_per_thousand",
@@ -51,13 +50,13 @@ def check_plausibility(window: Window, dataset: Dataset, study: ScopedStudy) -> 
         ),
         (
             "exposure_jump",
-            _exposure_jumps(window, outlying),
+            _exposure_jumps(window),
             "Exposure jumps from one year to the next.",
             "Look for a change of territory or of units, or a typing error.",
         ),
         (
             "outlying_cell",
-            outlying,
+            window.suspect,
             "A rate lies far from those of the ages and years beside it.",
             "Unless it is a real event, it is a typing error. To leave it out, "
             f"{in_words(exclusions) or 'list it in data.exclude'}.",
@@ -111,9 +110,9 @@ def _jump_off_years(window: Window) -> Flags:
 @np.errstate(all="ignore")
 def mending_settings(study: ScopedStudy, window: Window) -> dict[str, Any]:
     """The settings that leave out grossly wrong cells, shocks and an incomplete last year."""
-    level, noise = _levels(window, *_events_and_sizes(window, window.outlying > NAMED))
+    level, noise = _levels(window, *_events_and_sizes(window))
     return (
-        _exclusion_settings(study, window, (window.outlying > GROSS) & (window.years >= AFTER_THE_WARS))
+        _exclusion_settings(study, window, window.unexcused > GROSS)
         | _shock_settings(study, window, _shock_years(window, level, noise))
         | _complete_years(window, _incomplete_last_year(study, window, level, noise))
     )
@@ -166,7 +165,7 @@ def _shock_remedy(study: ScopedStudy, settings: dict[str, Any]) -> str:
     return f"To leave it out, {in_words(settings)}."
 
 
-def _events_and_sizes(window: Window, outlying: Flags) -> tuple[Floats, Floats]:
+def _events_and_sizes(window: Window) -> tuple[Floats, Floats]:
     """Without the outlying cells, one of which can make its whole year look like a shock."""
     if window.basis == "counts":
         events, sizes = window.values["deaths"], window.values["exposure"]
@@ -174,7 +173,7 @@ def _events_and_sizes(window: Window, outlying: Flags) -> tuple[Floats, Floats]:
         # Rates are weighted by a rough survival curve, so that the oldest ages do not decide everything.
         sizes = np.broadcast_to(np.exp(-np.exp((window.ages - 82) / 11))[:, None], window.kept.shape)
         events = window.values[window.basis] * sizes
-    usable = window.kept & ~outlying & (events >= 0) & (sizes > 0) & np.isfinite(events + sizes)
+    usable = window.kept & ~window.suspect & (events >= 0) & (sizes > 0) & np.isfinite(events + sizes)
     return np.where(usable, events, 0), np.where(usable, sizes, 0)
 
 
@@ -206,7 +205,7 @@ def _sexes_swapped(window: Window, events: Floats, sizes: Floats) -> Flags:
     return found
 
 
-def _exposure_jumps(window: Window, outlying: Flags) -> Flags:
+def _exposure_jumps(window: Window) -> Flags:
     jumps = np.zeros(window.kept.shape, dtype=bool)
     if window.basis != "counts":
         return jumps
@@ -217,12 +216,12 @@ def _exposure_jumps(window: Window, outlying: Flags) -> Flags:
     jumps[..., 1:] = unusual.filled(False)
     if (window.widths == 1).all():
         # A cohort keeps its size, apart from deaths and migration.
-        survivors = exposure - np.minimum(np.where(outlying, 0, window.values["deaths"]), exposure / 2)
+        survivors = exposure - np.minimum(np.where(window.suspect, 0, window.values["deaths"]), exposure / 2)
         before, after = survivors[:, :, :-1, :-1], exposure[:, :, 1:, 1:]
         sizeable = (np.maximum(before, after) > 500) & (window.ages[1:, None] < 90)
         broken = sizeable & (np.abs(np.log(after / before)) > 0.3)
         jumps[:, :, 1:, 1:] |= broken
-        jumps[:, :, :-1, :-1] |= broken & outlying[:, :, :-1, :-1]
+        jumps[:, :, :-1, :-1] |= broken & window.suspect[:, :, :-1, :-1]
     return jumps
 
 

@@ -13,7 +13,7 @@ from qxflow._errors import DataError, StudyError, spans, suggest
 from qxflow.data_contracts import limits
 from qxflow.data_contracts.inputs.cells import AGE_SLOTS, Dataset, find, name_cells
 from qxflow.data_contracts.inputs.findings import Finding, info
-from qxflow.data_contracts.inputs.outliers import outlying_factors
+from qxflow.data_contracts.inputs.outliers import AFTER_THE_WARS, NAMED, outlying_factors
 from qxflow.data_contracts.outputs.tables import build, join
 from qxflow.data_contracts.populations import population_key
 from qxflow.data_contracts.study.resolved import ScopedStudy
@@ -55,6 +55,15 @@ class Window:
             forces = np.where(self.trust(member) > 0, self.forces(member), np.nan)
             factors[member] = outlying_factors(forces, exposure, self.ages)
         return factors
+
+    @property
+    def suspect(self) -> Flags:
+        return self.outlying > NAMED
+
+    @property
+    def unexcused(self) -> Floats:
+        """`outlying`, but 1 in the years in which a war may be the cause."""
+        return np.where(self.years >= AFTER_THE_WARS, self.outlying, 1)
 
     def missing(self, where: tuple[int | slice, ...] = ()) -> Flags:
         """Kept cells that lack a value. No exposure and blank deaths is a complete cell."""
