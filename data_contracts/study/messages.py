@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from functools import cache
 from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
@@ -9,6 +10,7 @@ from pydantic import BaseModel, ValidationError
 from qxflow._errors import nearest, suggest
 
 
+@cache
 def _tables(schema: type[BaseModel], prefix: str = "") -> dict[str, list[str]]:
     """Each table of the study, by its dotted name, with its keys."""
     found = {prefix: list(schema.model_fields)}
