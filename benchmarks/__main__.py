@@ -3,6 +3,7 @@
 import os
 
 os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", QXFLOW_CACHE="off")
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or every command is timed compiling its libraries
 
 import argparse
 import platform
