@@ -65,6 +65,7 @@ def test_coverage_is_near_nominal_on_data_from_the_model_itself(tmp_path):
 @pytest.mark.slow
 def test_europe_the_standard_bands_fail_and_the_full_ones_hold():
     keys = {"model__targets": TWELVE, "backtest__origins": [1993, 1998, 2003, 2008], "backtest__paths": 2000}
+    keys["outputs__ages"] = [65]
     standard, full = (e65(backtest(real("europe_14.csv"), **keys, **more)) for more in ({}, BETTER))
     # Folds share their draws, so the score moves by about 0.15 from seed to seed. Our coverage is 67%, two
     # points below the independent figure, for a cause that is not known: see docs/validation.md.
