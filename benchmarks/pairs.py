@@ -25,7 +25,7 @@ import qxflow
 from qxflow.data_contracts.study import changed
 from qxflow.data_contracts.study.messages import in_words
 from qxflow.models.catalogue import BUILT_IN
-from qxflow.models.declaration import ClosedFormModel, TwoStageModel, is_pooled
+from qxflow.models.declaration import uses_group
 from qxflow.stages.jobs import cores
 
 DATA = Path(__file__).resolve().parents[2] / "shared/data/hmd/2025"
@@ -127,9 +127,7 @@ def draw(number: int, seed: int, folder: Path) -> Settings:
     drawn = {"model.name": chance.choice(list(BUILT_IN)), "data.years": [1985, last], "data.ages": [55, 90]}
     drawn |= pair[0] | pair[1]
     model = find_model(drawn["model.name"])
-    countries = (
-        countries if is_pooled(model) or isinstance(model, TwoStageModel | ClosedFormModel) else countries[:1]
-    )
+    countries = countries if uses_group(model) else countries[:1]
     if "valuation.points" in drawn:
         drawn["basis.population"] = countries[0]
     if str(file) in drawn.values():

@@ -11,7 +11,7 @@ from qxflow.data_contracts.inputs.outliers import GROSS
 from qxflow.data_contracts.outputs import coherence, precedent, verdict
 from qxflow.data_contracts.outputs.precedent import JUDGED_YEARS
 from qxflow.data_contracts.outputs.verdict import Check
-from qxflow.models.declaration import ClosedFormModel, TwoStageModel, has_cohort, is_pooled
+from qxflow.models.declaration import has_cohort, uses_group
 from qxflow.models.dynamics.system import Dynamics
 from qxflow.models.fit import Fit
 from qxflow.models.projection.closing import CEILING, FITTED_AGES, LAST_AGE
@@ -62,7 +62,7 @@ def judge(plan: Plan, fits: Sequence[Fit], dynamics: Dynamics) -> Outcome:
 def _check_cells(plan: Plan, fit: Fit) -> Check:
     """One mistyped count can move life expectancy by years, and keep within every bound on the trend."""
     window, models = plan.window, [own.model for own in plan.members or [plan]]
-    grouped = any(is_pooled(own) or isinstance(own, TwoStageModel | ClosedFormModel) for own in models)
+    grouped = any(uses_group(own) for own in models)
     factors = window.unexcused[window.sexes.index(fit.sex)]
     counting = (window.year_weights > 0) & (window.years <= plan.fitted_years[1])
     excess = plan.excess(fit.population, fit.sex)

@@ -81,7 +81,7 @@ def _beyond(rates: Floats, deaths: Floats | None, view: _View) -> Floats:
 
 def _odd_exposure(exposure: Floats) -> Floats:
     """In logs. Few deaths hide a wrong exposure in the rate's noise. War halves a cohort, and no more."""
-    lower, middle, upper = _spread(exposure[:, _nearest(exposure.shape[1], 6)], 1)
+    lower, middle, upper = _spread(exposure[:, _nearest(exposure.shape[1], _ALONE.neighbours)], _ALONE.wrong)
     beyond = np.log(np.maximum(exposure / upper, lower / exposure))
     odd = (beyond > np.log(5)) & (middle > 1000)
     return np.where(odd & (odd.sum(axis=0) <= 2), beyond, 0)  # a whole year is a change of units

@@ -14,7 +14,7 @@ from qxflow import StudyError
 from qxflow.data_contracts.study.rules import estimators_of
 from qxflow.models import information
 from qxflow.models.catalogue import BUILT_IN
-from qxflow.models.declaration import ClosedFormModel, TwoStageModel, is_pooled
+from qxflow.models.declaration import uses_group
 from qxflow.models.projection import life_table, outcomes
 from qxflow.stages import pipeline
 from qxflow.stages.dynamics import projectable
@@ -69,8 +69,7 @@ def model_keys(case):
         keys["dynamics__period"] = "ARIMA(0,1,0)+const"
     if estimator == "bayesian":
         keys |= {"model__chains": 2, "model__draws": 2000}
-    model = BUILT_IN[name]
-    if not (is_pooled(model) or isinstance(model, TwoStageModel | ClosedFormModel)):  # B cannot move A
+    if not uses_group(BUILT_IN[name]):
         keys["data__populations"] = ["A"]
     return keys
 
