@@ -33,14 +33,16 @@ def runs(
     place.recover()
     found = [run for run in place.history() if name in (None, run.get("name"))]
     if problems := place.ledger.read()[1]:
-        output.say(f"Warning: this list may be incomplete. {problems[0]} Run: qxflow verify", error=True)
+        output.say(
+            f"Warning: this list may be incomplete, as the ledger is damaged. {problems[0]}", error=True
+        )
     if as_json:
         output.print_json(found[-(limit or 0) :])
-    elif not found:
+    elif not (found or problems):
         output.say(
             f"There are no runs{f' of {name}' if name else ''} in {place.path}. Make one with: qxflow demo"
         )
-    else:
+    elif found:
         rows = [
             [run["run_id"], run.get("name", ""), run.get("kind", ""), run["status"], _remark(run)]
             for run in found[-(limit or 30) :]
@@ -150,7 +152,7 @@ def approve(
 
     place = Store(store)
     summary = place.summary(run)
-    if problems := verifying.verify(place, summary["run_id"]).problems:
+    if problems := verifying.damage_to(place, summary["run_id"]):
         raise StoreError(f"A damaged run cannot be approved: {problems[0]}")
     private = ssh.load_key(key, _passphrase) if key else None
     summary = approvals.approve(place, summary, by, reason.strip(), despite.strip(), private)
@@ -185,6 +187,10 @@ def verify(
         str | None,
         Option("--contains", metavar="HASH", help="The ledger must hold this hash, kept from earlier."),
     ] = None,
+    mend_line_ends: Annotated[
+        bool,
+        Option("--mend-line-ends", help="Undo a conversion between LF and CRLF, where checksums prove it."),
+    ] = False,
     store: StorePath = None,
     as_json: AsJson = False,
 ) -> None:
@@ -195,11 +201,19 @@ def verify(
     from qxflow.store import verify as verifying
     from qxflow.store.runs import Store
 
-    verdict = verifying.verify(Store(store), run, signers, contains)
+    verdict = verifying.verify(Store(store), run, signers, contains, mend_line_ends)
+    if verdict.mended:
+        output.say(
+            f"Put back the line ends of {len(verdict.mended)} files. If the store is in Git, keep them so "
+            'with the line "* -text" in a file .gitattributes in the store.',
+            error=as_json,
+        )
     if as_json:
         output.print_json({"ok": not verdict.problems, **asdict(verdict)})
     elif verdict.problems:
-        opening = "does not pass:" if signers or contains else "is damaged. Restore these from a backup:"
+        opening = (
+            "does not pass:" if signers or contains else "is damaged. Where no cure is given, use a backup:"
+        )
         output.say(f"The store {opening}", "bold red")
         for problem in verdict.problems:
             output.bullet(problem)

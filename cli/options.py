@@ -15,7 +15,12 @@ if TYPE_CHECKING:
 
 StudyFile = Annotated[Path, Argument(metavar="STUDY", help="The study's TOML file.", show_default=False)]
 RunName = Annotated[
-    str, Argument(metavar="RUN", help="A run id, a unique prefix of one, latest or approved.")
+    str,
+    Argument(
+        metavar="RUN",
+        help="A run id, a unique prefix of one, latest or approved. latest:NAME and approved:NAME name a "
+        "study.",
+    ),
 ]
 StorePath = Annotated[
     Path | None,

@@ -11,6 +11,7 @@ import shutil
 import sys
 import textwrap
 from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rich.console import Console
@@ -114,9 +115,10 @@ def print_outcome(record: Record, title: str, warnings: Sequence[str]) -> None:
 
 
 def command_line(*words: object, store: Store | None = None) -> str:
-    from qxflow.store.runs import Store
+    from qxflow.store.runs import chosen_store
 
-    elsewhere = ["--store", store.path] if store and store.path != Store().path else []
+    usual = Path(chosen_store()).expanduser().resolve()
+    elsewhere = ["--store", store.path] if store and store.path != usual else []
     # Under `uv run`, the command is on no PATH that the user has.
     command = "uv run qxflow" if "UV_RUN_RECURSION_DEPTH" in os.environ else "qxflow"
     return " ".join([command, *(_quoted(str(word)) for word in (*words, *elsewhere))])

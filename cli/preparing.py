@@ -10,6 +10,7 @@ from typer import Argument, Context, Exit, Option
 from qxflow._errors import StudyError
 from qxflow.cli import output
 from qxflow.cli.options import AsJson, Lookback, Settings, StudyFile, load_study
+from qxflow.data_contracts.places import require_local
 from qxflow.reports.document import VERDICTS, Table
 
 
@@ -34,6 +35,7 @@ def init(
     from qxflow.starter.choose import starter_study
     from qxflow.store.files import writing
 
+    require_local(target, "--output")
     if target.exists() and not force:
         raise StudyError(f"{target} exists. Choose another file with --output, or replace it with --force.")
     starter = starter_study(data, target, name or data.resolve().name.split(".")[0] or "study", model)

@@ -23,6 +23,7 @@ from qxflow.cli.options import (
     load_study,
     whole_numbers,
 )
+from qxflow.data_contracts.places import require_local
 
 if TYPE_CHECKING:
     from qxflow.data_contracts.study import Study
@@ -43,7 +44,10 @@ def demo(
     Example: qxflow demo
     """
     from qxflow.starter.demo import write_demo
+    from qxflow.store.runs import Store
 
+    require_local(folder, "The demo's folder")
+    store = Store(store).path  # a store that cannot be used is refused before anything is written
     study = write_demo(folder, last_year)
     output.say(
         f"Wrote synthetic data for 1975-{last_year} and a synthetic fund to {folder}. The study is {study}.",
@@ -81,9 +85,9 @@ def run(
     with ExitStack() as stack:
         if if_changed:
             from qxflow.flows.runtime.unattended import telling_of_failure
-            from qxflow.store.runs import Store
+            from qxflow.store.runs import chosen_store
 
-            stack.enter_context(telling_of_failure(study, settings, str(Store(store).path)))
+            stack.enter_context(telling_of_failure(study, settings, str(chosen_store(store))))
         given = load_study(study, settings, lookback, over)
         _launch("annual_update", "projection", given, store, dask, as_json, skip_unchanged=if_changed)
 

@@ -10,6 +10,7 @@ from typer import Argument, Option
 from qxflow._errors import StudyError, suggest
 from qxflow.cli import output
 from qxflow.cli.options import AsJson, RunName, StorePath, whole_numbers
+from qxflow.data_contracts.places import require_local
 
 if TYPE_CHECKING:
     from qxflow.store.record import Record, StoredRun
@@ -159,9 +160,10 @@ def projection_run(store: Store, reference: str) -> StoredRun:
     return run
 
 
-def outside(path: Path, store: Store) -> Path:
+def outside(path: Path, store: Store | None) -> Path:
+    require_local(path, "--output")
     path = path.resolve()
-    if (
+    if store and (
         path.is_relative_to(store.runs)
         or path.is_relative_to(store.inputs)
         or path in (store.ledger.path, store.ledger.head)

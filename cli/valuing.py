@@ -8,6 +8,7 @@ from typer import Argument, Option
 from qxflow._errors import StudyError
 from qxflow.cli import output
 from qxflow.cli.options import AsJson, Settings, StorePath
+from qxflow.data_contracts.places import is_url
 
 BySex = list[str] | None
 _SET_KEYS = (
@@ -65,7 +66,7 @@ def value(
     from qxflow.stages.portfolio.liabilities import liability_tables
     from qxflow.store.files import writing
     from qxflow.store.manifest import synthetic_label
-    from qxflow.store.runs import Store
+    from qxflow.store.runs import Store, chosen_store
 
     if bool(table) == bool(run) or (run and (scale or base_year)) or (population and not run):
         raise StudyError(
@@ -82,8 +83,9 @@ def value(
         "interest": _rate(interest),
     }
     keys = _with_settings(keys, settings or []) | {"within_year": within_year}
-    place, label = Store(store), ""
-    if run:
+    # A valuation on tables needs no store, and only keeps its output out of one.
+    place, label = Store(store) if run or not is_url(chosen_store(store)) else None, ""
+    if run and place:
         stored = projection_run(place, run)
         output.print_failure(stored.manifest, error=as_json)
         given = {key: own for key, own in keys.items() if own is not None or key == "interest"}

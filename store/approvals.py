@@ -49,7 +49,7 @@ def approve(
             "This study's last approved run has review.signers, so the next approval must be signed too. "
             "Add --key FILE."
         )
-    listed = _listed_name(Path(review["signers"]), store, key) if "signers" in review else None
+    listed = _listed_name(Path(review["signers"]), store, key, by or user()) if "signers" in review else None
 
     def signed(entry: Entry) -> Entry:
         assert key
@@ -70,17 +70,17 @@ def approve(
     return store.summary(run["run_id"])
 
 
-def _listed_name(path: Path, store: Store, key: ssh.PrivateKey | None) -> str:
+def _listed_name(path: Path, store: Store, key: ssh.PrivateKey | None, claimed: str) -> str | None:
     if key is None:
         raise StudyError(
             "This run's study has review.signers, so an approval must be signed. Add --key FILE."
         )
-    blob = ssh.public_blob(key)
-    if name := read_signers(path, store.path).name_of(blob, datetime.now(UTC)):
-        return name
+    blob, signers, moment = ssh.public_blob(key), read_signers(path, store.path), datetime.now(UTC)
+    if signers.allows(blob, moment, claimed):
+        return signers.name_of(blob, moment, claimed)
     raise StudyError(
-        f"The key {ssh.key_fingerprint(blob)} is not valid in {path}, the study's review.signers. Use a "
-        "listed key, or have this one added."
+        f"The key {ssh.key_fingerprint(blob)} is not valid in {path}, the study's review.signers, for "
+        f"{claimed}. Use a listed key, or have this one added."
     )
 
 
@@ -94,6 +94,9 @@ def signer_or_fault(entry: Entry, manifest_sha256: str, signers: Signers) -> tup
     )
     if key is None or stated != (ssh.key_fingerprint(key), hashlib.sha256(message).hexdigest()):
         return None, "does not match its signature: the run, the approval or an earlier line was rewritten"
-    if name := signers.name_of(key, datetime.fromisoformat(entry["time"])):
-        return name, None
-    return None, f"is signed by {ssh.key_fingerprint(key)}, which {signers.path} does not allow at that time"
+    moment, fingerprint = datetime.fromisoformat(entry["time"]), ssh.key_fingerprint(key)
+    if signers.allows(key, moment, entry["by"]):
+        return signers.name_of(key, moment, entry["by"]) or fingerprint, None
+    return None, (
+        f"is signed by {fingerprint}, which {signers.path} does not allow for {entry['by']} at that time"
+    )

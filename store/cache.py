@@ -11,12 +11,17 @@ from pathlib import Path
 
 from platformdirs import user_cache_path
 
+from qxflow.data_contracts.places import require_local
+
 MOST_BYTES = 10**9
 
 
 def _folder() -> Path | None:
     chosen = os.environ.get("QXFLOW_CACHE", "")
-    return None if chosen == "off" else Path(chosen) if chosen else user_cache_path("qxflow")
+    if chosen == "off":
+        return None
+    require_local(chosen, "QXFLOW_CACHE")
+    return Path(chosen) if chosen else user_cache_path("qxflow")
 
 
 def _seal(key: str, content: bytes) -> bytes:

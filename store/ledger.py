@@ -7,6 +7,7 @@ end are noticed too.
 import hashlib
 import json
 import os
+import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -14,6 +15,7 @@ from typing import Any
 
 from filelock import FileLock
 
+from qxflow.store import line_ends
 from qxflow.store.files import (
     FORMAT_VERSION,
     StoreError,
@@ -28,6 +30,14 @@ Entry = dict[str, Any]
 _START: Entry = {"sequence": 0, "hash": "0" * 64}
 _KEYS = ("format_version", "sequence", "time", "user", "run_id", "previous")
 _KEYS_OF = {"started": ["name", "kind"], "approved": ["by", "reason"]}
+# Each service that syncs folders has its own mark, in the user's language, and puts it around the name.
+_COPY = re.compile(r"(?!\.).*ledger.*(\.jsonl|\.head)( ?\(.*\)| \d+|.*conflict.*)?", re.IGNORECASE)
+
+
+class LedgerError(StoreError):
+    """The ledger is damaged, so it cannot say what was run or approved last."""
+
+    exit_code = 2
 
 
 def _line(entry: Entry) -> bytes:
@@ -65,12 +75,8 @@ class Ledger:
     def read(self) -> tuple[list[Entry], list[str]]:
         """The intact entries, and what is wrong with the others."""
         with self.steady():
-            try:
-                head, content = (
-                    path.read_bytes() if path.exists() else None for path in (self.head, self.path)
-                )
-            except OSError as error:
-                raise StoreError(f"Cannot read {error.filename}: {error.strerror}.") from None
+            stored = {path: _content(path) for path in (self.head, self.path)}
+        head, content = (text and text.replace(b"\r\n", b"\n") for text in stored.values())
         entries, problems, taken = [], [], set()
         previous: Entry | None = _START
         for number, line in enumerate((content or b"").splitlines(keepends=True), start=1):
@@ -107,19 +113,64 @@ class Ledger:
                 lost
                 or "ledger.head names a line that ledger.jsonl lacks: the end was cut, or one was changed."
             )
-        return entries, problems
+        problems = [f"{problem} Restore the ledger from a backup." for problem in problems]
+        if converted := [path.name for path, text in stored.items() if text and b"\r\n" in text]:
+            problems.insert(0, line_ends.conversion(" and ".join(converted), self.path.parent))
+        forks = [
+            f"{name} is a conflict copy of the ledger, as a synced folder makes when two machines write at "
+            f"once. ledger.jsonl lacks {count} of its lines. Keep the one that is the record as "
+            "ledger.jsonl, with its ledger.head, and move the other out of the store. Then repeat the runs "
+            "and approvals that only the other holds."
+            for name, count in self._copies(entries).items()
+            if count
+        ]
+        return entries, forks + problems
+
+    def whole(self, consequence: str) -> list[Entry]:
+        """Every entry. If the ledger is damaged, the error says what follows from that."""
+        entries, problems = self.read()
+        if problems:
+            raise self.refusal(consequence, problems[0])
+        return entries
+
+    def refusal(self, consequence: str, problem: str) -> LedgerError:
+        return LedgerError(f"The ledger of {self.path.parent} is damaged, so {consequence}. {problem}")
+
+    def spare_copies(self, entries: list[Entry]) -> list[str]:
+        """A sentence on each conflict copy that holds nothing new, and so leaves the ledger usable."""
+        return [
+            f"{name} is a copy of part of the ledger, as a synced folder makes after a conflict. It holds no "
+            "line that ledger.jsonl lacks. Move it out of the store."
+            for name, count in self._copies(entries).items()
+            if not count
+        ]
+
+    def _copies(self, entries: list[Entry]) -> dict[str, int]:
+        """Each conflict copy's name, and how many of its entries are not among these."""
+        counts = {}
+        for path in sorted(self.path.parent.glob("*")):
+            if path not in (self.path, self.head) and _COPY.fullmatch(path.name) and path.is_file():
+                copied = (_intact(line + b"\n") for line in (_content(path) or b"").splitlines())
+                hashes = {entry["hash"] for entry in copied if entry}
+                counts[path.name] = len(hashes - {entry["hash"] for entry in entries})
+        return counts
+
+    def mend_line_ends(self) -> list[Path]:
+        """Returns the files that it changed. No line that qxflow writes holds a carriage return."""
+        mended = []
+        with self.steady():
+            for path in (self.path, self.head):
+                if b"\r\n" in (content := _content(path) or b""):
+                    line_ends.put_back(path, content.replace(b"\r\n", b"\n"), self.path.parent)
+                    mended.append(path)
+        return mended
 
     def append(
         self, event: str, run_id: str, signed: Callable[[Entry], Entry] | None = None, **details: Any
     ) -> Entry:
         """`signed` adds to the line once its place and time are known."""
         with self.lock:
-            entries, problems = self.read()
-            if problems:
-                raise StoreError(
-                    f"The ledger of {self.path.parent} is damaged, so nothing more is written to it: "
-                    f"{problems[0]} Restore the store from a backup, or use a new one."
-                )
+            entries = self.whole("nothing more is written to it")
             last = entries[-1] if entries else _START
             if not entries:
                 self._move_head(_START)
@@ -153,6 +204,13 @@ class Ledger:
         scratch.parent.mkdir(exist_ok=True)
         write_durably(scratch, _head_of(entry))
         move_durably(scratch, self.head)
+
+
+def _content(path: Path) -> bytes | None:
+    try:
+        return path.read_bytes() if path.exists() else None
+    except OSError as error:
+        raise StoreError(f"Cannot read {error.filename}: {error.strerror}.") from None
 
 
 def _intact(line: bytes) -> Entry | None:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from qxflow._errors import StudyError, suggest
+from qxflow.store import line_ends
 from qxflow.store.files import StoreError, require_readable_format, sha256_of
 from qxflow.store.manifest import InputEntry, Manifest
 
@@ -57,8 +58,13 @@ class StoredRun(Record):
                 f"Cannot read {self.path / name}: {error.strerror}. Run: qxflow verify"
             ) from None
         if hashlib.sha256(content).hexdigest() != sha256:
+            self._refuse_if_converted(self.path / name, sha256)
             raise StoreError(f"{self.path / name} was changed after the run. Restore it from a backup.")
         return content
+
+    def _refuse_if_converted(self, path: Path, sha256: str) -> None:
+        if path.is_file() and line_ends.as_recorded(path.read_bytes(), sha256):
+            raise StoreError(line_ends.conversion(str(path), self.path.parent.parent))
 
     def _load(self, name: str) -> pa.Table:
         import pyarrow as pa
@@ -74,6 +80,7 @@ class StoredRun(Record):
         ]
         for entry, path in found:
             if not path.is_file() or sha256_of(path) != entry["sha256"]:
+                self._refuse_if_converted(path, entry["sha256"])
                 raise StoreError(
                     f"The snapshot of {entry['name']} is missing or changed: {path}. Restore it from a "
                     "backup."

@@ -2,8 +2,10 @@
 
 import base64
 import hashlib
+import re
 import textwrap
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
@@ -14,10 +16,14 @@ from qxflow._errors import StudyError
 
 NAMESPACE = "qxflow"
 PrivateKey = ed25519.Ed25519PrivateKey | ec.EllipticCurvePrivateKey | rsa.RSAPrivateKey
+PublicKey = ed25519.Ed25519PublicKey | ec.EllipticCurvePublicKey | rsa.RSAPublicKey
+_KINDS = re.compile(rb"ssh-ed25519|ssh-rsa|ecdsa-sha2-nistp(256|384|521)")
 _MAGIC, _VERSION = b"SSHSIG", b"\0\0\0\1"
 _BEGIN, _END = "-----BEGIN SSH SIGNATURE-----", "-----END SSH SIGNATURE-----"
 _CURVE_HASHES = {256: hashes.SHA256(), 384: hashes.SHA384(), 521: hashes.SHA512()}
 _RSA = b"rsa-sha2-512"
+_RSA_HASHES = {b"rsa-sha2-256": hashes.SHA256(), _RSA: hashes.SHA512()}
+_FEWEST_RSA_BITS = 1024
 _MAKE_ONE = "To make a key, run: ssh-keygen -t ed25519"
 
 
@@ -51,8 +57,7 @@ def load_key(path: Path, passphrase: Callable[[], str]) -> PrivateKey:
 
 
 def public_blob(key: PrivateKey) -> bytes:
-    line = key.public_key().public_bytes(serialization.Encoding.OpenSSH, serialization.PublicFormat.OpenSSH)
-    return base64.b64decode(line.split()[1])
+    return _blob_of(key.public_key())
 
 
 def key_fingerprint(blob: bytes) -> str:
@@ -76,28 +81,70 @@ def sign(key: PrivateKey, message: bytes) -> str:
 
 def signer_of(signature: str, message: bytes) -> bytes | None:
     """The public key that made this signature of this message, or None if it is no such thing."""
+    armour = re.match(rf"{_BEGIN}\n(.*?)\n{_END}", signature, re.DOTALL)
     try:
-        body = base64.b64decode(signature.strip().removeprefix(_BEGIN).removesuffix(_END))
-        blob, *_, inner = _fields(body.removeprefix(_MAGIC + _VERSION))
-        (_, raw), signed = _fields(inner), _signed_part(message)
-        key = serialization.load_ssh_public_key(next(_fields(blob)) + b" " + base64.b64encode(blob))
+        body = _from_base64(re.sub(r"\s", "", armour[1] if armour else "", flags=re.ASCII))
+        if body[:6] != _MAGIC or body[6:10] > _VERSION:
+            return None
+        blob, namespace, _reserved, hash_name, inner = _fields(body[10:])
+        if namespace != NAMESPACE.encode() or hash_name not in (b"sha256", b"sha512"):
+            return None
+        key, (kind, raw) = _public_key(blob), _fields(inner)
+        signed = _signed_part(message, hash_name)
         if isinstance(key, rsa.RSAPublicKey):
-            key.verify(raw, signed, padding.PKCS1v15(), hashes.SHA512())
+            if kind not in _RSA_HASHES or key.key_size < _FEWEST_RSA_BITS:
+                return None
+            padded = raw.rjust((key.key_size + 7) // 8, b"\0")
+            key.verify(padded, signed, padding.PKCS1v15(), _RSA_HASHES[kind])
+        elif kind != next(_fields(blob)):
+            return None
         elif isinstance(key, ec.EllipticCurvePublicKey):
-            first, second = map(int.from_bytes, _fields(raw))
+            first, second = (int.from_bytes(number, signed=True) for number in _fields(raw))
             encoded = utils.encode_dss_signature(first, second)
             key.verify(encoded, signed, ec.ECDSA(_CURVE_HASHES[key.curve.key_size]))
-        elif isinstance(key, ed25519.Ed25519PublicKey):
-            key.verify(raw, signed)
         else:
-            return None
-    except (ValueError, StopIteration, InvalidSignature, UnsupportedAlgorithm):
+            key.verify(raw, signed)
+    except (ValueError, InvalidSignature):
         return None
-    return blob
+    return _blob_of(key)
 
 
-def _signed_part(message: bytes) -> bytes:
-    return _MAGIC + _packed(NAMESPACE.encode(), b"", b"sha512", hashlib.sha512(message).digest())
+def listed_key(kind: str, encoded: str) -> bytes | None:
+    """The public key in two words of a .pub file, or None if they hold none."""
+    try:
+        blob = _from_base64(encoded)
+        if next(_fields(blob), None) != (b"ssh-rsa" if kind.encode() in _RSA_HASHES else kind.encode()):
+            return None
+        # A key of another kind is well listed, though it can have signed no approval.
+        return _blob_of(_public_key(blob)) if _KINDS.fullmatch(next(_fields(blob))) else blob
+    except ValueError:
+        return None
+
+
+def _public_key(blob: bytes) -> PublicKey:
+    if _KINDS.fullmatch(kind := next(_fields(blob), b"")):
+        with suppress(UnsupportedAlgorithm, NotImplementedError):
+            key = serialization.load_ssh_public_key(kind + b" " + base64.b64encode(blob))
+            if isinstance(key, PublicKey):
+                return key
+    raise ValueError("not an Ed25519, ECDSA or RSA key")
+
+
+def _blob_of(key: PublicKey) -> bytes:
+    line = key.public_bytes(serialization.Encoding.OpenSSH, serialization.PublicFormat.OpenSSH)
+    return base64.b64decode(line.split()[1])
+
+
+def _from_base64(text: str) -> bytes:
+    """Python's decoder passes over stray letters and bits, and OpenSSH's does not."""
+    if base64.b64encode(decoded := base64.b64decode(text)).decode() != text:
+        raise ValueError("not base64")
+    return decoded
+
+
+def _signed_part(message: bytes, hash_name: bytes = b"sha512") -> bytes:
+    digest = hashlib.new(hash_name.decode(), message).digest()
+    return _MAGIC + _packed(NAMESPACE.encode(), b"", hash_name, digest)
 
 
 def _packed(*fields: bytes) -> bytes:
@@ -107,5 +154,7 @@ def _packed(*fields: bytes) -> bytes:
 def _fields(packed: bytes) -> Iterator[bytes]:
     while packed:
         end = 4 + int.from_bytes(packed[:4])
+        if end > len(packed):
+            raise ValueError("a field is cut short")
         yield packed[4:end]
         packed = packed[end:]

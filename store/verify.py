@@ -3,13 +3,16 @@
 import hashlib
 import json
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from qxflow._errors import StudyError
+from qxflow._errors import StudyError, listing
+from qxflow.store import line_ends
 from qxflow.store.files import sha256_of
-from qxflow.store.ledger import Entry
+from qxflow.store.ledger import Entry, LedgerError
 from qxflow.store.runs import STORED, Store, Summary
+
+_CONVERTED = "has other line ends"
 
 
 @dataclass(frozen=True)
@@ -23,17 +26,25 @@ class Verdict:
     unsigned_lines: int | None = None
     # Without one: how many approvals carry a signature all the same.
     unchecked_signatures: int = 0
+    # The files whose line ends were put back, on request.
+    mended: list[str] = field(default_factory=list)
 
 
 def verify(
-    store: Store, reference: str | None = None, signers: Path | None = None, contains: str | None = None
+    store: Store,
+    reference: str | None = None,
+    signers: Path | None = None,
+    contains: str | None = None,
+    mend_line_ends: bool = False,
 ) -> Verdict:
     """The ledger, and every run or the one named."""
     if contains is not None and not re.fullmatch(r"[0-9a-f]{64}", contains := contains.strip(" .").lower()):
         raise StudyError("--contains takes a whole hash of 64 characters, as verify and approve print it.")
+    mended = store.ledger.mend_line_ends() if mend_line_ends else []
     store.recover()
     with store.ledger.steady():
         entries, problems = store.ledger.read()
+        problems += store.ledger.spare_copies(entries)
         history = store.history()
         folders = {path.name for path in store.runs.glob("*") if not _litter(path)}
     if not (entries or problems or folders):
@@ -47,10 +58,8 @@ def verify(
     else:
         try:
             chosen = store.summary(reference)["run_id"]
-        except StudyError:
-            if not problems:
-                raise
-            chosen = None
+        except LedgerError as error:
+            chosen, problems = None, problems or [str(error)]
         runs = [run for run in runs if run["run_id"] == chosen]
     names: dict[str, str] = {}
     for run in runs:
@@ -70,14 +79,35 @@ def verify(
             )
     if contains and all(entry["hash"] != contains for entry in entries):
         problems.append(f"The ledger has no line with the hash {contains}: it was rewritten, or is older.")
+    converted = []
     for path, checksum in expected.items():
-        if fault := _fault(path, checksum):
+        if (fault := _fault(path, checksum)) == _CONVERTED:
+            if mend_line_ends and (content := line_ends.as_recorded(path.read_bytes(), checksum)):
+                line_ends.put_back(path, content, store.path)
+                mended.append(path)
+            else:
+                converted.append(path.relative_to(store.path).as_posix())
+        elif fault:
             origin = f" (the snapshot of {names[checksum]})" if checksum in names else ""
             problems.append(f"{path.relative_to(store.path).as_posix()}{origin} {fault}.")
-    verdict = Verdict(problems, len(runs), len(expected), entries[-1]["hash"] if entries else None)
+    if converted:
+        problems.append(line_ends.conversion(listing(converted, 3), store.path))
+    verdict = Verdict(
+        problems,
+        len(runs),
+        len(expected),
+        entries[-1]["hash"] if entries else None,
+        mended=[path.relative_to(store.path).as_posix() for path in mended],
+    )
     if signers:
         return _with_signatures(verdict, store, signers, approvals, runs, len(entries))
     return replace(verdict, unchecked_signatures=sum("signature" in approval for approval in approvals))
+
+
+def damage_to(store: Store, run_id: str) -> list[str]:
+    """What is wrong with one run's files. A damaged ledger is an error, and a spare copy of it no matter."""
+    spare = store.ledger.spare_copies(store.ledger.whole("no run can be approved"))
+    return [problem for problem in verify(store, run_id).problems if problem not in spare]
 
 
 def _with_signatures(
@@ -117,7 +147,9 @@ def _litter(path: Path) -> bool:
 
 def _fault(path: Path, checksum: str) -> str | None:
     try:
-        return None if sha256_of(path) == checksum else "was changed"
+        if sha256_of(path) == checksum:
+            return None
+        return _CONVERTED if line_ends.as_recorded(path.read_bytes(), checksum) else "was changed"
     except FileNotFoundError:
         return "is missing"
     except OSError as error:
@@ -129,7 +161,7 @@ def _files_of(
 ) -> dict[Path, str]:
     folder = store.runs / run["run_id"]
     files = {folder / "manifest.json": run["manifest_sha256"]}
-    if _fault(folder / "manifest.json", run["manifest_sha256"]):
+    if _fault(folder / "manifest.json", run["manifest_sha256"]) not in (None, _CONVERTED):
         problems.append(
             f"runs/{run['run_id']} cannot be checked without its manifest. Restore the whole folder."
         )

@@ -10,6 +10,7 @@ from typing import Any
 
 from qxflow._errors import StudyError, suggest
 from qxflow.data_contracts import limits
+from qxflow.data_contracts.places import require_local
 from qxflow.data_contracts.study.sections import JUMP_OFFS
 from qxflow.data_contracts.text import decode
 
@@ -106,6 +107,7 @@ def locate(written: str, folder: Path) -> str:
     """An absolute path. Backslashes separate folders on every system, unless a file really has that name."""
     if not written or written in JUMP_OFFS:
         return written
+    require_local(written, "A path in the study or the command")
     path = folder / os.path.expanduser(written)  # noqa: PTH111 (Path.expanduser raises on an unknown user)
     if "\\" in written and not os.path.exists(path):  # noqa: PTH110 (Path.exists raises on a long name)
         path = folder / written.replace("\\", "/")

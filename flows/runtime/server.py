@@ -17,6 +17,7 @@ from urllib.parse import urlsplit
 from platformdirs import user_data_path
 
 from qxflow._errors import QxflowError
+from qxflow.data_contracts.places import require_local
 from qxflow.sources.proxies import environment_with, is_loopback, without_proxies
 
 log = logging.getLogger("qxflow")
@@ -42,7 +43,8 @@ class Door:
 
 def private_home() -> Path:
     """Not the user's own Prefect home: a server migrates its database, and runs whatever that holds."""
-    chosen = os.environ.get("QXFLOW_HOME")
+    chosen = os.environ.get("QXFLOW_HOME", "")
+    require_local(chosen, "QXFLOW_HOME")
     return (Path(chosen).expanduser().absolute() if chosen else user_data_path("qxflow", False)) / "prefect"
 
 

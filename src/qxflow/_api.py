@@ -72,6 +72,7 @@ def open_run(run: str = "latest", store: str | Path | None = None) -> Run:
 
     Args:
         run: An id, a unique prefix of one, "latest", or "approved" for the run approved last.
+            "latest:NAME" and "approved:NAME" name a study. Without one, a store of several gives a warning.
         store: The store's folder. Default: `QXFLOW_STORE`, else `./qxflow-store`.
 
     Example:
@@ -79,7 +80,11 @@ def open_run(run: str = "latest", store: str | Path | None = None) -> Run:
         >>> qxflow.open_run("latest", store="store").id == made.id
         True
     """
-    return Run(Store(store).open(run))
+    doubts: list[str] = []
+    stored = Store(store, warn=doubts.append).open(run)
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=2)
+    return Run(stored)
 
 
 def read(*sources: str | Path | Mapping[str, Any], **hints: Any) -> pd.DataFrame:
