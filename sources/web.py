@@ -1,9 +1,13 @@
 """Requests to a data publisher's site."""
 
+import logging
 import os
+import re
 import ssl
 import time
 from collections.abc import Sequence
+from datetime import UTC, datetime
+from email.utils import parsedate_to_datetime
 
 import certifi
 import httpx
@@ -12,6 +16,9 @@ import truststore
 from qxflow._errors import QxflowError, StudyError
 from qxflow.data_contracts import limits
 from qxflow.sources.proxies import is_loopback, proxy_for
+
+log = logging.getLogger("qxflow")
+LONGEST_WAIT_SECONDS = 300
 
 
 class UnreachableError(QxflowError):
@@ -75,24 +82,50 @@ def _refuse_if_lasting(error: httpx.RequestError, host: str) -> None:
 def request(
     client: httpx.Client, path: str, pauses: Sequence[float], form: dict[str, str] | None = None
 ) -> tuple[int, bytes]:
-    problem = ""
+    """The status and the body. A failure is tried again after each pause, or later if the site asks."""
+    problem, host = "", client.base_url.host
     for pause in (*pauses, None):
+        asked = 0.0
         try:
-            status, body = _follow(client, client.build_request("POST" if form else "GET", path, data=form))
-            if status < 500 and status != 429:
-                return status, body
-            problem = f"status {status}"
+            response, body = _follow(client, client.build_request("POST" if form else "GET", path, data=form))
+            if response.status_code < 500 and response.status_code != 429:
+                return response.status_code, body
+            problem, asked = f"status {response.status_code}", _retry_after(response.headers)
         except httpx.RequestError as error:
-            _refuse_if_lasting(error, client.base_url.host)
+            _refuse_if_lasting(error, host)
             problem = type(error).__name__
-        if pause:
-            time.sleep(pause)
+        if asked > LONGEST_WAIT_SECONDS:
+            raise UnreachableError(
+                f"{host} asks for a wait of {asked:,.0f} seconds before another try ({problem}), and qxflow "
+                f"waits {LONGEST_WAIT_SECONDS} at most. Try again after that."
+            )
+        if pause is not None:
+            if asked > pause:
+                log.warning("%s asks for a wait (%s). Trying again in %.0f seconds.", host, problem, asked)
+            time.sleep(max(pause, asked))
     raise UnreachableError(
-        f"{client.base_url.host} did not deliver {path} in {len(pauses) + 1} tries ({problem}). Try later."
+        f"{host} did not deliver {path} in {len(pauses) + 1} tries ({problem}). Try later."
     )
 
 
-def _follow(client: httpx.Client, request: httpx.Request) -> tuple[int, bytes]:
+def _retry_after(headers: httpx.Headers) -> float:
+    """The seconds that Retry-After asks for, or 0. A date counts by the site's clock, if that is given."""
+    written = headers.get("Retry-After", "").strip()
+    if re.fullmatch(r"\d+(\.\d+)?", written, re.ASCII):
+        return float(written)
+    until, now = _http_date(written), _http_date(headers.get("Date", "")) or datetime.now(UTC)
+    return (until - now).total_seconds() if until else 0
+
+
+def _http_date(text: str) -> datetime | None:
+    try:
+        moment = parsedate_to_datetime(text)
+    except (ValueError, OverflowError):
+        return None
+    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
+
+
+def _follow(client: httpx.Client, request: httpx.Request) -> tuple[httpx.Response, bytes]:
     """Follow redirects within the site only, so that a login is never sent on to another."""
     for _ in range(10):
         response = client.send(request, stream=True)
@@ -104,7 +137,7 @@ def _follow(client: httpx.Client, request: httpx.Request) -> tuple[int, bytes]:
                     limits.require_within(
                         len(body), limits.UNZIPPED_FILE_BYTES, request.url.path, "bytes or more"
                     )
-                return response.status_code, bytes(body)
+                return response, bytes(body)
         finally:
             response.close()
         request = response.next_request
