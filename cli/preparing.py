@@ -19,7 +19,9 @@ def init(
     target: Annotated[Path, Option("--output", "-o", metavar="FILE", help="The study file to write.")] = Path(
         "study.toml"
     ),
-    name: Annotated[str | None, Option(help="The study's name. Default: the data's.")] = None,
+    name: Annotated[
+        str | None, Option(help="The study's name. Default: the data's, without any date.")
+    ] = None,
     model: Annotated[
         str | None,
         Option(metavar="NAME", help="The model. Default: li_lee, or lee_carter for one population."),
@@ -33,12 +35,13 @@ def init(
     """
     from qxflow.models.remarks import sentences
     from qxflow.starter.choose import starter_study
+    from qxflow.starter.naming import lasting_name
     from qxflow.store.files import writing
 
     require_local(target, "--output")
     if target.exists() and not force:
         raise StudyError(f"{target} exists. Choose another file with --output, or replace it with --force.")
-    starter = starter_study(data, target, name or data.resolve().name.split(".")[0] or "study", model)
+    starter = starter_study(data, target, name or lasting_name(data), model)
     with writing(target):
         target.parent.mkdir(parents=True, exist_ok=True)
         target.write_text(starter.text, encoding="utf-8")

@@ -1,5 +1,6 @@
 """Make a plan from a study and its data."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -35,7 +36,8 @@ _STEADY = {"dynamics.stationary": True, "model.weak_deviation": "level"}
 
 def make_plan(given: Study, dataset: Dataset) -> Plan:
     plan, name = _own_plan(given, dataset), given.review.challenger
-    plan = replace(plan, remarks=(*plan.remarks, *_dominant_member(plan, bool(given.data.populations))))
+    dominance = _dominant_member(plan, bool(given.data.populations))
+    plan = replace(plan, remarks=(*plan.remarks, *dominance, *_unused_counts(given, plan, dataset)))
     if name is None:
         return plan
     if name == plan.model.name:
@@ -69,6 +71,29 @@ def _dominant_member(plan: Plan, listed: bool) -> list[Remark]:
     )
     advice = " List the group that you mean in data.populations, with it or without it."
     return [note(text) if listed else Remark(text + advice)]
+
+
+def _unused_counts(given: Study, plan: Plan, dataset: Dataset) -> Iterator[Remark]:
+    """Newer deaths without exposures, or the reverse. A study that fixes its years gets only a note."""
+    window, (youngest, oldest) = plan.window, plan.study.data.ages
+    for population in window.populations if window.basis == "counts" else ():
+        unused: dict[str, set[int]] = {"deaths": set(), "exposure": set()}
+        for cells in (dataset.cells[population, sex] for sex in window.sexes):
+            later = (cells.years > window.last_years[population]) & (youngest <= cells.ages)
+            later &= cells.ages <= oldest
+            deaths, exposure = (set(cells.years[later & np.isfinite(cells.values[name])]) for name in unused)
+            unused["deaths"] |= deaths - exposure
+            unused["exposure"] |= exposure - deaths
+        if years := unused["deaths"]:
+            text = (
+                f"The deaths of {spans(years)} are not used, because they have no exposures. Add those to "
+                f"data.sources, or the populations on 1 January of {spans([*years, max(years) + 1])}."
+            )
+            yield Remark(text, population, warning=not given.data.years)
+        if years := unused["exposure"]:
+            yield note(
+                f"The exposures of {spans(years)} are not used, because they have no deaths.", population
+            )
 
 
 def _challenging(given: Study, plan: Plan, name: str, dataset: Dataset) -> Study:

@@ -24,6 +24,7 @@ from qxflow.stages.resolve import SAMPLER_DEFAULTS, model_changes
 log = logging.getLogger("qxflow")
 Settings = dict[str, Any]
 LONG_TERM: Settings = {"projection.long_term": {"rate": 0.015, "years": 10}}
+_WITHOUT_SAMPLER: Settings = {"model.estimator": "ml"} | dict.fromkeys([*SAMPLER_DEFAULTS, "model.family"])
 _DYNAMICS = ("period", "deviation", "cohort", "pinned", "lookback", "cohort_lookback", "clean_outliers")
 
 
@@ -45,7 +46,7 @@ def trial(study: Study, settings: Settings, dataset: Dataset) -> Trial:
     study = changed(study, settings)
     quick: Settings = {"projection.paths": 0, "outputs.capital_refits": 0, "review.challenger": None}
     if study.model.estimator == "bayesian":
-        quick |= dict.fromkeys([*SAMPLER_DEFAULTS, "model.family"]) | {"model.estimator": "ml"}
+        quick |= _WITHOUT_SAMPLER
     plan = make_plan(changed(study, quick), dataset)
     if plan.window.missing().any() and study.model.estimator != "bayesian":
         raise QxflowError("The window has gaps.")
@@ -54,10 +55,14 @@ def trial(study: Study, settings: Settings, dataset: Dataset) -> Trial:
     return Trial(settings, plan, Outcome(gather(part.tables for part in parts), remarks))
 
 
-def find_remedy(study: Study, plan: Plan, dataset: Dataset, keep_model: bool = False) -> Trial | None:
+def find_remedy(
+    study: Study, plan: Plan, dataset: Dataset, keep_model: bool = False, drop_sampler: bool = False
+) -> Trial | None:
     """The first of the candidates under which every population is projected and none fails."""
     tried: list[Settings] = [{}]
     for candidate in _candidates(study, plan):
+        if drop_sampler and "model.estimator" not in candidate:
+            candidate = _WITHOUT_SAMPLER | candidate
         settings = {key: value for key, value in candidate.items() if _differs(value_at(study, key), value)}
         if settings not in tried and not (keep_model and "model.name" in settings):
             tried.append(settings)
@@ -110,13 +115,21 @@ def _candidates(study: Study, plan: Plan) -> Iterator[Settings]:
 
 def with_remedy(given: Study, plan: Plan, dataset: Dataset, outcome: Outcome) -> Outcome:
     """The outcome of a failing run, with what to do about it."""
-    if found := find_remedy(given, plan, dataset):
-        text = f"{verdict.REMEDIES[0]} {in_words(found.settings)}. qxflow tried this on these data."
+    sampled = given.model.estimator == "bayesian"
+    # No trial runs the sampler, so the only cure for its failure that can be vouched for is to do without it.
+    stalled = sampled and outcome.partial
+    if found := find_remedy(given, plan, dataset, drop_sampler=stalled):
+        stood_in = changed(given, found.settings).model.estimator == "bayesian"
+        how = ", but by maximum likelihood, not with the sampler" if stood_in else ""
+        text = f"{verdict.REMEDIES[0]} {in_words(found.settings)}. qxflow tried this on these data{how}."
     else:
+        how = " They were tried by maximum likelihood, not with the sampler." if sampled else ""
         text = (
-            f"{verdict.REMEDIES[1]} Check the data, use a longer window, or fit li_lee to a group of stable, "
-            "similar populations."
+            f"{verdict.REMEDIES[1]}{how} Check the data, use a longer window, or fit li_lee to a group of "
+            "stable, similar populations."
         )
+    if stalled:
+        text += " To keep the sampler, raise model.warmup and model.draws. That was not tried."
     count = sum(remark.text.startswith((verdict.FAILS, "not projected")) for remark in outcome.remarks)
     return replace(outcome, remarks=(*outcome.remarks[:count], Remark(text), *outcome.remarks[count:]))
 

@@ -101,7 +101,7 @@ def starter_study(data: Path, target: Path, name: str, model: str | None = None)
         remarks += [*verdict.failures(tried.judged.tables["verdict"].to_pylist()), *tried.judged.remarks]
     remarks += [*(finding.remark() for finding in plan.findings), *plan.remarks]
     heading = "A qxflow study of synthetic data." if dataset.synthetic else "A qxflow study."
-    text = study_text(plan.study, settings | {"data.sources": [_relative(data, target)]}, heading)
+    text = study_text(plan.study, settings | {"data.sources": [_as_given(data, target)]}, heading)
     return Starter(text, plan, choices, remarks, tried.verdict if tried else None)
 
 
@@ -111,7 +111,10 @@ def _noisy_ages(tried: Trial) -> set[str]:
     return {row["population"] for row in rows if (row["check"], row["outcome"]) == ("parting_ages", "warn")}
 
 
-def _relative(data: Path, target: Path) -> str:
+def _as_given(data: Path, target: Path) -> str:
+    """An absolute path stays so. A relative one counts from the study's folder."""
+    if data.is_absolute():
+        return data.as_posix()
     try:
         return Path(os.path.relpath(data.absolute(), target.absolute().parent)).as_posix()
     except ValueError:  # another drive

@@ -12,7 +12,7 @@ from qxflow.data_contracts.study.portfolio import ExperienceSection, Improving
 from qxflow.models.arrays import Flags, Floats, Ints
 from qxflow.models.portfolio.basis import Grid
 from qxflow.models.portfolio.cash_flows import Terms
-from qxflow.models.portfolio.points import Points, distinct_rows
+from qxflow.models.portfolio.points import FOR_LIFE, Points, distinct_rows
 
 BySex = Mapping[str, Grid]
 
@@ -45,14 +45,29 @@ class Members:
             own, age=own.age + year * self.born, spouse_age=own.spouse_age + year * self.spouse_born
         )
 
-    def aged(self, years: int) -> Self:
-        """Those with a date of birth age by themselves."""
-        own = self.points
-        ages = {
-            "age": own.age + years * ~self.born,
-            "spouse_age": own.spouse_age + years * (~self.spouse_born & (own.spouse_age > 0)),
+    def aged(self, year: int, years: int) -> Self:
+        """The members of `year`, so many years on, if none dies. Those with a birth date age by themselves.
+
+        A term and a guarantee count from the start of payment, so they run off from then.
+        """
+        points, age = self.points, self.at(year).age
+        elapsed = np.maximum(age + years, points.start_age) - np.maximum(age, points.start_age)
+        term = np.where(points.term < FOR_LIFE, points.term - elapsed, points.term)
+        older = replace(
+            points,
+            age=points.age + years * ~self.born,
+            spouse_age=points.spouse_age + years * (~self.spouse_born & (points.spouse_age > 0)),
+            term=np.maximum(term, 0),
+            guarantee=np.where(points.guarantee > 0, np.maximum(points.guarantee - elapsed, 0), 0),
+            amount=np.where(term < 0, 0, points.amount),  # an endowment has been paid by then
+        )
+        return replace(self, points=older)
+
+    def take(self, rows: Ints) -> Self:
+        columns = {
+            name: values[rows] for name, values in vars(self).items() if isinstance(values, np.ndarray)
         }
-        return replace(self, points=replace(own, **ages))
+        return replace(self, points=self.points.take(rows), **columns)
 
     def grouped(self) -> Self:
         """All that the value needs: whole years, and sums of amounts. The order of the file is lost."""

@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
+from typing import Any
 
 from qxflow._errors import QxflowError
 from qxflow.data_contracts.inputs.cells import Dataset
@@ -14,7 +15,8 @@ from qxflow.data_contracts.outputs.tables import from_rows
 from qxflow.data_contracts.populations import population_key
 from qxflow.data_contracts.study import Study, changed
 from qxflow.models.remarks import Remark, note, sentences
-from qxflow.stages.analyses.bridge_steps import Side, steps_between
+from qxflow.stages.analyses.bridge_members import at_earlier_indexation, rated_differently, without_factors
+from qxflow.stages.analyses.bridge_steps import LONG_TERM_STEP, Side, steps_between
 from qxflow.stages.analyses.experience import new_experience, revisions
 from qxflow.stages.dynamics import projectable
 from qxflow.stages.ingest import ingest_snapshots
@@ -33,7 +35,8 @@ from qxflow.store.record import Record, StoredRun
 log = logging.getLogger("qxflow")
 # By population key, sex, measure and age.
 Values = dict[tuple[str, str, str, int], float]
-_SAME = 1e-9
+_SAME, _ROUNDING = 1e-9, 1e-13
+_FACTORS, _INDEXATION = "rating factors", "indexation"
 
 
 @dataclass(frozen=True)
@@ -106,15 +109,8 @@ def between(before: Side, after: Side) -> Outcome:
             "measure": "liabilities",
         }
         changes.append(who | {"year": year, "before": start, "after": end, "change": end - start})
-        # In shares of the start, so that what counts as rounding does not depend on the currency.
-        totals = [
-            (label, total and total / (start or 1))
-            for label, total in _liability_states(before, after, states)
-        ]
-        bridge += [
-            who | {"step": step, "change": change * (start or 1)}
-            for step, change in _split(start / (start or 1), end / (start or 1), totals)
-        ]
+        moves = _in_money(start, end, list(_liability_states(before, after, states)))
+        bridge += [who | {"step": step, "change": change} for step, change in moves.items()]
     if not changes:
         remarks.append(note("The runs share no population with life expectancies, so there is no bridge."))
     tables = {"bridge": from_rows("bridge", bridge), "changes": from_rows("changes", changes)}
@@ -128,23 +124,71 @@ def between(before: Side, after: Side) -> Outcome:
 def _liability_states(
     before: Side, after: Side, states: list[tuple[str, State]]
 ) -> Iterator[tuple[str, float | None]]:
-    """From the earlier run's own total. Members come first, so each later step is priced on today's."""
+    """From the earlier run's own total. Members come first, so each later step is priced on today's.
+
+    Each occasional step is there only if its setting changed, so that a rerun finds a stored bridge's rows.
+    """
     portfolio, goal = before.dataset.portfolio, after.dataset.portfolio
-    assert portfolio and goal
-    year, (_, first), (_, last) = valuation_year(after.record.manifest), states[0], states[-1]
-    yield "start", first.liabilities(portfolio, valuation_year(before.record.manifest))
-    assert portfolio.members
-    older = portfolio.members.aged(year - valuation_year(before.record.manifest))
-    yield "valuation year", first.liabilities(replace(portfolio, members=older), year)
-    portfolio = replace(portfolio, members=goal.members)
-    total, known = first.liabilities(portfolio, year), first
-    yield "members", total
+    assert portfolio and portfolio.members and goal
+    earlier_year, year = (valuation_year(side.record.manifest) for side in (before, after))
+    (_, first), (_, last), final = states[0], states[-1], goal
+    yield "start", first.liabilities(portfolio, earlier_year)
+    portfolio = replace(portfolio, members=portfolio.members.aged(earlier_year, year - earlier_year))
+    yield "valuation year", first.liabilities(portfolio, year)
+    if rerated := rated_differently(portfolio, goal):
+        portfolio, goal = without_factors(portfolio), without_factors(goal)
+        yield _FACTORS, first.liabilities(portfolio, year)
+
+    assert portfolio.members and goal.members
+    age_rules = {side.study.valuation.ages for side in (before, after) if side.study.valuation}
+    changes = [("members" if len(age_rules) == 1 else "members and valuation.ages", goal.members)]
+    if as_indexed := at_earlier_indexation(goal.members, portfolio.members, year):
+        changes = [(changes[0][0], as_indexed), (_INDEXATION, goal.members)]
+    for label, members in changes:
+        portfolio = replace(portfolio, members=members)
+        total = first.liabilities(portfolio, year)
+        yield label, total
+    known = first
     for label, state in states[1:]:
         total, known = total if state is known else state.liabilities(portfolio, year), state
         yield label, total
-    for label, part in (("base table", "basis"), ("new experience", "experience"), ("interest", "terms")):
-        portfolio = replace(portfolio, **{part: getattr(goal, part)})
+
+    for label, part, value in _basis_changes(portfolio, goal):
+        portfolio = replace(portfolio, **{part: value})
         yield label, last.liabilities(portfolio, year)
+    if rerated:
+        yield _FACTORS, last.liabilities(final, year)
+
+
+def _basis_changes(start: Portfolio, goal: Portfolio) -> Iterator[tuple[str, str, Any]]:
+    """Each step's label, the part of the portfolio that it changes, and that part after it."""
+    long_term = start.basis.settings.long_term
+    if start.basis.scale and goal.basis.scale and long_term != goal.basis.settings.long_term:
+        settings = goal.basis.settings.model_copy(update={"long_term": long_term})
+        yield "base table", "basis", replace(goal.basis, settings=settings)
+        yield LONG_TERM_STEP, "basis", goal.basis
+    else:
+        yield "base table", "basis", goal.basis
+    yield "new experience", "experience", goal.experience
+    assert start.terms and goal.terms
+    if start.terms.within_year != goal.terms.within_year:
+        yield "within_year", "terms", replace(start.terms, within_year=goal.terms.within_year)
+    yield "interest", "terms", goal.terms
+
+
+def _in_money(start: float, end: float, totals: list[tuple[str, float | None]]) -> dict[str, float]:
+    """Each step's change in the liabilities. A step that is taken in two parts is their sum."""
+    # In shares of the start, so that what counts as rounding does not depend on the currency.
+    unit = start or 1
+    shares = [(label, total and total / unit) for label, total in totals]
+    # These steps put the members in other rows, whose sum rounds differently.
+    regrouped = any(label in (_FACTORS, _INDEXATION) for label, _ in totals)
+    changes: dict[str, float] = {}
+    for step, change in _split(start / unit, end / unit, shares):
+        changes[step] = changes.get(step, 0.0) + (
+            0 if regrouped and abs(change) < _ROUNDING else change * unit
+        )
+    return changes
 
 
 def _split(start: float, end: float, states: list[tuple[str, float | None]]) -> list[tuple[str, float]]:

@@ -17,6 +17,7 @@ from qxflow.store.record import Record
 
 _WINDOW = ("data.populations", "data.sexes", "data.ages", "data.years")
 _TARGETS = ("model.targets", "model.target_years")
+LONG_TERM_STEP = "long-term rate"
 
 
 @dataclass(frozen=True)
@@ -105,7 +106,12 @@ def steps_between(before: Side, after: Side) -> Iterator[Step]:
     yield Step("model", start, changes, later)
 
     dynamics = [f"dynamics.{key}" for key in DynamicsSection.model_fields]
-    yield Step("dynamics", start, changes | {key: value_at(goal, key) for key in dynamics}, later)
+    changes = changes | {key: value_at(goal, key) for key in dynamics}
+    yield Step("dynamics", start, changes, later)
+    if start.projection.long_term != goal.projection.long_term and "projection.long_term" not in lapsed:
+        yield Step(
+            LONG_TERM_STEP, start, changes | {"projection.long_term": goal.projection.long_term}, later
+        )
     yield Step("other settings", goal, {}, after.dataset)
 
 
