@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 
@@ -19,6 +19,12 @@ class Rule:
     bounds: tuple[float, float] | None
     expectation: str
     failure: str = ""
+    severity: Literal["error", "warning"] = "error"
+
+
+def never(flag: str, expectation: str, failure: str, severity: Literal["error", "warning"] = "error") -> Rule:
+    """The rule that a measure of flags has none set."""
+    return Rule(flag.replace(":", "_"), flag, (0, 0), expectation, failure, severity)
 
 
 def _broken(values: pd.Series, rule: Rule) -> pd.Series:

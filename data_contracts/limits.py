@@ -5,9 +5,15 @@ from qxflow._errors import DataError
 FILE_BYTES = 2 * 10**9
 UNZIPPED_FILE_BYTES = 10**9
 UNZIPPED_ARCHIVE_BYTES = 20 * 10**9
+XTBML_BYTES = 20 * 10**6
 FILES = 100_000
+# Of national data, records and cells.
 ROWS = 20_000_000
+MEMBERS = 5_000_000
+# Of a base table, a scale or a curve. An exported basis with many classes comes near it.
+TABLE_ROWS = 5_000_000
 FILE_CELLS = 120_000_000
+SHEET_CELLS = 20_000_000
 CELLS = 100_000_000
 WINDOW_CELLS = 20_000_000
 STUDY_BYTES = 10**6

@@ -12,8 +12,8 @@ from qxflow.data_contracts.inputs.findings import Finding, info, warning
 from qxflow.data_contracts.study import Study
 from qxflow.data_contracts.study.file import locate
 from qxflow.data_contracts.study.sections import JUMP_OFFS, Source
+from qxflow.sources.files import InputFile, collect
 from qxflow.sources.readers.dataset import as_jump_off, read_sources
-from qxflow.sources.readers.files import InputFile, collect
 from qxflow.sources.vintages import latest_vintage, unchanged_since, vintages
 from qxflow.stages.portfolio_files import with_other_files
 from qxflow.store.record import StoredRun
@@ -51,20 +51,16 @@ def ingest_snapshots(study: Study, run: StoredRun) -> Dataset:
     files = [
         [file for source, file in inputs if source == number] for number in range(len(study.data.sources))
     ]
-    dataset = _read(study, files, [file for source, file in inputs if source is None], strict=False)
+    dataset = _read(study, files, [file for source, file in inputs if source is None])
     others = {
         entry["role"]: (file, entry.get("original_sha256")) for entry, file in copies if "role" in entry
     }
     return with_other_files(study, dataset, others)
 
 
-def _read(
-    study: Study, files: Sequence[Sequence[InputFile]], jump_off: Sequence[InputFile], strict: bool = True
-) -> Dataset:
+def _read(study: Study, files: Sequence[Sequence[InputFile]], jump_off: Sequence[InputFile]) -> Dataset:
     data = study.data
-    dataset = read_sources(
-        list(zip(data.sources, files, strict=True)), data.populations, data.aliases, strict
-    )
+    dataset = read_sources(list(zip(data.sources, files, strict=True)), data.populations, data.aliases)
     if not jump_off:
         return dataset
     # Year 0 stands for "no year column": the rates are then those of the jump-off year.

@@ -1,7 +1,8 @@
 """Read the files that a study names beside its national data, or a run's copies of them."""
 
 import hashlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -18,25 +19,25 @@ from qxflow.data_contracts.study.file import locate
 from qxflow.data_contracts.study.portfolio import (
     BasisSection,
     ExperienceSection,
-    Hints,
     TableFile,
     ValuationSection,
     Valuing,
 )
+from qxflow.models.portfolio.basis import Grid
 from qxflow.models.portfolio.cash_flows import Terms
+from qxflow.sources.files import InputFile, collect
 from qxflow.sources.portfolio import grouped
-from qxflow.sources.portfolio.frames import Frame
-from qxflow.sources.portfolio.opening import of_data_frame, only, open_frames
-from qxflow.sources.portfolio.points import read_members
+from qxflow.sources.portfolio.curves import read_curve
+from qxflow.sources.portfolio.opening import Kind, OpenFile, of_data_frame, open_file
+from qxflow.sources.portfolio.points import Factors, read_members
 from qxflow.sources.portfolio.records import read_cells, tabulate
-from qxflow.sources.portfolio.tables import read_curve, read_excess, read_scale, read_table
-from qxflow.sources.readers.files import InputFile, collect
+from qxflow.sources.portfolio.tables import read_excess, read_scale, read_table
 
 # By study key: a run's copy, and the hash of the original if the copy is grouped.
 Snapshots = Mapping[str, tuple[InputFile, str | None]]
 BASIS_TABLES = ("table", "scale", "spouse_table", "widow_table")
 Given: TypeAlias = TableFile | pd.DataFrame
-ReadGrids = Callable[[Sequence[Frame], str | None, list[Finding]], BySex]
+ReadGrids = Callable[[OpenFile, str | None, list[Finding]], BySex]
 
 
 def one_file(given: TableFile) -> InputFile:
@@ -48,7 +49,8 @@ def one_file(given: TableFile) -> InputFile:
 def with_other_files(study: Study, dataset: Dataset, snapshots: Snapshots | None = None) -> Dataset:
     files, excess, portfolio = Files(snapshots), None, None
     if study.projection.excess and isinstance(size := study.projection.excess.size, TableFile):
-        excess = read_excess(files.frames("projection.excess.size", size), files.findings)
+        with files.opened("projection.excess.size", size) as file:
+            excess = read_excess(file, files.findings)
     if study.basis or study.experience or study.valuation:
         basis = study.basis or BasisSection()
         tables = files.basis_tables({key: getattr(basis, key) for key in BASIS_TABLES}, "basis.")
@@ -57,10 +59,9 @@ def with_other_files(study: Study, dataset: Dataset, snapshots: Snapshots | None
             files.experience(study.experience) if study.experience else None,
         )
         if valuation := study.valuation:
-            factors = study.experience.factors if study.experience else ()
             portfolio = replace(
                 portfolio,
-                members=files.members(valuation, factors),
+                members=files.members(valuation, levels_of(portfolio.experience)),
                 terms=files.terms(
                     valuation, study.outputs.interest if valuation.interest is None else valuation.interest
                 ),
@@ -80,24 +81,37 @@ def with_other_files(study: Study, dataset: Dataset, snapshots: Snapshots | None
     )
 
 
+def levels_of(experience: Experience | None) -> Factors:
+    factors = experience.settings.factors if experience else ()
+    return {factor: experience.cells[factor].unique().to_pylist() for factor in factors if experience}
+
+
 class Files:
     def __init__(self, snapshots: Snapshots | None) -> None:
         self.snapshots, self.inputs, self.findings = snapshots, list[Input](), list[Finding]()
 
-    def frames(self, role: str, given: Given) -> list[Frame]:
-        if isinstance(given, pd.DataFrame):
-            return [of_data_frame(given, role, Hints(), personal=False)]
-        file = self.snapshots[role][0] if self.snapshots else one_file(given)
-        self.inputs.append(Input(None, file.name, file.path, file.sha256, len(file.content), role))
-        return open_frames(file, given, personal=False)
+    @contextmanager
+    def opened(self, role: str, source: Given, kind: Kind = "table") -> Iterator[OpenFile]:
+        """A table to read. It becomes an input, with its control totals, once it has been."""
+        if isinstance(source, pd.DataFrame):
+            yield of_data_frame(source, role, kind)
+            return
+        file = self.snapshots[role][0] if self.snapshots else one_file(source)
+        yield (opened := open_file(file, source, kind))
+        self.findings += opened.left_out()
+        totals = opened.control_totals()
+        self.inputs.append(
+            Input(None, file.name, file.path, file.sha256, len(file.content), role, control_totals=totals)
+        )
 
-    def grids(self, role: str, given: Given | Mapping[str, Given] | None, read: ReadGrids) -> BySex | None:
-        if not isinstance(given, Mapping):
-            return None if given is None else read(self.frames(role, given), None, self.findings)
-        return {
-            sex: read(self.frames(f"{role}.{sex}", own), sex, self.findings)[sex]
-            for sex, own in given.items()
-        }
+    def grids(self, role: str, source: Given | Mapping[str, Given] | None, read: ReadGrids) -> BySex | None:
+        if source is None:
+            return None
+        grids: dict[str, Grid] = {}
+        for sex, table in source.items() if isinstance(source, Mapping) else [(None, source)]:
+            with self.opened(f"{role}.{sex}" if sex else role, table) as file:
+                grids |= read(file, sex, self.findings)
+        return grids
 
     def basis_tables(self, given: Mapping[str, Any], prefix: str = "") -> dict[str, BySex | None]:
         return {
@@ -105,56 +119,47 @@ class Files:
             for key, own in given.items()
         }
 
-    def _grouped(self, role: str, given: TableFile, group: Callable[[Frame], bytes]) -> tuple[str, bytes]:
+    def _grouped(
+        self, role: str, source: TableFile, kind: Kind, group: Callable[[OpenFile], bytes]
+    ) -> tuple[str, bytes]:
         """The original is read once, and goes no further than this."""
         if self.snapshots:
             file, original = self.snapshots[role]
             content = file.content
         else:
-            file = one_file(given)
-            content, original = group(only(open_frames(file, given, personal=True))), file.sha256
+            file = one_file(source)
+            content, original = group(open_file(file, source, kind)), file.sha256
+        digest, totals = hashlib.sha256(content).hexdigest(), grouped.control_totals_in(content)
         self.inputs.append(
-            Input(
-                None,
-                file.name,
-                file.path,
-                hashlib.sha256(content).hexdigest(),
-                len(content),
-                role,
-                content,
-                original,
-            )
+            Input(None, file.name, file.path, digest, len(content), role, content, original, totals)
         )
         return file.name, content
 
     def experience(self, settings: ExperienceSection) -> Experience:
-        def group(frame: Frame) -> bytes:
+        def group(file: OpenFile) -> bytes:
             findings: list[Finding] = []
-            return grouped.pack_cells(
-                *(tabulate if settings.records else read_cells)(frame, settings, findings), findings
-            )
+            cells, period = (tabulate if settings.records else read_cells)(file.only(), settings, findings)
+            return grouped.pack_cells(cells, period, [*findings, *file.left_out()], file.control_totals())
 
-        role, given = (
-            ("experience.records", settings.records)
-            if settings.records
-            else ("experience.cells", settings.cells)
+        role, source = (
+            "experience.records" if settings.records else "experience.cells",
+            settings.records or settings.cells,
         )
-        assert given
-        return Experience(
-            settings, *grouped.unpack_cells(self._grouped(role, given, group)[1], self.findings)
-        )
+        assert source
+        _, content = self._grouped(role, source, "records", group)
+        return Experience(settings, *grouped.unpack_cells(content, self.findings))
 
-    def members(self, settings: ValuationSection, factors: Sequence[str]) -> Members:
+    def members(self, settings: ValuationSection, factors: Factors) -> Members:
         lines = []
 
-        def group(frame: Frame) -> bytes:
+        def group(file: OpenFile) -> bytes:
             findings: list[Finding] = []
-            members = read_members(frame, factors, settings.ages == "last_birthday", findings).grouped()
+            members = read_members(file.only(), factors, settings.ages == "last_birthday", findings).grouped()
             lines.append(members.lines)
-            return grouped.pack_members(members, findings)
+            return grouped.pack_members(members, [*findings, *file.left_out()], file.control_totals())
 
         members = grouped.unpack_members(
-            *self._grouped("valuation.points", settings.points, group), self.findings
+            *self._grouped("valuation.points", settings.points, "members", group), self.findings
         )
         return replace(members, lines=lines[0] if lines else None)
 
@@ -162,5 +167,6 @@ class Files:
         if isinstance(interest, float):
             curve = np.zeros(1), np.array([interest])
         else:
-            curve = read_curve(self.frames(role, interest), self.findings)
+            with self.opened(role, interest, "curve") as file:
+                curve = read_curve(file.only(), self.findings)
         return Terms(*curve, settings.within_year, settings.interest_deferment)

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from qxflow._errors import spans
+from qxflow.data_contracts.inputs.control_totals import ControlTotals
 from qxflow.data_contracts.inputs.findings import Finding
 from qxflow.data_contracts.inputs.portfolio import Portfolio
 from qxflow.data_contracts.populations import population_key
@@ -68,6 +69,7 @@ class Input:
     role: str | None = None
     grouped: bytes | None = None
     original_sha256: str | None = None
+    control_totals: tuple[ControlTotals, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
@@ -27,6 +27,7 @@ class Members:
 
     `groups` name the rating classes from 1. A row stands for `counts` members. It is `older` if it is the
     share of them that is valued at the next whole age. `lines` are in the file, if that is at hand.
+    `start_years` are when payment or cover starts, and 0 where the file does not say.
     """
 
     name: str
@@ -37,13 +38,31 @@ class Members:
     counts: Floats
     older: Flags
     lines: Ints | None = None
+    start_years: Floats | None = None
 
     def at(self, year: int) -> Points:
-        """On 1 January."""
-        own = self.points
-        return replace(
-            own, age=own.age + year * self.born, spouse_age=own.spouse_age + year * self.spouse_born
+        """On 1 January. From a start date, a term and a guarantee have run off, or payment is yet to come."""
+        points = replace(
+            self.points,
+            age=self.points.age + year * self.born,
+            spouse_age=self.points.spouse_age + year * self.spouse_born,
         )
+        if self.start_years is None:
+            return points
+        ahead = np.where(self.start_years > 0, self.start_years - year, 0)
+        elapsed = np.where(points.age < points.start_age, 0, np.maximum(-ahead, 0))
+        term = np.where(points.term < FOR_LIFE, points.term - elapsed, points.term)
+        return replace(
+            points,
+            start_age=np.where(ahead > 0, np.maximum(points.start_age, points.age + ahead), points.start_age),
+            term=np.maximum(term, 0),
+            guarantee=np.maximum(points.guarantee - elapsed, 0),
+            amount=np.where(term < 0, 0, points.amount),
+        )
+
+    @property
+    def has_start_date(self) -> Flags:
+        return np.zeros(len(self.points), dtype=bool) if self.start_years is None else self.start_years > 0
 
     def aged(self, year: int, years: int) -> Self:
         """The members of `year`, so many years on, if none dies. Those with a birth date age by themselves.
@@ -52,6 +71,7 @@ class Members:
         """
         points, age = self.points, self.at(year).age
         elapsed = np.maximum(age + years, points.start_age) - np.maximum(age, points.start_age)
+        elapsed = np.where(self.has_start_date, 0, elapsed)
         term = np.where(points.term < FOR_LIFE, points.term - elapsed, points.term)
         older = replace(
             points,
@@ -64,25 +84,45 @@ class Members:
         return replace(self, points=older)
 
     def take(self, rows: Ints) -> Self:
-        columns = {
+        columns: dict[str, Any] = {
             name: values[rows] for name, values in vars(self).items() if isinstance(values, np.ndarray)
         }
         return replace(self, points=self.points.take(rows), **columns)
 
     def grouped(self) -> Self:
         """All that the value needs: whole years, and sums of amounts. The order of the file is lost."""
-        whole, rows, shares = self.points.in_whole_years()
-        flags = [self.born[rows], self.spouse_born[rows], whole.age > self.points.age[rows]]
+        members = self._in_whole_start_years()
+        whole, rows, shares = members.points.in_whole_years()
+        keys: list[np.ndarray] = [
+            members.born[rows],
+            members.spouse_born[rows],
+            whole.age > members.points.age[rows],
+        ]
+        keys += [] if members.start_years is None else [members.start_years[rows]]
         first, numbers = distinct_rows(
-            [*(own for name, own in whole.columns().items() if name != "amount"), *flags]
+            [*(column for name, column in whole.columns().items() if name != "amount"), *keys]
         )
-        points = replace(whole.take(first), amount=np.bincount(numbers, whole.amount).astype(float))
-        counts, lines = (
-            np.bincount(numbers, shares * self.counts[rows]).astype(float),
-            None if self.lines is None else self.lines[rows[first]],
+        return replace(
+            members.take(rows[first]),
+            points=replace(whole.take(first), amount=np.bincount(numbers, whole.amount).astype(float)),
+            counts=np.bincount(numbers, shares * members.counts[rows]).astype(float),
+            older=keys[2][first],
         )
-        born, spouse_born, older = (own[first] for own in flags)
-        return type(self)(self.name, points, born, spouse_born, self.groups, counts, older, lines)
+
+    def _in_whole_start_years(self) -> Self:
+        """A start within a year as shares of the two 1 Januaries around it."""
+        if self.start_years is None:
+            return self
+        years, parts = np.divmod(self.start_years, 1)
+        split = np.flatnonzero(parts)
+        members = self.take(np.concatenate([np.arange(len(years)), split]))
+        shares = np.concatenate([1 - parts, parts[split]])
+        return replace(
+            members,
+            points=replace(members.points, amount=members.points.amount * shares),
+            counts=members.counts * shares,
+            start_years=np.concatenate([years, years[split] + 1]),
+        )
 
 
 @dataclass(frozen=True)

@@ -1,14 +1,14 @@
 """What records of single lives must satisfy. No rule sees a name, an id or a date."""
 
-from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
-from qxflow._errors import DataError, listing
-from qxflow.data_contracts.expectations import Rule, failures
+from qxflow._errors import listing
+from qxflow.data_contracts.expectations import Rule
 from qxflow.data_contracts.inputs.findings import Finding
-from qxflow.models.arrays import Floats, Ints
+from qxflow.data_contracts.inputs.rules import Measures, judge
+from qxflow.models.arrays import Ints
 
 _OLDEST = 122
 _CORRECT = "Correct them."
@@ -73,38 +73,13 @@ RECORD_DOUBTS = (
 )
 
 
-def check_records(
-    name: str, measures: Mapping[str, np.ndarray], lines: Ints, quickly: bool = False
-) -> list[Finding]:
+def check_records(name: str, measures: Measures, lines: Ints, quickly: bool = False) -> list[Finding]:
     """Raises for the errors. `quickly` applies the rules without loading Great Expectations."""
-    rules = [rule for rule in (*RECORD_ERRORS, *RECORD_DOUBTS) if rule.column in measures]
-    if quickly:
-        broken = {rule: _outside(measures[rule.column], rule) for rule in rules}
-    else:
-        frame = pd.DataFrame({name: values.astype(float) for name, values in measures.items()})
-        broken = {rule: np.array(rows, dtype=np.int64) for rule, rows in failures(frame, rules).items()}
-    findings = []
-    for rule, rows in broken.items():
-        where = listing(np.unique(lines[rows]).tolist())
-        text = (
-            f"{name}: {len(rows):,} records (line {where}) {rule.failure}" if len(rows) else rule.expectation
-        )
-        findings.append(
-            Finding(
-                rule.check,
-                "error" if rule in RECORD_ERRORS else "warning",
-                not len(rows),
-                text,
-                n_cells=len(rows),
-            )
-        )
-    if errors := [
-        finding.message for finding in findings if finding.severity == "error" and not finding.passed
-    ]:
-        raise DataError("\n".join(errors))
-    return findings
 
+    def describe(rule: Rule, rows: Ints) -> str:
+        return (
+            f"{name}: {len(rows):,} records (line {listing(np.unique(lines[rows]).tolist())}) {rule.failure}"
+        )
 
-def _outside(values: Floats, rule: Rule) -> Ints:
-    assert rule.bounds
-    return np.flatnonzero((values < rule.bounds[0]) | (values > rule.bounds[1]))
+    doubts = [replace(rule, severity="warning") for rule in RECORD_DOUBTS]
+    return judge([*RECORD_ERRORS, *doubts], measures, describe, quickly)

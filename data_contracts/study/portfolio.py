@@ -1,5 +1,6 @@
 """The keys of a portfolio: its basis, its experience and its valuation."""
 
+import datetime
 from collections.abc import Mapping
 from datetime import date
 from pathlib import Path
@@ -18,6 +19,7 @@ from qxflow.data_contracts.study.values import (
     Section,
     Sex,
     Text,
+    Where,
     Year,
     Years,
     as_ranges,
@@ -41,6 +43,9 @@ class Hints(Section):
     decimal: Literal[".", ","] | None = None
     per: Annotated[Number, Field(gt=0)] | None = None
     encoding: Text | None = None
+    where: Where | None = None
+    part: Annotated[Position | Text, Field(union_mode="left_to_right")] | None = None
+    years_of: Literal["calendar", "birth"] | None = None
 
 
 class TableFile(Hints):
@@ -126,6 +131,11 @@ Period = Annotated[tuple[date, date], BeforeValidator(_as_period), AfterValidato
 Exit = Literal["last_day_in", "first_day_out"]
 
 
+class AmountsAt(Section):
+    date: datetime.date
+    increases: Annotated[Number, Field(ge=-0.2, le=0.2)]
+
+
 class ExperienceSection(Section):
     records: TableFile | None = None
     cells: TableFile | None = None
@@ -135,6 +145,7 @@ class ExperienceSection(Section):
     ages: Ages | None = None
     shock_years: Annotated[Years | Many[Years], BeforeValidator(as_ranges)] | None = None
     weight: Literal["lives", "amounts"] = "lives"
+    amounts_at: AmountsAt | None = None
     fit: Literal["level", "power", "brass", "whittaker"] = "level"
     order: Annotated[Count, Field(le=4)] = 2
     penalty: Annotated[Number, Field(gt=0)] | None = None

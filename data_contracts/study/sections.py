@@ -35,6 +35,7 @@ from qxflow.data_contracts.study.values import (
     Sex,
     Some,
     Text,
+    Where,
     Whole,
     Year,
     Years,
@@ -65,10 +66,6 @@ Column = Literal[
 Labelled = Literal["population", "sex", "year", "age", "measure", "value", "deaths", "exposure", "mx", "qx"]
 
 
-def _as_several(value: Any) -> Any:
-    return value if isinstance(value, list | tuple) else [value]
-
-
 class Source(Section):
     path: Text
     population: Text | None = None
@@ -76,7 +73,7 @@ class Source(Section):
     kind: Literal["deaths", "exposure", "mx", "qx", "population", "life_table"] | None = None
     sheet: Text | None = None
     columns: dict[Column, Annotated[Position | Text, Field(union_mode="left_to_right")]] | None = None
-    where: dict[Label, Annotated[Some[Label], BeforeValidator(_as_several)]] | None = None
+    where: Where | None = None
     labels: dict[Labelled, dict[Label, Label]] | None = None
     year: Year | None = None
     years: Years | None = None

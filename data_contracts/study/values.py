@@ -108,6 +108,12 @@ ModelName = Annotated[str, checked_by(lambda text: find_model(text).name)]
 Label = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) in (int, float) else value)]
 
 
+def _as_several(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+# By column, the values that a row must have one of.
+Where = dict[Label, Annotated[Some[Label], BeforeValidator(_as_several)]]
 Position = Annotated[int, Field(strict=True, ge=1)]
 
 

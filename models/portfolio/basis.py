@@ -17,11 +17,15 @@ _LAST_IMPROVING_AGE = 115
 
 @dataclass(frozen=True)
 class Grid:
-    """`values` (age, year) over unbroken ages and years. Without `years`, one column serves them all."""
+    """`values` (age, year) over unbroken ages and years. Without `years`, one column serves them all.
+
+    `birth_years` are the first and last that the values were given for, if they came by year of birth.
+    """
 
     ages: Ints
     years: Ints | None
     values: Floats
+    birth_years: tuple[int, int] | None = None
 
     def at(self, ages: Ints, years: Ints) -> Floats:
         """The nearest age and year stand in for those outside. The arguments broadcast."""
@@ -34,8 +38,9 @@ class Grid:
         return bool(self.ages[-1] >= LAST_AGE or (self.values[-1] > CEILING).all())
 
     def closed(self) -> Self:
-        forces = -np.log1p(-self.values[-FITTED_AGES:])
+        forces = -np.log1p(-np.minimum(self.values[-FITTED_AGES:], 1 - 1e-12))
         older = -np.expm1(-Kannisto(int(self.ages[-1])).close(forces)[FITTED_AGES:])
+        older[:, self.values[-1] == 1] = 1
         return replace(
             self, ages=np.arange(self.ages[0], LAST_AGE + 1), values=np.vstack([self.values, older])
         )
@@ -51,6 +56,14 @@ class Grid:
         else:
             met[ages > self.ages[-1]] = np.nan
         return met
+
+
+def by_calendar_year(by_birth: Grid) -> Grid:
+    """Those born in year b are aged x in year b + x. Other years of birth have the nearest one's values."""
+    assert by_birth.years is not None
+    ages, first, last = by_birth.ages, int(by_birth.years[0]), int(by_birth.years[-1])
+    years = np.arange(first, last + ages[-1] + 1)
+    return Grid(ages, years, by_birth.at(ages[:, None], years - ages[:, None]), (first, last))
 
 
 def improved(table: Grid, base_year: float, scale: Grid, years: Ints) -> Grid:

@@ -11,8 +11,9 @@ import pyarrow.compute as pc
 
 from qxflow.models.arrays import Floats, Ints
 from qxflow.models.portfolio.exposure import FIRST_YEAR, LAST_YEAR
-from qxflow.sources.portfolio.frames import WORDS, Frame
-from qxflow.sources.readers.labels import plain
+from qxflow.sources.labels import plain
+from qxflow.sources.portfolio.frames import Frame
+from qxflow.sources.portfolio.words import WORDS
 
 EPOCH = date(1970, 1, 1)
 _EXCEL_EPOCH = (date(1899, 12, 30) - EPOCH).days

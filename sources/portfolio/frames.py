@@ -1,174 +1,205 @@
 """A table with named columns, from a file or a DataFrame. A message about personal data quotes no cell."""
 
 import re
-import tomllib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from importlib import resources
-from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from qxflow._errors import DataError, listing, suggest
+from qxflow.data_contracts.inputs.control_totals import ControlTotals
 from qxflow.data_contracts.inputs.findings import Finding, info, warning
 from qxflow.data_contracts.study.portfolio import Hints
 from qxflow.data_contracts.study.sections import Source
 from qxflow.models.arrays import Flags, Floats, Ints
-from qxflow.models.portfolio.points import SEXES, distinct_rows
-from qxflow.sources.readers import labels
-from qxflow.sources.readers.numbers import UnclearDecimalError, parse_numbers
+from qxflow.sources import labels
+from qxflow.sources.grids.body import Body
+from qxflow.sources.grids.rows import distinct, flags, is_text
+from qxflow.sources.hints import with_more
+from qxflow.sources.numbers import UnclearDecimalError, parse_numbers
+from qxflow.sources.portfolio.titles import without_unit
+from qxflow.sources.portfolio.words import role_of
 
-T = TypeVar("T")
-WORDS = tomllib.loads(resources.files(__package__).joinpath("vocabulary.toml").read_text("utf-8"))
-_MOST_LEVELS = 30
 _ABOUT_BENEFITS = re.compile("product|type|benefit|cover|freq|timing|stat|retire|defer", re.IGNORECASE)
+_DATE = re.compile(r"(?![\d.]+[eE]-)\d+[-/. ]\w+[-/. ]\d+|(19|20)\d\d[01]\d[0-3]\d$")
 
 
-def meaning_in(section: str) -> Callable[[str], str | None]:
-    meanings = {labels.fold(word): meaning for meaning, words in WORDS[section].items() for word in words}
-    return lambda text: meanings.get(labels.fold(text))
+def shape_of(cells: Sequence[str]) -> str:
+    """What most of some filled cells are: "sex", "date", "age", "number" or "text"."""
+    tests: dict[str, Callable[[str], object]] = {
+        "sex": labels.sex_of,
+        "date": _DATE.match,
+        "age": labels.is_age,
+        "number": lambda cell: labels.is_number(cell.strip("%€$£ ")),
+    }
+    return next(
+        (shape for shape, test in tests.items() if 2 * sum(map(bool, map(test, cells))) > len(cells)), "text"
+    )
 
 
-_own_role = meaning_in("roles")
-
-
-def role_of(name: str) -> str | None:
-    return _own_role(name) or labels.role_of(name)
-
-
-def is_text(cells: pa.Array) -> bool:
-    return bool(pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type))
+def _shapes_for(role: str) -> tuple[str, ...]:
+    if role.endswith("date"):
+        return ("date",)
+    if role.endswith(("sex", "status")):
+        return ("sex", "text", "age") if role.endswith("sex") else ("text", "age")
+    return ("age", "number") if role.endswith(("age", "term")) else ("number", "age")
 
 
 @dataclass
 class Frame:
-    """`title` is a sheet's or table's own name. `points` says that the format goes with decimal points."""
+    """`tab` is a sheet's name, and `title` the text above the header or a published table's name.
 
-    name: str
-    names: Sequence[str]
-    cells: Callable[[int], pa.Array]
-    lines: Ints
+    `headings` stand above the names, each over a table of its own. `decimal_points` says that the format
+    goes with them, and `is_published` that the names are not the file's own, as XTbML has none. `read` has
+    the role that each column was read in, `asked` those that no column has, and `sums` the totals.
+    """
+
+    body: Body
     hints: Hints
-    personal: bool
-    points: bool = True
+    decimal_points: bool = True
+    tab: str = ""
     title: str = ""
+    headings: Sequence[str] = ()
+    has_percent_cells: bool = False
+    is_published: bool = False
     read: dict[int, str] = field(default_factory=dict)
     numeric: set[str] = field(default_factory=set)
+    sums: dict[str, float] = field(default_factory=dict)
+    asked: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self.roles = [role_of(name) for name in self.names]
+        self.name, self.names, self.personal = self.body.name, self.body.names, self.body.personal
+        self.roles = [role_of(name) or role_of(without_unit(name)) for name in self.names]
         folded = [labels.fold(name) for name in self.names]
         for role, told in (self.hints.columns or {}).items():
             if not (0 < told <= len(folded) if isinstance(told, int) else labels.fold(told) in folded):
                 raise DataError(
                     f"{self.name} has no column {told!r} (columns.{role}). {suggest(str(told), self.names)}"
                 )
-            self.roles = [None if own == role else own for own in self.roles]
+            self.roles = [None if guessed == role else guessed for guessed in self.roles]
             self.roles[told - 1 if isinstance(told, int) else folded.index(labels.fold(told))] = role
 
     def __contains__(self, role: str) -> bool:
         return role in self.roles
 
     def __len__(self) -> int:
-        return len(self.lines)
+        return len(self.body)
 
-    def place(self, role: str) -> int:
-        places = [place for place, own in enumerate(self.roles) if own == role]
+    @property
+    def lines(self) -> Ints:
+        return self.body.lines
+
+    def cells(self, place: int) -> pa.Array:
+        return self.body.column(place)
+
+    def settle_rows(self) -> None:
+        """Check the rows and apply the hint `where`, once any notes have been left out."""
+        self.body.require_whole()
+        self.body.choose(self.hints.where)
+        if not len(self):
+            raise DataError(f"{self.name} has a header, but no rows. Copy it again.")
+
+    def find(self, role: str) -> int:
+        """The place of the one column that has a role."""
+        places = [place for place, held in enumerate(self.roles) if held == role]
         if not places:
+            named = listing([name or f"number {place + 1}" for place, name in enumerate(self.names)], 20)
             raise DataError(
-                f"{self.name} has no column {role}. Its columns are {listing(self.names, 20)}. Add it, or "
-                f"name it with a hint such as columns = {{ {role} = 3 }}."
+                f"{self.name} has no column {role}. Its columns are {named}. {self._naming(role)}"
             )
         if len(places) > 1:
             raise DataError(
                 f"{self.name}: the columns {listing([self.names[place] for place in places])} all mean "
-                f"{role}. Choose with a hint such as columns = {{ {role} = {places[0] + 1} }}."
+                f"{role}. Choose with a hint such as "
+                f"{with_more(self.hints, 'columns', {role: places[0] + 1})}."
             )
-        self.read[places[0]] = role
         return places[0]
+
+    def _naming(self, role: str) -> str:
+        """Advice that proposes a column only if it holds the right kind of cell."""
+        free = {place: shape_of(self.sample(place)) for place, held in enumerate(self.roles) if not held}
+        for meant in [role.replace("age", "birth_date"), role] if self.personal else [role]:
+            for shape in _shapes_for(meant):
+                for place in (place for place in free if free[place] == shape and self.sample(place)):
+                    hint = with_more(self.hints, "columns", {meant: place + 1})
+                    return f"Add it, or name the right column with a hint such as {hint}."
+        return "Add it, or name it with the hint columns."
+
+    def place(self, role: str) -> int:
+        """`find`, for a column that is about to be read."""
+        place = self.find(role)
+        if place not in self.read:
+            self.body.require_readable(place, (self.hints.labels or {}).get(role, ()))
+            self.read[place] = role
+        return place
+
+    def sample(self, place: int) -> list[str]:
+        """A column's first filled cells."""
+        cells = self.cells(place).drop_null()
+        cells = cells.filter(pc.not_equal(cells, "")) if is_text(cells) else cells
+        return [str(cell) for cell in cells[:200].to_pylist()]
+
+    def at(self, rows: Flags | Ints, role: str) -> str:
+        """Where some cells are, for a message."""
+        column = (self.names[self.roles.index(role)] or role) if role in self else role
+        return f"{self.name}, line {listing(np.unique(self.lines[rows]).tolist())}, column {column!r}"
 
     def refuse(self, wrong: Flags, role: str, problem: str) -> None:
         if wrong.any():
-            lines = np.unique(self.lines[wrong]).tolist()
-            column = self.names[self.roles.index(role)] if role in self else role
-            raise DataError(f"{self.name}, line {listing(lines)}, column {column!r}: {problem}")
+            raise DataError(f"{self.at(wrong, role)}: {problem}")
+
+    def written(self, role: str) -> tuple[list[str], Ints]:
+        """A column's distinct texts as the file has them, and each row's place among them."""
+        try:
+            return distinct(self.cells(self.place(role)))
+        except pa.ArrowException:
+            raise DataError(
+                f"{self.at(np.arange(1), role)}: it is neither text nor a number. Correct it."
+            ) from None
 
     def distinct(self, role: str) -> tuple[list[str], Ints]:
-        """A column's distinct texts after the hint labels, and each row's place among them."""
-        encoded, told = (
-            self.cells(self.place(role)).dictionary_encode("encode"),
-            (self.hints.labels or {}).get(role, {}),
-        )
-        texts = [
-            " ".join(text.split()) for text in encoded.dictionary.cast(pa.string()).fill_null("").to_pylist()
-        ]
-        texts = ["" if text in labels.VOCABULARY["missing"] else text for text in texts]
-        return [told.get(text, text) for text in texts], encoded.indices.to_numpy().astype(np.int64)
-
-    def choice(
-        self,
-        role: str,
-        choices: Sequence[str],
-        meaning: Callable[[str], str | None],
-        default: int | None = None,
-    ) -> Ints:
-        """Each row's place among the choices."""
-        if default is not None and role not in self:
-            return np.full(len(self), default)
-        texts, codes = self.distinct(role)
-        found = [
-            choices.index(own)
-            if (own := meaning(text)) in choices
-            else -2
-            if text or default is None
-            else default
-            for text in texts
-        ]
-        chosen = np.array(found, dtype=np.int64)[codes]
-        hint = f'labels = {{ {role} = {{ 1 = "{choices[0]}", 2 = "{choices[1]}" }} }}'
-        self.refuse(
-            chosen == -2,
-            role,
-            (
-                f"it is not {' or '.join(choices)}. Correct it, or say what a code means with a hint such as "
-                f"{hint}."
-            ),
-        )
-        return chosen
-
-    def sexes(self, role: str = "sex", default: int | None = None) -> Ints:
-        return self.choice(role, SEXES, labels.sex_of, default)
+        """`written`, after the hint labels, and with each mark of a missing value as an empty text."""
+        (texts, codes), told = self.written(role), (self.hints.labels or {}).get(role, {})
+        texts = [text if text in told or text not in labels.VOCABULARY["missing"] else "" for text in texts]
+        return [told.get(text, text) for text in texts], codes
 
     def numbers(
         self, role: str, default: float | None = None, meaning: Callable[[str], str | None] | None = None
     ) -> Floats:
         """An empty cell, or every cell of an absent column, is the default. Without one it is an error."""
+        return self.numbers_and_marks(role, default, meaning)[0]
+
+    def numbers_and_marks(
+        self, role: str, default: float | None = None, meaning: Callable[[str], str | None] | None = None
+    ) -> tuple[Floats, Flags]:
+        """`numbers`, and which of them had a percent sign and are divided by 100 already."""
         if default is not None and role not in self:
-            return np.full(len(self), default, dtype=float)
+            self.asked.append(role)
+            return np.full(len(self), default, dtype=float), np.zeros(len(self), dtype=bool)
         cells = self.cells(self.place(role))
-        if is_text(cells) and (meaning or role in (self.hints.labels or {})):
+        if (meaning and is_text(cells)) or role in (self.hints.labels or {}):
             texts, codes = self.distinct(role)
             cells = pa.array([(meaning and meaning(text)) or text for text in texts], pa.string()).take(codes)
         elif not meaning:
             self.numeric.add(role)
-        values = self._parsed(cells, role)
+        values, percent = self._parsed(cells, role)
         self.refuse(np.isinf(values), role, "it is too large to be real. Correct it.")
         if default is None:
             self.refuse(np.isnan(values), role, "it is empty. Fill it in.")
-        return values if default is None else np.where(np.isnan(values), default, values)
+        return values if default is None else np.where(np.isnan(values), default, values), percent
 
-    def _parsed(self, cells: pa.Array, role: str) -> Floats:
-        if (
-            pa.types.is_integer(cells.type)
-            or pa.types.is_floating(cells.type)
-            or pa.types.is_decimal(cells.type)
-        ):
-            return cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    def _parsed(self, cells: pa.Array, role: str) -> tuple[Floats, Flags]:
+        if any(test(cells.type) for test in (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal)):
+            values = cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+            return values, np.zeros(len(values), dtype=bool)
+        self.refuse(
+            np.full(len(self), pa.types.is_nested(cells.type)), role, "it is not a number. Correct it."
+        )
         encoded, places = cells.cast(pa.string()).fill_null("").dictionary_encode(), list[int]()
         texts, codes = pc.utf8_trim(encoded.dictionary, " €$£\u00a0"), encoded.indices.to_numpy()
-        percent = pc.ends_with(texts, "%").to_numpy(zero_copy_only=False)
+        percent = flags(pc.ends_with(texts, "%"))
         rates = np.full(len(texts), not role.startswith(("amount", "deaths", "exposure", "initial")))
         hints = Source(path=self.name, decimal=self.hints.decimal)
 
@@ -177,7 +208,7 @@ class Frame:
             return ""
 
         try:
-            values = parse_numbers(pc.utf8_rtrim(texts, " %"), hints, self.points, rates, place)
+            values = parse_numbers(pc.utf8_rtrim(texts, " %"), hints, self.decimal_points, rates, place)
         except DataError as error:  # its text quotes the cell
             problem = "it is not a number, or has another decimal mark than the rest. Correct it."
             if isinstance(error, UnclearDecimalError):
@@ -186,53 +217,42 @@ class Frame:
                     'decimal = ",".'
                 )
             self.refuse(codes == places[-1], role, problem)
-        return np.where(percent, values / 100, values)[codes]
-
-    def levels(self, factor: str) -> tuple[list[str], Ints]:
-        """A rating factor's levels, and each row's place among them. They are stored, so must be few."""
-        if factor not in self:
-            named = [labels.fold(name) for name in self.names]
-            self.roles[
-                named.index(labels.fold(factor)) if labels.fold(factor) in named else self.place(factor)
-            ] = factor
-        texts, codes = self.distinct(factor)
-        levels = sorted(set(texts))
-        if role_of(factor) not in (None, "product", "amount", "group", "size") or len(levels) > _MOST_LEVELS:
-            raise DataError(
-                f"{self.name}: {factor} cannot be a rating factor. That is a column of at most "
-                f"{_MOST_LEVELS} classes, such as a band of amounts, and no sex, age, date, name or id."
-            )
-        found = np.array([levels.index(text) for text in texts])[codes]
-        self.refuse((found == 0) & (levels[0] == ""), factor, "it is empty. Fill it in.")
-        return levels, found
-
-    def has_factor(self, factor: str) -> bool:
-        return factor in self or labels.fold(factor) in map(labels.fold, self.names)
+        return np.where(percent, values / 100, values)[codes], percent[codes]
 
     def account(self) -> list[Finding]:
         """What each column became. Call it last."""
         used = set(self.read.values())
-        if idle := [
-            role for role in (*(self.hints.columns or ()), *(self.hints.labels or ())) if role not in used
-        ]:
-            raise DataError(f"{self.name}: the hint for {idle[0]} has no effect. {suggest(idle[0], used)}")
-        left = [place for place, name in enumerate(self.names) if place not in self.read and name]
-        taken = listing([f"{self.names[place]!r} as {role}" for place, role in sorted(self.read.items())], 20)
-        rest = f"; left out {listing([repr(self.names[place]) for place in left], 20)}" if left else ""
+        for role in (*(self.hints.columns or ()), *(self.hints.labels or ())):
+            if role not in used and labels.sex_of(role) not in used:
+                known = sorted(used | set(self.asked))
+                raise DataError(f"{self.name}: the hint for {role} has no effect. {suggest(role, known)}")
+        left = [place for place, name in enumerate(self.names) if place not in self.read]
+        taken = listing([f"{self._title(place)} as {role}" for place, role in sorted(self.read.items())], 20)
+        named = [self._title(place) for place in left if self.names[place]]
+        rest = f"; left out {listing(named, 20)}" if named else ""
         findings = [info("layout", f"{self.name}: read {len(self):,} rows, with {taken}{rest}.")]
         findings += [
             info("synthetic_column", f"{self.name}: its name says that {name!r} is synthetic.")
             for name in self.synthetic_columns()
         ]
-        telling = [repr(self.names[place]) for place in left if self._may_matter(place)]
-        if telling:
+        if telling := [self._title(place) for place in left if self._may_matter(place)]:
             text = (
-                f"{self.name}: these columns were not read, and may bear on the result: {listing(telling)}. "
-                f"To "
-                "read one, say what it is with the hint columns."
+                f"{self.name}: these columns were not read, and may bear on the result: {listing(telling)}."
             )
-            findings.append(warning("unread_columns", text))
-        return findings
+            findings.append(warning("unread_columns", f"{text} {self._ways_to_read()}"))
+        if self.personal and self.hints.per:
+            findings.append(warning("hints", f"{self.name}: the hint per has no effect here. Remove it."))
+        return [*findings, *dict.fromkeys(self.body.findings)]
+
+    def _title(self, place: int) -> str:
+        return repr(self.names[place]) if self.names[place] else f"column {place + 1}"
+
+    def _ways_to_read(self) -> str:
+        if not self.personal:
+            return "To read one in place of another, name it with the hint columns."
+        roles = [role for role in dict.fromkeys(self.asked) if role not in self]
+        by_hint = f"If one is the {listing(roles, 20)}, say so with the hint columns. " if roles else ""
+        return f"{by_hint}A column of classes can be a rating factor, in experience.factors."
 
     def synthetic_columns(self) -> list[str]:
         """Of those that were read."""
@@ -241,18 +261,19 @@ class Frame:
     def _may_matter(self, place: int) -> bool:
         """Numbers, dates, and words about the benefit."""
         name, role = self.names[place], self.roles[place]
-        if name.startswith(("Unnamed", "__index")) or role in ("id", "name") or (role and not self.personal):
+        row_numbers = name.startswith(("Unnamed", "__index")) or not (name or place)
+        chosen = labels.fold(name) in map(labels.fold, self.hints.where or ())
+        # Where a hint picks the table's values, the other columns are other tables.
+        chosen |= not self.personal and bool(set(self.hints.columns or ()) - {"age", "term", "year", "sex"})
+        if row_numbers or chosen or role in ("id", "name") or (role and not self.personal):
             return False
-        cells = [str(cell).strip("%€$£") for cell in self.cells(place)[:200].to_pylist()]
-        dated = self.personal and any(re.match(r"\d+[-/. ]\w+[-/. ]\d+", cell) for cell in cells)
+        cells = [cell.strip("%€$£") for cell in self.sample(place)]
+        dated = self.personal and any(map(_DATE.match, cells))
         return (
             dated or any(map(labels.is_number, cells)) or bool(self.personal and _ABOUT_BENEFITS.search(name))
         )
 
-
-def combined(factors: Mapping[str, tuple[list[str], Ints]], count: int) -> tuple[list[tuple[str, ...]], Ints]:
-    """The combinations of levels that occur, and each row's place among them."""
-    if not factors:
-        return [()], np.zeros(count, dtype=np.int64)
-    first, numbers = distinct_rows([codes for _, codes in factors.values()])
-    return [tuple(levels[codes[row]] for levels, codes in factors.values()) for row in first], numbers
+    def control_totals(self) -> ControlTotals:
+        if not self.read:
+            self.body.leave_out(np.ones(len(self), dtype=bool), "not read")
+        return self.body.control_totals(self.sums)

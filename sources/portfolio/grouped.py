@@ -11,14 +11,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from qxflow.data_contracts.inputs.control_totals import ControlTotals
 from qxflow.data_contracts.inputs.findings import Finding
 from qxflow.data_contracts.inputs.portfolio import Members
 from qxflow.models.portfolio.points import PRODUCTS, SEXES, Points
 
 
-def _packed(table: pa.Table, findings: Sequence[Finding], **about: object) -> bytes:
-    """The findings go along, as a rerun cannot make them again."""
-    sink, about = pa.BufferOutputStream(), about | {"findings": list(map(asdict, findings))}
+def _packed(
+    table: pa.Table, findings: Sequence[Finding], totals: Sequence[ControlTotals], **about: object
+) -> bytes:
+    """The findings and control totals go along, as a rerun cannot make them again."""
+    about |= {"findings": list(map(asdict, findings)), "control_totals": list(map(asdict, totals))}
+    sink = pa.BufferOutputStream()
     pq.write_table(table.replace_schema_metadata({"qxflow": json.dumps(about)}), sink)
     return sink.getvalue().to_pybytes()
 
@@ -30,11 +34,17 @@ def _unpacked(content: bytes, findings: list[Finding]) -> tuple[pa.Table, dict[s
     return table.replace_schema_metadata(None), about
 
 
+def control_totals_in(content: bytes) -> tuple[ControlTotals, ...]:
+    """Those of the original file. The earliest runs have none."""
+    about = json.loads(pq.read_schema(pa.BufferReader(content)).metadata[b"qxflow"])
+    return tuple(ControlTotals(**totals) for totals in about.get("control_totals", ()))
+
+
 def _words(groups: Sequence[str]) -> dict[str, Sequence[str]]:
     return {"sex": SEXES, "spouse_sex": SEXES, "product": PRODUCTS, "group": ("", *groups)}
 
 
-def pack_members(members: Members, findings: Sequence[Finding]) -> bytes:
+def pack_members(members: Members, findings: Sequence[Finding], totals: Sequence[ControlTotals]) -> bytes:
     columns: dict[str, Any] = members.points.columns()
     columns |= {name: pa.array(words).take(columns[name]) for name, words in _words(members.groups).items()}
     for prefix, born in (("", members.born), ("spouse_", members.spouse_born)):
@@ -43,9 +53,12 @@ def pack_members(members: Members, findings: Sequence[Finding]) -> bytes:
             f"{prefix}age": pa.array(ages, mask=born),
             f"{prefix}birth_year": pa.array(-ages, mask=~born),
         }
+    if members.start_years is not None:
+        columns["start_year"] = members.start_years
     return _packed(
         pa.table(columns | {"members": members.counts, "older": members.older}),
         findings,
+        totals,
         groups=members.groups,
     )
 
@@ -62,12 +75,21 @@ def unpack_members(name: str, content: bytes, findings: list[Finding]) -> Member
         ).astype(float)
     points = Points(**{field.name: columns[field.name] for field in fields(Points)})
     return Members(
-        name, points, born[0], born[1], tuple(about["groups"]), columns["members"], columns["older"]
+        name,
+        points,
+        born[0],
+        born[1],
+        tuple(about["groups"]),
+        columns["members"],
+        columns["older"],
+        start_years=columns.get("start_year"),
     )
 
 
-def pack_cells(cells: pa.Table, period: tuple[date, date], findings: Sequence[Finding]) -> bytes:
-    return _packed(cells, findings, period=list(map(str, period)))
+def pack_cells(
+    cells: pa.Table, period: tuple[date, date], findings: Sequence[Finding], totals: Sequence[ControlTotals]
+) -> bytes:
+    return _packed(cells, findings, totals, period=list(map(str, period)))
 
 
 def unpack_cells(content: bytes, findings: list[Finding]) -> tuple[pa.Table, tuple[date, date]]:

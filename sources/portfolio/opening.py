@@ -1,179 +1,171 @@
 """Find the table in a portfolio's file, however it was saved."""
 
 from collections.abc import Sequence
-from functools import cache
+from dataclasses import dataclass, field
+from itertools import accumulate
+from typing import Literal
 
-import numpy as np
 import pandas as pd
-import pyarrow as pa
-import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
-from qxflow._errors import DataError, listing
+from qxflow._errors import DataError, listing, suggest
 from qxflow.data_contracts import limits
+from qxflow.data_contracts.inputs.control_totals import ControlTotals
+from qxflow.data_contracts.inputs.findings import Finding, warning
 from qxflow.data_contracts.study.portfolio import Hints
-from qxflow.data_contracts.study.sections import Source
-from qxflow.data_contracts.text import decode
-from qxflow.sources.portfolio.frames import Frame, role_of
-from qxflow.sources.readers import labels
-from qxflow.sources.readers.files import Entry, InputFile, entries
-from qxflow.sources.readers.rows import Rows, rows_of
-from qxflow.sources.readers.text_files import split_cells, split_line
-from qxflow.sources.readers.workbooks import grids_of
-from qxflow.sources.readers.xtbml import xtbml_grid
+from qxflow.sources import labels
+from qxflow.sources.files import InputFile, entries
+from qxflow.sources.grids.body import Body
+from qxflow.sources.grids.delimited import TextPage
+from qxflow.sources.grids.pages import Page, open_pages
+from qxflow.sources.grids.parquet import ColumnPage, open_data_frame
+from qxflow.sources.grids.rows import Grid, Rows, rows_of_grid
+from qxflow.sources.grids.soa import SoaPage
+from qxflow.sources.grids.workbooks import SheetPage
+from qxflow.sources.hints import written
+from qxflow.sources.portfolio import headers
+from qxflow.sources.portfolio.frames import Frame
+from qxflow.sources.portfolio.words import role_of
 
-_SEARCHED_ROWS = 50
-_DELIMITERS = ("\t", ";", ",", "|", " ")
+Kind = Literal["members", "records", "table", "curve"]
+_PERSONAL = ("members", "records")
 
 
-def of_data_frame(table: pd.DataFrame, name: str, hints: Hints, personal: bool) -> Frame:
-    """Rows are numbered from 1."""
+@dataclass(frozen=True)
+class OpenFile:
+    """A frame for each sheet that has a header, and a workbook's `other_sheets`."""
+
+    frames: Sequence[Frame]
+    other_sheets: Sequence[SheetPage] = field(default_factory=list)
+
+    def only(self) -> Frame:
+        if len(self.frames) > 1:
+            tabs = [frame.tab for frame in self.frames]
+            likely = next((tab for tab in tabs if "spot" in tab.lower()), tabs[0])
+            raise DataError(
+                f"{self.frames[0].name} is one of the tables {listing(tabs, 12)}. Choose with a hint such as "
+                f"{written(sheet=likely)}."
+            )
+        return self.frames[0]
+
+    def left_out(self) -> list[Finding]:
+        """Call it after reading."""
+        names = [frame.name for frame in self.frames if not frame.read]
+        names += [page.name for page in self.other_sheets if page.holds_numbers()]
+        return [warning("unread_sheets", f"{name} holds numbers, and was left out.") for name in names]
+
+    def control_totals(self) -> tuple[ControlTotals, ...]:
+        others = (
+            ControlTotals(page.name, {"not read": len(page.grid)}) for page in self.other_sheets if page.grid
+        )
+        return (*(frame.control_totals() for frame in self.frames), *others)
+
+
+def _most_rows(kind: Kind) -> int:
+    return {"members": limits.MEMBERS, "records": limits.ROWS}.get(kind, limits.TABLE_ROWS)
+
+
+def of_data_frame(table: pd.DataFrame, name: str, kind: Kind) -> OpenFile:
     if any(role_of(str(level)) for level in table.index.names):
         table = table.reset_index()
-
-    @cache
-    def cells(place: int) -> pa.Array:
-        column = table.iloc[:, place]
-        try:
-            found = pa.array(column, from_pandas=True)
-        except (pa.ArrowException, TypeError):  # of mixed types
-            found = pa.array(column.astype(str).where(column.notna(), None), from_pandas=True)
-        return _plain(found)
-
-    return _filled(
-        Frame(name, list(map(str, table.columns)), cells, 1 + np.arange(len(table)), hints, personal)
-    )
+    page = open_data_frame(table, name, _most_rows(kind))
+    return OpenFile([Frame(Body(name, page.names, page.rows, personal=kind in _PERSONAL), Hints())])
 
 
-def _plain(cells: pa.Array | pa.ChunkedArray) -> pa.Array:
-    cells = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
-    cells = cells.dictionary_decode() if pa.types.is_dictionary(cells.type) else cells
-    return cells.cast(pa.string()) if pa.types.is_null(cells.type) else cells
-
-
-def _filled(frame: Frame) -> Frame:
-    if not len(frame):
-        raise DataError(f"{frame.name} has a header, but no rows. Copy it again.")
-    return frame
-
-
-def open_frames(file: InputFile, hints: Hints, personal: bool) -> list[Frame]:
-    """A workbook gives one for each sheet that has a header."""
+def open_file(file: InputFile, hints: Hints, kind: Kind) -> OpenFile:
     entry, *others = entries(file)
     if others:
         raise DataError(f"{file.name} holds several files. Unpack it, and name one.")
-    head, name = entry.read(1000), str(entry.name)
-    if head.startswith(b"PAR1"):
-        return [_of_parquet(entry, hints, personal)]
-    if b"<XTbML" in head:
-        title, _, grid = xtbml_grid(entry, bool(hints.per))
-        found = [_of_grid(name, title, grid, hints, personal)]
-    elif head.startswith((b"PK", b"\xd0\xcf\x11\xe0")):
-        grids = grids_of(entry, Source(path=name, sheet=hints.sheet))
-        found = [
-            _of_grid(f"{name}, sheet {tab!r}", tab, grid, hints, personal) for tab, grid in grids.items()
-        ]
-    else:
-        found = [_of_text(entry, hints, personal)]
-    if not (frames := [_filled(frame) for frame in found if frame is not None]):
+    pages = open_pages(entry, hints.sheet, hints.encoding, _most_rows(kind))
+    pages, hints = _sheet_of_part(pages, hints)
+    found = [_frame(page, hints, kind, guess=False) for page in pages]
+    spots = any({"spot", "mx"} & {*frame.roles} for frame in found if frame is not None)
+    if kind not in _PERSONAL and (all(frame is None for frame in found) or (kind == "curve" and not spots)):
+        found = [_frame(page, hints, kind, guess=True) for page in pages]
+    frames = [frame for frame in found if frame is not None]
+    if not frames:
+        raise headers.no_header(str(entry.name), _grids(pages[0]), hints, kind in _PERSONAL)
+    if hints.sheet and not isinstance(pages[0], SheetPage):
+        text = f"{entry.name}: the hint sheet has no effect, as this is no workbook. Remove it."
+        frames[0].body.findings.append(warning("hints", text))
+    unread = [page for page, frame in zip(pages, found, strict=True) if frame is None]
+    return OpenFile(frames, [page for page in unread if isinstance(page, SheetPage)])
+
+
+def _sheet_of_part(pages: list[Page], hints: Hints) -> tuple[list[Page], Hints]:
+    """Among several sheets, the hint `part` names one."""
+    if hints.part is None or len(pages) == 1:
+        return pages, hints
+    tabs = [page.tab for page in pages if isinstance(page, SheetPage)]
+    place = hints.part - 1 if isinstance(hints.part, int) else len(tabs)
+    place = next((n for n, tab in enumerate(tabs) if labels.fold(tab) == labels.fold(str(hints.part))), place)
+    if place >= len(tabs):
         raise DataError(
-            f"{name} has no header row that names its columns, such as sex and age. Add one. If it has "
-            f"other names, "
-            f'give a hint such as columns = {{ sex = "Gender", age = "Years" }}.'
+            f"{pages[0].name}: no sheet is the part {hints.part!r}. {suggest(str(hints.part), tabs)}"
         )
-    return frames
+    return [pages[place]], hints.model_copy(update={"part": None})
 
 
-def only(frames: Sequence[Frame]) -> Frame:
-    if len(frames) > 1:
-        tabs = [frame.title for frame in frames]
-        raise DataError(
-            f"{frames[0].name} is one of the tables {listing(tabs)}. Choose with a hint such as sheet = "
-            f'"{tabs[0]}".'
-        )
-    return frames[0]
+def _grids(page: Page) -> list[Grid]:
+    """The top of a page, in each way that it may be split."""
+    if isinstance(page, TextPage):
+        return [page.grid(delimiter) for delimiter in page.delimiters()]
+    return [page.grid] if isinstance(page, SheetPage) else []
 
 
-def _of_parquet(entry: Entry, hints: Hints, personal: bool) -> Frame:
-    try:
-        file = pq.ParquetFile(pa.BufferReader(entry.read()))
-        limits.require_within(file.metadata.num_rows, limits.ROWS, str(entry.name), "rows")
-        table = file.read()
-    except (pa.ArrowException, OSError):
-        raise DataError(f"{entry.name} is a damaged Parquet file. Write it again.") from None
-    lines = 1 + np.arange(len(table))
-    return _filled(
-        Frame(str(entry.name), table.column_names, lambda place: _plain(table[place]), lines, hints, personal)
-    )
-
-
-def _known_names(cells: Sequence[str], hints: Hints, personal: bool) -> int:
-    """0 unless the row can be a header. Messages quote it, so in personal data it may hold no number."""
-    told = {labels.fold(name) for name in (hints.columns or {}).values() if isinstance(name, str)}
-    named = sum(bool(role_of(cell) or labels.fold(cell) in told) for cell in cells)
-    if not personal:
-        years = sum(bool(labels.year_of_column(cell.rstrip("+ "))) for cell in cells)
-        named += years + sum(bool(labels.sex_of(cell) or labels.measure_and_sex_of(cell)) for cell in cells)
-    numbers = any(labels.is_number(cell) and (personal or not labels.year_of_column(cell)) for cell in cells)
-    placed = sum(isinstance(place, int) and place <= len(cells) for place in (hints.columns or {}).values())
-    # Positions fit any row, so they vouch only for one that looks like nobody's data.
-    digits = 6 if named > 1 else 2
-    dated = personal and any(
-        sum(map(str.isdigit, cell)) >= digits or (named < 2 and labels.sex_of(cell)) for cell in cells
-    )
-    return named + placed if named + placed > 1 and not numbers and not dated else 0
-
-
-def _of_grid(
-    name: str, title: str, grid: Sequence[Sequence[str]], hints: Hints, personal: bool
-) -> Frame | None:
-    scores = [_known_names(row, hints, personal) for row in grid[:_SEARCHED_ROWS]]
-    if not any(scores):
+def _frame(page: Page, hints: Hints, kind: Kind, guess: bool) -> Frame | None:
+    """With `guess`, a header need not hold a name that qxflow knows."""
+    personal = kind in _PERSONAL
+    if isinstance(page, SoaPage):
+        named, body = page.table(hints.part, bool(hints.per))
+        return Frame(body, hints.model_copy(update={"part": None}), title=named, is_published=True)
+    if isinstance(page, ColumnPage):
+        return _with_part(Frame(Body(page.name, page.names, page.rows, personal=personal), hints))
+    grids = _grids(page)
+    found = headers.above_numbers(grids, hints) if guess else headers.by_names(grids, hints, personal)
+    if found is None:
         return None
-    top = int(np.argmax(scores))
-    rows = rows_of(pa.array(grid[top + 1 :], pa.list_(pa.string())), top + 2)
-    return _of_rows(name, grid[top], rows, hints, personal, True, title)
-
-
-def _of_text(entry: Entry, hints: Hints, personal: bool) -> Frame | None:
-    name = str(entry.name)
-    text, _ = decode(entry.read(), name, hints.encoding)
-    lines = text.split("\n", _SEARCHED_ROWS)[:_SEARCHED_ROWS]
-    # Spaces come last: they also part the words of a title, and of a name such as "spouse age".
-    for delimiters in (_DELIMITERS[:-1], _DELIMITERS[-1:]):
-        trials = (
-            (_known_names(split_line(line, mark), hints, personal), -top, mark)
-            for top, line in enumerate(lines)
-            for mark in delimiters
-        )
-        score, place, mark = max(trials)
-        if score:
-            body = "".join(text.split("\n", 1 - place)[1 - place :])
-            rows = rows_of(split_cells(body, mark, name), 2 - place)
-            return _of_rows(name, split_line(lines[-place], mark), rows, hints, personal, mark in ", ", "")
-    return None
-
-
-def _of_rows(
-    name: str, header: Sequence[str], rows: Rows, hints: Hints, personal: bool, points: bool, title: str
-) -> Frame:
-    filled = np.zeros(len(rows.lines), dtype=np.int64)
-    for place in range(int(rows.lengths.max(initial=0))):
-        own = pc.not_equal(rows.column(place), "").to_numpy(zero_copy_only=False)
-        if place >= len(header) and own.any():
-            raise DataError(
-                f"{name}, line {listing(rows.lines[own].tolist())}: more cells than column names. A cell may "
-                "hold an unquoted separator."
-            )
-        filled += own
-    kept = filled > 0
-    for row in () if personal else np.flatnonzero(filled == 1):  # a footnote
-        kept[row] = any(map(labels.is_number, rows.cells(np.array([row]))[0]))
-    chosen = np.flatnonzero(kept)
-
-    def cells(place: int) -> pa.Array:
-        return rows.column(place) if kept.all() else rows.column(place).take(chosen)
-
-    return Frame(
-        name, [cell.strip() for cell in header], cells, rows.lines[chosen], hints, personal, points, title
+    grid, rows = grids[found.split], _rows(page, found)
+    title, header = grid[: found.top], grid[found.top : found.body]
+    names = [cell.strip() for cell in header[0]] if header else [""] * len(grid[found.body])
+    body = Body(page.name, names, rows, title, header, personal)
+    above: list[str] = [*(title[-1] if title else ()), *[""] * len(names)][: len(names)]
+    frame = Frame(
+        body,
+        hints,
+        decimal_points=rows.delimiter in (None, ",", " "),
+        title="\n".join(" ".join(filter(None, row)) for row in title),
+        headings=list(accumulate(above, lambda left, cell: cell.strip() or left)) if not above[0] else (),
     )
+    if isinstance(page, SheetPage):
+        frame.tab, frame.has_percent_cells = page.tab, page.has_percent_cells
+        body.findings += [warning("hidden_sheet", doubt) for doubt in page.doubts()]
+    return _with_part(frame)
+
+
+def _rows(page: TextPage | SheetPage, found: headers.Found) -> Rows:
+    if isinstance(page, TextPage):
+        return page.rows(found.body, page.delimiters()[found.split])
+    return rows_of_grid(page.grid[found.body :], found.body + 1)
+
+
+def _with_part(frame: Frame) -> Frame:
+    """Of tables side by side, each under a heading, the hint `part` names one. The others get no role."""
+    part, parts = frame.hints.part, list(dict.fromkeys(filter(None, frame.headings)))
+    if part is None or (not parts and part in (1, frame.tab)):
+        return frame
+    chosen = [
+        name
+        for n, name in enumerate(parts, start=1)
+        if n == part or labels.fold(name) == labels.fold(str(part))
+    ]
+    if not chosen or frame.personal:
+        advice = (
+            suggest(str(part), parts)
+            if parts and not frame.personal
+            else "It holds one table. Remove the hint."
+        )
+        raise DataError(f"{frame.name} has no part {part!r}. {advice}")
+    for place, heading in enumerate(frame.headings):
+        frame.roles[place] = "other part" if heading not in ("", chosen[0]) else frame.roles[place]
+    frame.title = "\n".join([*frame.title.split("\n")[:-1], chosen[0]])
+    return frame

@@ -1,19 +1,29 @@
 """Model points or members."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
 from qxflow.data_contracts.inputs.findings import Finding, info, warning
+from qxflow.data_contracts.inputs.members import STATUSES, StatedMembers, check_members
 from qxflow.data_contracts.inputs.portfolio import Members, group_label
-from qxflow.models.arrays import Flags, Floats
+from qxflow.models.arrays import Flags, Floats, Ints
 from qxflow.models.portfolio import points as kinds
 from qxflow.models.portfolio.points import FOR_LIFE, PRODUCTS, Points
+from qxflow.sources import labels
+from qxflow.sources.hints import with_more
+from qxflow.sources.portfolio.codes import combined, has_factor, read_choice, read_levels, read_sexes
 from qxflow.sources.portfolio.dates import in_years, read_dates
-from qxflow.sources.portfolio.frames import Frame, combined, meaning_in
+from qxflow.sources.portfolio.frames import Frame
+from qxflow.sources.portfolio.rows import keep_members_rows, repeated_rows, tick
+from qxflow.sources.portfolio.titles import says
+from qxflow.sources.portfolio.units import read_rates
+from qxflow.sources.portfolio.words import meaning_in
 
-_OLDEST = 130
+# By rating factor, the levels that the experience has.
+Factors = Mapping[str, Collection[str]]
 _ASSUMED = {
+    "product": "annuities",
     "amount": "an amount of 1",
     "frequency": "yearly payments",
     "timing": "payment in advance",
@@ -21,135 +31,122 @@ _ASSUMED = {
 }
 
 
-def read_members(
-    frame: Frame, factors: Sequence[str], last_birthday: bool, findings: list[Finding]
-) -> Members:
-    product = frame.choice("product", PRODUCTS, meaning_in("product"), kinds.ANNUITY)
-    paying = product <= kinds.JOINT_ANNUITY
-
-    def within(role: str, default: float | None, low: float, high: float, example: str = "") -> Floats:
-        values = frame.numbers(role, default)
-        frame.refuse(
-            (values < low) | (values > high),
-            role,
-            f"it is not between {low:g} and {high:g}{example}. Correct it.",
-        )
-        return values
-
-    amount = within("amount", None if "amount" in frame else 1, 0, 1e15)
-    start_age, term = within("start_age", 0, 0, _OLDEST), within("term", np.nan, 0, _OLDEST)
-    guarantee, reversion = (
-        within("guarantee", 0, 0, 60, " years"),
-        within("reversion", 0, 0, 1, ", where 0.6 is 60%"),
+def read_members(frame: Frame, factors: Factors, last_birthday: bool, findings: list[Finding]) -> Members:
+    total = keep_members_rows(frame)
+    if "start_date" not in frame:  # in records, these words are the date of entry
+        named = (labels.fold(name) == "startdate" for name in frame.names)
+        frame.roles = [
+            "start_date" if found else role for found, role in zip(named, frame.roles, strict=True)
+        ]
+    dates = read_dates(
+        frame, [role for role in ("birth_date", "spouse_birth_date", "start_date") if role in frame]
     )
-    frame.refuse((guarantee > 0) & ~paying, "guarantee", "only an annuity has one. Remove it.")
-    frame.refuse(
-        (reversion > 0) & (product != kinds.ANNUITY),
-        "reversion",
-        "only an annuity on one life has one. Remove it.",
-    )
-    endless = np.isnan(term) & (
-        (product == kinds.ENDOWMENT) | ((product == kinds.PURE_ENDOWMENT) & (start_age == 0))
-    )
-    frame.refuse(endless, "term", "an endowment needs one. Fill it in.")
-    frame.refuse(
-        (start_age > 0) & (product >= kinds.PURE_ENDOWMENT) & ~np.isnan(term),
-        "start_age",
-        "an endowment with a term takes none. Remove it.",
-    )
-    _require_in_force(frame, start_age)
-    frequency = frame.numbers("frequency", 1, meaning_in("frequency"))
-    frame.refuse(
-        paying & ((frequency < 1) | (frequency > 366) | (frequency % 1 > 0)),
-        "frequency",
-        "it is no number of payments a year, such as 12. Correct it.",
-    )
-    monthly = frame.choice("paid", ("end_of_year", "end_of_month"), meaning_in("paid"), 0)
-
-    dates = read_dates(frame, [role for role in ("birth_date", "spouse_birth_date") if role in frame])
-    spoused, spouse_sex = (reversion > 0) | (product == kinds.JOINT_ANNUITY), frame.sexes("spouse_sex", -1)
-    frame.refuse(
-        spoused & (spouse_sex < 0), "spouse_sex", "a reversion or a joint life needs it. Fill it in."
-    )
-    age, born = _ages(frame, "", dates, np.ones(len(frame), dtype=bool), last_birthday)
-    spouse_age, spouse_born = _ages(frame, "spouse_", dates, spoused, last_birthday)
-    if (spouse_sex >= 0).any() and not spoused.any() and "reversion" not in frame:
-        findings.append(
-            warning(
-                "reading",
-                f"{frame.name} names spouses, but has no column reversion, so nothing is paid to them.",
-            )
-        )
-
-    if lacking := [factor for factor in factors if not frame.has_factor(factor)]:
-        findings.append(
-            warning(
-                "reading",
-                (
-                    f"{frame.name} has no column {lacking[0]}, so all are valued on the portfolio's average "
-                    "table."
-                ),
-            )
-        )
-    classes, group = combined(
-        {} if lacking else {factor: frame.levels(factor) for factor in factors}, len(frame)
-    )
-    groups = tuple(group_label(factors, levels) for levels in classes if levels)
-    points = Points(
-        sex=frame.sexes(),
+    start_years = in_years(dates["start_date"]) if "start_date" in dates else np.full(len(frame), np.nan)
+    product = read_choice(frame, "product", PRODUCTS, meaning_in("product"), -1)
+    (reversion,) = read_rates(frame, ["reversion"], lambda largest: largest <= 1, 0)
+    spoused = (reversion > 0) | (product == kinds.JOINT_ANNUITY)
+    spouse_sex = read_sexes(frame, "spouse_sex", -1)
+    age, born = _ages(frame, "", dates, np.ones(len(frame), dtype=bool))
+    spouse_age, spouse_born = _ages(frame, "spouse_", dates, spoused & (spouse_sex >= 0))
+    stated = StatedMembers(
         age=age,
-        group=group + bool(groups),
-        amount=amount,
+        spouse_age=spouse_age,
+        spouse_sex=spouse_sex,
+        amount=frame.numbers("amount", None if "amount" in frame else 1),
+        sum_assured="amount" in frame and says(frame.names[frame.find("amount")], "sum_assured"),
         product=product,
-        start_age=start_age,
-        term=np.where(np.isnan(term), np.where(product == kinds.PURE_ENDOWMENT, 0, FOR_LIFE), term),
-        guarantee=guarantee,
-        frequency=np.where(paying, frequency, 1 + 11 * monthly).astype(np.int64),
-        arrears=(frame.choice("timing", ("advance", "arrears"), meaning_in("timing"), 0) == 1) & paying,
-        indexation=within("indexation", 0, -0.2, 0.2, ", where 0.02 is 2% a year"),
+        start_age=frame.numbers("start_age", 0),
+        has_start_date=~np.isnan(start_years),
+        term=frame.numbers("term", np.nan),
+        guarantee=frame.numbers("guarantee", 0),
+        reversion=reversion,
+        indexation=read_rates(frame, ["indexation"], lambda largest: largest <= 0.2, 0)[0],
+        frequency=frame.numbers("frequency", 1, meaning_in("frequency")),
+        status=_statuses(frame, findings),
+        has_death_date=_is_filled(frame, "death_date"),
+    )
+    findings += check_members(stated, frame.at, with_more(frame.hints, "labels", {"term": {"0": ""}}))
+    if (spouse_sex >= 0).any() and not spoused.any() and "reversion" not in frame:
+        text = f"{frame.name} names spouses, but has no column reversion, so nothing is paid to them."
+        findings.append(warning("reading", text))
+
+    def in_months(ages: Floats, prefix: str, has_date: Flags) -> Floats:
+        """A date of birth comes before an age, as minus its year."""
+        ages = np.nan_to_num(np.round(12 * (np.floor(ages) + 0.5 if last_birthday else ages)) / 12)
+        return np.where(has_date, -in_years(dates[f"{prefix}birth_date"]), ages) if has_date.any() else ages
+
+    product = np.maximum(product, kinds.ANNUITY)
+    paying = product <= kinds.JOINT_ANNUITY
+    monthly = read_choice(frame, "paid", ("end_of_year", "end_of_month"), meaning_in("paid"), 0)
+    groups, group = _groups(frame, factors, findings)
+    points = Points(
+        sex=read_sexes(frame),
+        age=in_months(age, "", born),
+        group=group,
+        amount=stated.amount,
+        product=product,
+        start_age=stated.start_age,
+        term=np.where(
+            np.isnan(stated.term), np.where(product == kinds.PURE_ENDOWMENT, 0, FOR_LIFE), stated.term
+        ),
+        guarantee=stated.guarantee,
+        frequency=np.where(paying, stated.frequency, 1 + 11 * monthly).astype(np.int64),
+        arrears=(read_choice(frame, "timing", ("advance", "arrears"), meaning_in("timing"), 0) == 1) & paying,
+        indexation=stated.indexation,
         reversion=reversion,
         spouse_sex=np.where(spoused, spouse_sex, 0),
-        spouse_age=spouse_age,
+        spouse_age=in_months(spouse_age, "spouse_", spouse_born),
     )
-    findings += frame.account()
+    findings += tick(frame, "amount", stated.amount, total) if "amount" in frame else []
+    findings += [*repeated_rows(frame), *frame.account()]
     if assumed := [words for role, words in _ASSUMED.items() if role not in frame]:
-        findings.append(
-            info("reading", f"{frame.name} does not say otherwise, so it has {', '.join(assumed)}.")
+        text = f"{frame.name} does not say otherwise, so it has {', '.join(assumed)}."
+        findings.append(info("reading", text))
+    counts, older = np.ones(len(frame)), np.zeros(len(frame), dtype=bool)
+    started = np.nan_to_num(start_years) if stated.has_start_date.any() else None
+    return Members(frame.name, points, born, spouse_born, groups, counts, older, frame.lines, started)
+
+
+def _statuses(frame: Frame, findings: list[Finding]) -> Ints:
+    meaning = meaning_in("status")
+
+    def status_of(text: str) -> str | None:
+        return "deferred" if text.lower().startswith("defer") else meaning(text)
+
+    texts = set(frame.distinct("status")[0]) - {""} if "status" in frame else set()
+    if len(texts) == 1 and not status_of(*texts) and _is_filled(frame, "status").all():
+        text = (
+            f"{frame.name}: all members have the same status, which qxflow does not know. They were taken "
+            "as in force, and paid from any start age. Say what it means with the hint labels."
         )
-    return Members(
-        frame.name,
-        points,
-        born,
-        spouse_born,
-        groups,
-        np.ones(len(frame)),
-        np.zeros(len(frame), dtype=bool),
-        frame.lines,
+        findings.append(warning("unknown_status", text))
+        return np.zeros(len(frame), dtype=np.int64)
+    return read_choice(frame, "status", STATUSES, status_of, 0)
+
+
+def _is_filled(frame: Frame, role: str) -> Flags:
+    if role not in frame:
+        return np.zeros(len(frame), dtype=bool)
+    texts, codes = frame.distinct(role)
+    return (np.array(texts) != "")[codes]
+
+
+def _groups(frame: Frame, factors: Factors, findings: list[Finding]) -> tuple[tuple[str, ...], Ints]:
+    """The names of the rating classes, and each row's number among them from 1; or none, and 0."""
+    if lacking := [factor for factor in factors if not has_factor(frame, factor)]:
+        text = f"{frame.name} has no column {lacking[0]}, so all are valued on the portfolio's average table."
+        findings.append(warning("reading", text))
+    levels = (
+        {}
+        if lacking
+        else {name: read_levels(frame, name, findings, known) for name, known in factors.items()}
     )
+    classes, numbers = combined(levels, len(frame))
+    return tuple(group_label(list(factors), names) for names in classes if names), numbers + bool(levels)
 
 
-def _require_in_force(frame: Frame, start_age: Floats) -> None:
-    gone = "this member is dead or has left, and would be valued in full. Remove the row."
-    if "death_date" in frame:
-        texts, codes = frame.distinct("death_date")
-        frame.refuse((np.array(texts) != "")[codes], "death_date", gone)
-    if "status" in frame:
-        (texts, codes), meaning = frame.distinct("status"), meaning_in("status")
-        frame.refuse(
-            np.array([meaning(text) in ("dead", "withdrawn") for text in texts])[codes], "status", gone
-        )
-        deferred = np.array([text.lower().startswith("defer") for text in texts])[codes]
-        frame.refuse(
-            deferred & (start_age == 0),
-            "start_age",
-            "a deferred member needs one, or is paid at once. Fill it in.",
-        )
-
-
-def _ages(
-    frame: Frame, prefix: str, dates: dict[str, Floats], needed: Flags, last_birthday: bool
-) -> tuple[Floats, Flags]:
-    """To the nearest month. A date of birth comes before an age, as minus its year."""
+def _ages(frame: Frame, prefix: str, dates: dict[str, Floats], needed: Flags) -> tuple[Floats, Flags]:
+    """The ages that are needed and have no date of birth, NaN elsewhere; and the rows that have one."""
     role, births = f"{prefix}age", dates.get(f"{prefix}birth_date")
     if births is None and needed.any():
         frame.place(role)
@@ -160,10 +157,4 @@ def _ages(
         role if role in frame else f"{prefix}birth_date",
         "it is empty. Fill it in.",
     )
-    frame.refuse(
-        needed & ~born & ((ages < 0) | (ages > _OLDEST)),
-        role,
-        f"it is not between 0 and {_OLDEST}. Correct it.",
-    )
-    ages = np.where(needed, np.round(12 * (np.floor(ages) + 0.5 if last_birthday else ages)) / 12, 0)
-    return ages if births is None else np.where(born, -in_years(births), ages), born
+    return np.where(needed & ~born, ages, np.nan), born

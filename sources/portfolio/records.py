@@ -15,48 +15,66 @@ from qxflow.data_contracts.study.portfolio import ExperienceSection
 from qxflow.models.arrays import Flags, Ints
 from qxflow.models.portfolio.exposure import Cells, Spells, by_dates, by_exact_ages
 from qxflow.models.portfolio.points import SEXES, distinct_rows
+from qxflow.sources import labels
+from qxflow.sources.portfolio.amounts import at_one_date
+from qxflow.sources.portfolio.codes import combined, read_choice, read_levels, read_sexes
 from qxflow.sources.portfolio.dates import EPOCH, day_of, read_dates
-from qxflow.sources.portfolio.frames import Frame, combined, meaning_in, role_of
-from qxflow.sources.readers import labels
+from qxflow.sources.portfolio.frames import Frame
+from qxflow.sources.portfolio.rows import keep_members_rows, repeated_rows, tick
+from qxflow.sources.portfolio.words import meaning_in, role_of
 
 Period = tuple[date, date]
 _STATUSES = ("alive", "dead", "withdrawn")
 _MOST_CLASSES = 100
 _YEAR = 365.25
 _BY_CHANCE = 0.001
+_any_status = meaning_in("status")
 
 
 @dataclass(frozen=True)
 class _Lives:
-    """A row may hold two lives. The group of `spells` is their sex. `undated` marks exits without a date."""
+    """A row may hold two lives. The group of `spells` is their sex. `undated` marks exits without a date.
+
+    `left` marks the lives that died or withdrew.
+    """
 
     rows: Ints
     spells: Spells
     undated: Flags
     period: Period
+    left: Flags
 
 
 def tabulate(
     frame: Frame, settings: ExperienceSection, findings: list[Finding], quickly: bool = False
 ) -> tuple[pa.Table, Period]:
     """`quickly` makes only the checks that are errors."""
+    total = keep_members_rows(frame)
     dated = "birth_date" in frame or "entry_date" in frame
     lives = _with_dates(frame, settings, findings) if dated else _with_ages(frame, settings)
     spells, rows = lives.spells, lives.rows
     if "amount" in frame or settings.weight == "amounts":
         amounts = frame.numbers("amount")
         frame.refuse(amounts < 0, "amount", "it is negative. Correct it.")
-        spells = replace(spells, amount=amounts[rows])
-    classes, numbers = _classes(frame, settings.factors)
+        findings += tick(frame, "amount", amounts, total)
+        spells = at_one_date(
+            frame.name, replace(spells, amount=amounts[rows]), lives.left, settings, findings
+        )
+    elif settings.amounts_at:
+        raise StudyError(f"experience.amounts_at is given, but {frame.name} has no column amount. Remove it.")
+    frame.sums["deaths"] = float(spells.died.sum())
+    classes, numbers = _classes(frame, settings.factors, findings, stored=not quickly)
     spells = replace(spells, group=spells.group + len(SEXES) * numbers[rows])
     measures = _measures(lives)
     if not quickly:
         measures |= _doubts(frame, replace(lives, spells=spells), measures["entry_age"])
+    dropped = np.zeros(len(frame), dtype=bool)
     if settings.repeats == "drop":
         kept = ~measures.pop("repeated")
         measures["overlapping"] &= kept
         spells = Spells(*(None if own is None else own[kept] for own in vars(spells).values()))  # type: ignore[arg-type]
         findings.append(info("reading", f"{frame.name}: {(~kept).sum():,} repeated records were left out."))
+        dropped = ~kept[: len(frame)]
     elif "id" in frame and 0 < (count := np.sum(measures.get("repeated", 0))) < _BY_CHANCE * len(frame):
         del measures["repeated"]  # the same id twice is an overlap, and is still named
         findings.append(
@@ -66,6 +84,10 @@ def tabulate(
             )
         )
     findings += [*check_records(frame.name, measures, frame.lines[rows], quickly), *frame.account()]
+    if dropped.any():
+        frame.sums["deaths"] = float(spells.died.sum())
+        frame.sums |= {} if spells.amount is None else {"amount": float(amounts[~dropped].sum())}
+        frame.body.leave_out(dropped, "repeats")
     if not dated:
         return _as_table(by_exact_ages(spells), classes, settings.factors), lives.period
     if settings.exit == "first_day_out":  # a death keeps at least its day of entry
@@ -74,8 +96,16 @@ def tabulate(
     return _as_table(by_dates(spells, *map(day_of, lives.period)), classes, settings.factors), lives.period
 
 
-def _classes(frame: Frame, factors: Sequence[str]) -> tuple[list[tuple[str, ...]], Ints]:
-    classes, numbers = combined({factor: frame.levels(factor) for factor in factors}, len(frame))
+def _status_of(text: str) -> str | None:
+    status = _any_status(text)
+    return "alive" if status in ("retired", "active", "deferred") else status
+
+
+def _classes(
+    frame: Frame, factors: Sequence[str], findings: list[Finding], stored: bool = True
+) -> tuple[list[tuple[str, ...]], Ints]:
+    levels = {factor: read_levels(frame, factor, findings, stored=stored) for factor in factors}
+    classes, numbers = combined(levels, len(frame))
     if len(classes) > _MOST_CLASSES:
         raise StudyError(
             f"experience.factors make {len(classes)} classes, above the limit of {_MOST_CLASSES}. Use fewer."
@@ -88,7 +118,7 @@ def _with_dates(frame: Frame, settings: ExperienceSection, findings: list[Findin
     dates = read_dates(frame, ["birth_date", "entry_date", *ends])
     for role in ("birth_date", "entry_date"):
         frame.refuse(np.isnan(dates[role]), role, "it is empty. Fill it in.")
-    status = frame.choice("status", _STATUSES, meaning_in("status"), 0 if "death_date" in frame else None)
+    status = read_choice(frame, "status", _STATUSES, _status_of, 0 if "death_date" in frame else None)
     exits, died = dates[ends[0]], status == 1
     if "death_date" in frame:  # a death after the exit is not this portfolio's
         within = dates["death_date"] <= np.nan_to_num(exits, nan=np.inf)
@@ -132,9 +162,10 @@ def _with_dates(frame: Frame, settings: ExperienceSection, findings: list[Findin
     exits = np.where(open_ended, np.maximum(entries, day_of(period[1]) + 1), exits).astype(np.int64)
     return _Lives(
         np.arange(len(frame)),
-        Spells(frame.sexes(), entries, exits, died, births),
+        Spells(read_sexes(frame), entries, exits, died, births),
         open_ended & (status > 0),
         period,
+        died | (status > 0),
     )
 
 
@@ -170,11 +201,11 @@ def _with_ages(frame: Frame, settings: ExperienceSection) -> _Lives:
             )
             exits = np.where(died, entry + time, exits)
         else:
-            died = frame.choice(own("status"), _STATUSES, meaning_in("status")) == 1
+            died = read_choice(frame, own("status"), _STATUSES, _status_of) == 1
         parts.append(
             (
                 np.arange(len(frame)),
-                np.full(len(frame), code) if suffix else frame.sexes(),
+                np.full(len(frame), code) if suffix else read_sexes(frame),
                 entry,
                 exits,
                 died,
@@ -187,6 +218,7 @@ def _with_ages(frame: Frame, settings: ExperienceSection) -> _Lives:
         Spells(sexes, entry, np.where(np.isnan(exits), entry, exits).round(10), died),
         np.isnan(exits),
         settings.period,
+        died,
     )
 
 
@@ -269,8 +301,11 @@ def _as_table(cells: Cells, classes: Sequence[Sequence[str]], factors: Sequence[
 
 def read_cells(frame: Frame, settings: ExperienceSection, findings: list[Finding]) -> tuple[pa.Table, Period]:
     """Rows for the same cell are added up."""
-    classes, numbers = _classes(frame, settings.factors)
-    keys = {"group": frame.sexes() + len(SEXES) * numbers}
+    if settings.amounts_at:
+        raise StudyError("experience.amounts_at needs records with dates, not cells. Remove it.")
+    total = keep_members_rows(frame)
+    classes, numbers = _classes(frame, settings.factors, findings)
+    keys = {"group": read_sexes(frame) + len(SEXES) * numbers}
     for role, limit in (("year", 2200), ("age", 130)):
         if role in frame or role == "age":
             values = frame.numbers(role)
@@ -308,7 +343,9 @@ def read_cells(frame: Frame, settings: ExperienceSection, findings: list[Finding
         "exposure",
         "there are deaths but no exposure. Correct it.",
     )
-    findings += frame.account()
+    for role in ("deaths", "exposure"):
+        findings += tick(frame, role, cells[role], total)
+    findings += [*repeated_rows(frame), *frame.account()]
     years = keys.get("year", np.full(len(frame), period[0].year))
     if (outside := (years < period[0].year) | (years > period[1].year)).any():
         findings.append(
@@ -318,6 +355,11 @@ def read_cells(frame: Frame, settings: ExperienceSection, findings: list[Finding
             )
         )
     kept = ~outside & (cells["exposure"] > 0)
+    frame.body.leave_out(outside, "outside the period")
+    frame.body.leave_out(~kept[~outside], "without exposure")
+    frame.sums = {role: float(cells[role][kept].sum()) for role in roles if role != "amount2_exposure"}
+    if not kept.any():
+        raise DataError(f"{frame.name} has no exposure in experience.period. Check its years.")
     first, places = distinct_rows([values[kept] for values in keys.values()])
     if len(first) < kept.sum():
         findings.append(

@@ -6,11 +6,11 @@ import pyarrow.compute as pc
 from qxflow._errors import DataError, listing, spans
 from qxflow.data_contracts.inputs.findings import Finding, warning
 from qxflow.models.arrays import Ints
-from qxflow.sources.readers.header import place_of
-from qxflow.sources.readers.hints import with_more
+from qxflow.sources.grids.body import place_of
+from qxflow.sources.hints import with_more
+from qxflow.sources.labels import is_number
 from qxflow.sources.readers.identity import Identity
 from qxflow.sources.readers.keys import Keys
-from qxflow.sources.readers.labels import is_number
 
 _NUMBER = r"^[-+]?[\d.,][\d., ']*([eE][-+]?\d+)?$"
 
@@ -43,7 +43,7 @@ def unread_numbers(keys: Keys) -> list[Finding]:
     header, named = keys.header, []
     chosen = {place_of(name, header.names) for name in keys.hints.where or {}}
     for place in set(header.unread) - set(header.derived) - chosen:
-        cells = pc.unique(keys.column(place))
+        cells = pc.unique(keys.body.column(place))
         numeric = pc.and_(pc.match_substring_regex(cells, _NUMBER), pc.match_substring_regex(cells, r"\d"))
         if pc.any(numeric).as_py() and not _repeats_a_key(keys, place):
             named.append(header.named(place))

@@ -1,31 +1,34 @@
 """A sheet's rows as blocks: the values of one measure for one population and sex."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from qxflow._errors import DataError
+from qxflow._errors import DataError, listing
 from qxflow.data_contracts.inputs.cells import AGE_SLOTS
+from qxflow.data_contracts.inputs.control_totals import ControlTotals
 from qxflow.data_contracts.inputs.findings import info, warning
 from qxflow.data_contracts.study.sections import Source
 from qxflow.models.arrays import Flags, Floats, Ints
-from qxflow.sources.readers import labels
+from qxflow.sources import labels
+from qxflow.sources.grids.body import FILTERED, NOT_AVAILABLE
+from qxflow.sources.grids.rows import flags
+from qxflow.sources.hints import with_more
+from qxflow.sources.numbers import parse_numbers
 from qxflow.sources.readers.account import require_one_row_a_cell, unread_numbers
 from qxflow.sources.readers.header import JOINED, ValueColumn, by_cohort
-from qxflow.sources.readers.hints import with_more
 from qxflow.sources.readers.identity import Identity
 from qxflow.sources.readers.keys import Keys
 from qxflow.sources.readers.likeness import require_likeness
-from qxflow.sources.readers.numbers import parse_numbers
 from qxflow.sources.readers.sheets import Sheet
 
 
 @dataclass(frozen=True)
 class Block:
-    """`widths` are 0 for an open age group."""
+    """`widths` are 0 for an open age group. `label` is the population as its sheet has it."""
 
     population: str
     sex: str
@@ -34,6 +37,7 @@ class Block:
     widths: Ints
     values: Floats
     origin: str
+    label: str
 
     def only(self, kept: Flags | Ints) -> "Block":
         return replace(self, keys=self.keys[kept], widths=self.widths[kept], values=self.values[kept])
@@ -58,6 +62,8 @@ class SheetReader:
         )
         if not self.lexis:
             require_one_row_a_cell(keys, cells)
+        self.populations, self.population_codes = populations, population_codes
+        self.taken, self.ageless = np.zeros(len(ages), dtype=bool), ages == labels.UNKNOWN
         values, order = self._values(ages), np.argsort(groups, kind="stable")
         blocks: list[Block] = []
         for rows in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
@@ -72,7 +78,14 @@ class SheetReader:
                 when, numbers = (np.concatenate([piece[part] for piece in pieces]) for part in (1, 2))
                 repeated, population = np.tile(rows, len(pieces)), populations[population_codes[rows[0]]]
                 block = Block(
-                    population, own_sex, own_measure, when, widths[repeated], numbers, self.sheet.name
+                    population,
+                    own_sex,
+                    own_measure,
+                    when,
+                    widths[repeated],
+                    numbers,
+                    self.sheet.name,
+                    population,
                 )
                 if not rows[0]:  # of the first population alone: a small one may look like anything
                     require_likeness(
@@ -83,6 +96,20 @@ class SheetReader:
         self.findings += unread_numbers(keys)
         return blocks
 
+    def control_totals(self, blocks: Sequence[Block]) -> ControlTotals:
+        """The sheet's lines by their use, and the sums of the counts in the `blocks` that were kept."""
+        body, kept = self.keys.body, {block.label for block in blocks}
+        wanted = np.array([name in kept for name in self.populations])[self.population_codes]
+        reasons = np.select([self.taken & ~wanted, self.taken, self.ageless], [1, 0, 2], 3)
+        for code, reason in enumerate(("of other populations", "of unknown age", FILTERED), start=1):
+            body.leave_out(reasons == code, reason)
+            reasons = reasons[reasons != code]
+        sums: dict[str, float] = {}
+        for block in blocks:
+            if block.measure in ("deaths", "exposure", "population_size"):
+                sums[block.measure] = sums.get(block.measure, 0) + float(np.nansum(block.values))
+        return body.control_totals(sums)
+
     def _values(self, ages: Ints) -> list[Floats]:
         keys, found = self.keys, {}
         texts, measures = (
@@ -90,13 +117,13 @@ class SheetReader:
             {own.place: own.measure or self.identity.measure for own in self.identity.values},
         )
         for place, measure in measures.items():
-            cells = keys.column(place)
+            cells = keys.body.column(place)
             if pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type):
                 texts[place] = self._relabelled(cells, place, measure, ages)
             else:
                 found[place] = cells.to_numpy(zero_copy_only=False).astype(float)
         if places := list(texts):
-            cells, count = pa.concat_arrays(list(texts.values())), len(keys.kept)
+            cells, count = pa.concat_arrays(list(texts.values())), len(keys.body)
             if self.sheet.header.eurostat:  # flags follow the number
                 cells = pc.replace_substring_regex(cells, r"\s+[a-z]*(@[A-Za-z]+)?$", "")
             rates = np.repeat([measures[place] in ("mx", "qx", "ex", "weight") for place in places], count)
@@ -117,6 +144,11 @@ class SheetReader:
             if pc.any(same := pc.equal(cells, label)).as_py():
                 cells = pc.if_else(same, pa.scalar(meant, cells.type), cells)
                 self.keys.used.add("labels")
+        if (unknown := flags(pc.equal(cells, NOT_AVAILABLE))).any():
+            lines = listing(np.unique(self.keys.body.lines[unknown]).tolist())
+            text = f"{self.sheet.name}, line {lines}: {NOT_AVAILABLE} was read as a missing value."
+            self.findings.append(warning("not_available", text))
+            cells = pc.if_else(unknown, pa.scalar("", cells.type), cells)
         dashes = pc.is_in(cells, pa.array(["-", "–"], cells.type)) if measure == "deaths" else None
         if dashes is not None and (dashed := dashes.to_numpy(zero_copy_only=False) & (ages >= 0)).any():
             dash = cells[int(dashed.argmax())].as_py()
@@ -162,6 +194,7 @@ class SheetReader:
             kept &= (years >= self.hints.years[0]) & (years <= self.hints.years[1])
         if ages.min() < 0:
             ages, kept = self._settle_ages(block, ages.copy(), kept)
+        self.taken[rows[kept]] = True
         if self.hints.per and block.measure in ("mx", "qx"):
             values = values / self.hints.per
             self.keys.used.add("per")

@@ -16,14 +16,14 @@ from qxflow.data_contracts.outputs.tables import build, join
 from qxflow.data_contracts.populations import population_key
 from qxflow.data_contracts.study.messages import as_toml
 from qxflow.data_contracts.study.sections import Source
+from qxflow.sources.files import InputFile, NotUsableError, entries
+from qxflow.sources.hints import without_effect
+from qxflow.sources.labels import MEASURES
 from qxflow.sources.readers.account import describe
 from qxflow.sources.readers.blocks import Block, SheetReader
-from qxflow.sources.readers.files import InputFile, entries
 from qxflow.sources.readers.formats import open_sheets
-from qxflow.sources.readers.header import JOINED, NotUsableError
-from qxflow.sources.readers.hints import require_effect
-from qxflow.sources.readers.identity import identify, refuse_by_name
-from qxflow.sources.readers.labels import MEASURES
+from qxflow.sources.readers.header import JOINED
+from qxflow.sources.readers.identity import as_rates, identify, refuse_by_name
 from qxflow.sources.readers.merge import Merger
 from qxflow.sources.readers.selection import Candidate, choose
 from qxflow.sources.readers.territories import meet_earlier
@@ -33,18 +33,21 @@ def read_sources(
     sources: Sequence[tuple[Source, Sequence[InputFile]]],
     wanted: Sequence[str] | None = None,
     aliases: Mapping[str, str] | None = None,
-    strict: bool = True,
 ) -> Dataset:
-    """Files of populations that are not `wanted` are neither read nor recorded.
-
-    Unless `strict`, a hint may be without effect: a stored run must stay readable.
-    """
+    """Files of populations that are not `wanted` are neither read nor recorded."""
     reader = _Reader(wanted, aliases)
-    for number, (source, files) in enumerate(sources):
-        if files:  # a stored run keeps no file of a source that gave it nothing
-            used = reader.read(number, source, files)
-            if strict and used is not None:
-                require_effect(source, used)
+    # A stored run keeps no file of a source that gave it nothing.
+    found = [reader.candidates(source, files) if files else [] for source, files in sources]
+    with_people = {
+        source.per
+        for (source, _), candidates in zip(sources, found, strict=True)
+        if any(identity.kind.startswith(("exposure", "population")) for _, identity in candidates)
+    }
+    for number, (source, _) in enumerate(sources):
+        candidates, found[number] = found[number], []
+        if source.per not in with_people:
+            candidates = [(sheet, as_rates(sheet, identity, source)) for sheet, identity in candidates]
+        reader.read(number, source, candidates)
     return reader.dataset()
 
 
@@ -65,11 +68,10 @@ class _Reader:
             self.seen[population] = None
         return not population or not self.wanted or population_key(population, self.aliases) in self.wanted
 
-    def read(self, number: int, source: Source, files: Sequence[InputFile]) -> set[str] | None:
-        """The hints that had an effect, or None if nothing was wanted of this source."""
+    def read(self, number: int, source: Source, candidates: list[Candidate]) -> None:
         used: set[str] = set()
         earlier = dict(self.names)
-        candidates = [c for c in self._candidates(source, files) if self._is_wanted(c[1].population)]
+        candidates = [c for c in candidates if self._is_wanted(c[1].population)]
         chosen = choose(candidates)
         if unused := [
             sheet.name for sheet, _ in candidates if not any(sheet is other for other, _ in chosen)
@@ -102,12 +104,14 @@ class _Reader:
             self.synthetic |= identity.synthetic
             self._add(blocks, number, source)
             file = sheet.entry.file
-            self.inputs[number, file.name] = Input(
+            totals = reader.control_totals(blocks)
+            held = self.inputs.get((number, file.name)) or Input(
                 number, file.name, file.path, file.sha256, len(file.content)
             )
+            self.inputs[number, file.name] = replace(held, control_totals=(*held.control_totals, totals))
         if chosen:
             self.findings.append(info("files", f"Used {_short([sheet.name for sheet, _ in chosen], 60)}."))
-        return used if chosen else None
+            self.findings += [warning("hints", text) for text in without_effect(source, used)]
 
     def _first_years(self, names: Mapping[str, str]) -> dict[str, int]:
         """By population, the first year that has been read."""
@@ -117,7 +121,7 @@ class _Reader:
                 years[keys[name]] = min(years.get(keys[name], 9999), int(block.keys[0]) // AGE_SLOTS)
         return years
 
-    def _candidates(self, source: Source, files: Sequence[InputFile]) -> list[Candidate]:
+    def candidates(self, source: Source, files: Sequence[InputFile]) -> list[Candidate]:
         found = [entry for file in files for entry in entries(file)]
         # Among several files, `kind` chooses; it names only those that do not say what they are.
         choosing = source.kind is not None and len(found) > 1

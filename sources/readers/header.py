@@ -5,21 +5,15 @@ from dataclasses import dataclass, field, replace
 
 from qxflow._errors import DataError, listing, suggest
 from qxflow.data_contracts.study.sections import Source
-from qxflow.sources.readers import labels
-from qxflow.sources.readers.hints import with_more, written
+from qxflow.sources import labels
+from qxflow.sources.files import NotUsableError
+from qxflow.sources.grids.body import place_of
+from qxflow.sources.hints import with_more, written
 
 # Between the parts of a name that two header rows give.
 JOINED = " | "
 KEYS = ("population", "sex", "year", "age", "age_width", "open", "cohort", "measure")
 _LIFE_TABLE, _COMMUTATION = (set(labels.VOCABULARY[key]) for key in ("life_table", "commutation"))
-
-
-class NotUsableError(DataError):
-    """Not a table that qxflow can use. Alone that is an error; in a folder the file is passed over."""
-
-    def __init__(self, name: object, cause: str, advice: str, expected: bool = False) -> None:
-        super().__init__(f"{name} {cause}. {advice}")
-        self.cause, self.expected = cause, expected
 
 
 @dataclass(frozen=True)
@@ -66,17 +60,6 @@ def is_known(cell: str) -> bool:
 
 def is_value_name(cell: str) -> bool:
     return _value_column(0, cell.strip(), labels.role_of(cell)) is not None
-
-
-def place_of(told: str | int, names: Sequence[str]) -> int | None:
-    """A name as written wins over one in another case."""
-    if isinstance(told, int) and told <= len(names):
-        return told - 1
-    told = str(told)  # such as a year
-    for change in (str.strip, lambda name: name.strip().casefold()):
-        if change(told) in (changed := [change(name) for name in names]):
-            return changed.index(change(told))
-    return None
 
 
 def roles_of(names: Sequence[str], hints: Source) -> list[str | None]:

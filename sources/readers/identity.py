@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 from qxflow.data_contracts.inputs.findings import Finding, warning
 from qxflow.data_contracts.populations import hmd_code
 from qxflow.data_contracts.study.sections import Source
-from qxflow.sources.readers import labels
-from qxflow.sources.readers.files import Entry
-from qxflow.sources.readers.header import NotUsableError, ValueColumn, by_cohort, multi_year
-from qxflow.sources.readers.hints import written
+from qxflow.sources import labels
+from qxflow.sources.files import Entry, NotUsableError
+from qxflow.sources.hints import written
+from qxflow.sources.readers.header import ValueColumn, by_cohort, multi_year
 from qxflow.sources.readers.sheets import Sheet
 
 UNNAMED = "unnamed"
@@ -79,7 +79,8 @@ def identify(sheet: Sheet, hints: Source) -> Identity:
             if not hints.kind:
                 raise NotUsableError(sheet.name, f"says {per[0]!r} in its title", advice)
             findings.append(warning("file_identity", f"{sheet.name} says {per[0]!r} in its title. {advice}"))
-        measure = "mx" if hints.per and not hints.kind and measure == "deaths" else measure
+        if hints.per and not hints.kind and measure == "deaths" and per:
+            measure = "mx"
         if measure is None:
             advice = 'Give the source a hint: kind = "deaths", "exposure", "mx", "qx" or "population".'
             raise NotUsableError(sheet.name, "does not say in its title or name what its numbers are", advice)
@@ -99,6 +100,14 @@ def identify(sheet: Sheet, hints: Source) -> Identity:
     title, sex = labels.plain(sheet.title), hints.sex or _sex(sheet)
     moment = next((own for own in ("end", "middle") if re.search(labels.any_of("moments", own), title)), None)
     return Identity(kind, values, moment, measure, population, sex, grouped, synthetic, tuple(findings))
+
+
+def as_rates(sheet: Sheet, identity: Identity, hints: Source) -> Identity:
+    """Deaths with the hint `per` and no people beside them are rates, unless HMD counted them."""
+    counted = _HMD_TITLE.search(sheet.title) or _HMD_NAME.match(sheet.entry.name.name)
+    if hints.per and not hints.kind and identity.kind == "deaths" and not counted:
+        return replace(identity, kind="mx", measure="mx")
+    return identity
 
 
 def _as_hinted(sheet: Sheet, hints: Source) -> tuple[ValueColumn, ...]:

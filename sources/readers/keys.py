@@ -1,18 +1,19 @@
 """The rows of a sheet that hold data, and what their key columns say."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import TypeVar
 
 import numpy as np
-import pyarrow as pa
 
-from qxflow._errors import DataError, listing, suggest
-from qxflow.data_contracts.inputs.findings import Finding, info, warning
+from qxflow._errors import DataError, listing
+from qxflow.data_contracts.inputs.findings import info, warning
 from qxflow.data_contracts.study.sections import Source
 from qxflow.models.arrays import Flags, Ints
-from qxflow.sources.readers import labels
-from qxflow.sources.readers.header import JOINED, is_value_name, multi_year, place_of
-from qxflow.sources.readers.hints import with_more, written
+from qxflow.sources import labels
+from qxflow.sources.grids.body import NOT_AVAILABLE, NOTES, TOTALS, is_error
+from qxflow.sources.grids.rows import distinct, matching
+from qxflow.sources.hints import with_more, written
+from qxflow.sources.readers.header import JOINED, is_value_name, multi_year
 from qxflow.sources.readers.sheets import Sheet
 
 T = TypeVar("T")
@@ -28,31 +29,53 @@ _WANTED = {
 
 
 class Keys:
-    """`kept` are the rows that hold data. `used` are the hints that had an effect."""
+    """`body` has the rows that hold data. `used` are the hints that had an effect."""
 
     def __init__(self, sheet: Sheet, hints: Source) -> None:
-        self.sheet, self.header, self.hints, self.rows = sheet, sheet.header, hints, sheet.load()
-        self.findings: list[Finding] = []
-        self.used: set[str] = set()
-        self.kept = np.arange(len(self.rows.lines))
-        self._keep_chosen()
+        self.sheet, self.header, self.hints, self.body = sheet, sheet.header, hints, sheet.load()
+        self.findings, self.used = self.body.findings, set[str]()
+        if sheet.across:
+            self._unpivot(sheet.across)
+        self.body.choose(hints.where, self._code)
         self._drop_other_rows()
+        self.body.require_whole()
+        self._require_readable([*self.header.keys.values(), *(column.place for column in self.header.values)])
+        if not len(self.body):
+            raise DataError(f"{sheet.name} has a header, but no rows of data. Copy or download it again.")
+
+    def _unpivot(self, across: Mapping[int, str]) -> None:
+        body = self.body
+        # A row without any number is a footnote, and has no age.
+        self._leave_out_notes(~np.any([matching(body.column(place), r"\d|^#") for place in across], axis=0))
+        body.require_whole()
+        self._require_readable(list(across))
+        body.unpivot([place for place in range(len(body.names)) if place not in across], across)
+
+    def _require_readable(self, places: Sequence[int]) -> None:
+        meant = {label for told in (self.hints.labels or {}).values() for label in told}
+        # In text, "#N/A" is one of the ways to write a missing value, and is named in a warning.
+        meant |= {NOT_AVAILABLE} if not self.sheet.tab else set()
+
+        def advice(error: str) -> str:
+            hint = with_more(self.hints, "labels", {"value": {error: ""}})
+            return f", or, if it marks a missing value, give the hint {hint}"
+
+        for place in places:
+            is_key = place in self.header.keys.values() and not self.sheet.across
+            self.body.require_readable(place, meant, None if is_key else advice)
+
+    def _code(self, text: str) -> str:
+        """Eurostat writes "BE:Belgium"."""
+        return text.partition(":")[0] if self.header.eurostat else text
 
     def place(self, row: int, column: int) -> str:
-        line = self.rows.lines[self.kept[row]]
+        line = self.body.lines[row]
         return f"{self.sheet.name}, line {line}, column {self.header.names[column] or column + 1!r}"
-
-    def column(self, place: int) -> pa.Array:
-        cells = self.rows.column(place)
-        return cells if len(self.kept) == len(cells) else cells.take(self.kept)
 
     def distinct(self, place: int) -> tuple[list[str], Ints]:
         """A column's distinct texts, and each row's place among them."""
-        encoded = self.column(place).cast(pa.string()).fill_null("").dictionary_encode()
-        texts = [" ".join(text.split()) for text in encoded.dictionary.to_pylist()]
-        if self.header.eurostat:  # "BE:Belgium"
-            texts = [text.partition(":")[0] for text in texts]
-        return texts, encoded.indices.to_numpy().astype(np.int64)
+        texts, codes = distinct(self.body.column(place))
+        return list(map(self._code, texts)), codes
 
     def texts(self, key: str) -> tuple[list[str], Ints]:
         """`distinct` for a key, after the hint labels. Empty if the table has no such key."""
@@ -60,7 +83,7 @@ class Keys:
             texts, codes = self.distinct(self.header.keys[key])
         else:
             texts = [self.header.fixed[key]] if key == "age" else []
-            codes = np.zeros(len(self.kept), dtype=np.int64)
+            codes = np.zeros(len(self.body), dtype=np.int64)
         told = self.hints.relabelled(key)
         self.used |= {"labels"} if told.keys() & texts else set()
         return [told.get(text, text) for text in texts], codes
@@ -84,7 +107,7 @@ class Keys:
             return DataError(f"{place} is empty. Fill it in.")
         meant = {text: example}
         if paired := key == "sex" and len(texts) == 2:
-            meant = dict(zip(sorted(texts, key=_likely_female), ("male", "female"), strict=True))
+            meant = dict(zip(sorted(texts, key=labels.likely_female), ("male", "female"), strict=True))
         hint = with_more(self.hints, "labels", {key: meant})
         advice = f"Correct it, or say what it means with a hint such as {hint}"
         if paired:
@@ -94,26 +117,6 @@ class Keys:
             advice += f", or leave its rows out with {with_more(self.hints, 'where', {name: known})}"
         return DataError(f"{place}: {text!r} is not {wanted}. {advice}.")
 
-    def _keep_chosen(self) -> None:
-        for name, wanted in (self.hints.where or {}).items():
-            place = place_of(name, self.header.names)
-            place = place_of(int(name), self.header.names) if place is None and name.isdigit() else place
-            if place is None:
-                raise DataError(
-                    f"{self.sheet.name} has no column {name!r} (where). "
-                    f"{suggest(name, filter(None, self.header.names))}"
-                )
-            texts, codes = self.distinct(place)
-            folded = [text.casefold() for text in texts]
-            for value in wanted:
-                if value.casefold() not in folded:
-                    raise DataError(
-                        f"{self.sheet.name}: no row has {name} {value!r} (where). {suggest(value, texts)}"
-                    )
-            chosen = np.isin(folded, [value.casefold() for value in wanted])[codes]
-            self._note(f"kept the {chosen.sum()} of {len(chosen)} rows whose {name} is {listing(wanted)}.")
-            self.kept = self.kept[chosen]
-
     def _note(self, text: str) -> None:
         self.findings.append(info("reading", f"{self.sheet.name}: {text}"))
 
@@ -122,39 +125,28 @@ class Keys:
         return np.array([test(text) for text in texts] or [False], dtype=bool)[codes]
 
     def _drop_other_rows(self) -> None:
-        """Blank rows, repeated headers, totals and footnotes. Anything else that is odd is an error."""
-        header, lengths, spaced = self.header, self.rows.lengths[self.kept], self.sheet.delimiter == " "
-        aged = self._is("age", lambda text: labels.age_of(text) is not None)
-        if "age" not in header.keys:
-            aged = np.array([any(map(labels.is_number, row[1:])) for row in self.rows.cells(self.kept)], bool)
-        odd = ~aged | (lengths > len(header.names)) | (spaced & (lengths < len(header.names)))
+        """Totals and footnotes. Anything else that is odd is an error."""
+        body, width, spaced = self.body, len(self.header.names), self.sheet.delimiter == " "
         totals = self._is("age", labels.is_total) | self._is("year", labels.is_total)
-        dropped, suspects, remarks = totals.copy(), np.flatnonzero(odd & ~totals), []
-        for row, cells in zip(suspects, self.rows.cells(self.kept[suspects]), strict=True):
-            filled, line = [cell.strip() for cell in cells if cell.strip()], self.rows.lines[self.kept[row]]
-            fits = not any(cell.strip() for cell in cells[len(header.names) :])
-            if aged[row] and fits and (not spaced or len(cells) == len(header.names)):
-                continue
-            self._refuse_second_table(cells, line)
-            if not filled or self._is_text(cells, filled):
-                dropped[row] = True
-                remarks += [str(line)] if filled else []
-            elif len(cells) != len(header.names) and (not fits or spaced):
-                raise DataError(
-                    f"{self.sheet.name}, line {line}: {len(cells)} cells under {len(header.names)} column "
-                    "names. The file may be cut short, or a number may hold an unquoted separator. If each "
-                    "row starts with a row name, as R's write.table has it, add a name for that column to "
-                    "the header."
-                )
-        self.kept = self.kept[~dropped]
-        if not len(self.kept):
-            raise DataError(
-                f"{self.sheet.name} has a header, but no rows of data. Copy or download it again."
-            )
         if totals.any():
             self._note(f"left out {totals.sum()} rows of totals.")
-        if remarks:
-            self._note(f"passed over the text on line {listing(list(dict.fromkeys(remarks)))}.")
+            body.leave_out(totals, TOTALS)
+        aged = self._is("age", lambda text: labels.age_of(text) is not None)
+        if "age" not in self.header.keys:
+            aged = np.array([any(map(labels.is_number, row[1:])) for row in body.rows.cells(body.kept)], bool)
+        lengths, lines, notes = body.rows.lengths[body.kept], body.lines, np.zeros(len(body), dtype=bool)
+        suspects = np.flatnonzero(~aged | (lengths > width) | (spaced & (lengths < width)))
+        for row, cells in zip(suspects, body.cells(suspects), strict=True):
+            filled = [cell.strip() for cell in cells if cell.strip()]
+            if spaced or not aged[row] or any(map(str.strip, cells[width:])):
+                self._refuse_second_table(cells, lines[row])
+                notes[row] = not filled or (not any(map(is_error, filled)) and self._is_text(cells, filled))
+        self._leave_out_notes(notes)
+
+    def _leave_out_notes(self, notes: Flags) -> None:
+        if notes.any():
+            self._note(f"passed over the text on line {listing(np.unique(self.body.lines[notes]).tolist())}.")
+            self.body.leave_out(notes, NOTES)
 
     def _refuse_second_table(self, cells: list[str], line: int) -> None:
         """A header may come again. One that names other columns starts another table."""
@@ -262,7 +254,7 @@ class Keys:
                     f"{self.sheet.name}: the column {column!r} holds counts, not names. Give the source the "
                     f"hint {middle} for a mid-year count, {start} for 1 January, or {own} if they are names."
                 )
-        if self.rows.guessed_encoding and (accented := [name for name in names if not name.isascii()]):
+        if self.body.rows.guessed_encoding and (accented := [name for name in names if not name.isascii()]):
             text = (
                 f"{self.sheet.name} is not UTF-8, so Windows-1252 was assumed. It gives "
                 f"{listing(accented, 4)}."
@@ -275,12 +267,6 @@ class Keys:
                 "Choose among them with data.populations."
             )
         return [self.hints.population] if self.hints.population else names, codes
-
-
-def _likely_female(label: str) -> tuple[bool, bool, str]:
-    """Orders two labels of sex. M comes after H, as in Spanish, and 2 after 1, as in ISO 5218."""
-    words = {labels.sex_of(word) for word in label.split() if len(word) > 1}
-    return "female" in words, "male" not in words and label.casefold().startswith(tuple("fwvkdn")), label
 
 
 def _is_count(name: str) -> bool:

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 from qxflow.data_contracts.study.sections import Source
-from qxflow.sources.readers import labels
+from qxflow.sources import labels
+from qxflow.sources.grids.rows import Grid
 from qxflow.sources.readers.header import JOINED, is_header, is_value_name, roles_of
 
 SEARCHED_ROWS = 100
-Grid = Sequence[Sequence[str]]
 _PARSERS = {"age": labels.is_age, "sex": labels.sex_of, "year": labels.year_of_column}
 # Keys come first in a row, and there are few.
 _MOST_KEYS = 6

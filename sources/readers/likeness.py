@@ -5,8 +5,8 @@ import numpy as np
 from qxflow._errors import DataError
 from qxflow.data_contracts.study.sections import Source
 from qxflow.models.arrays import Floats, Ints
+from qxflow.sources.hints import with_more, written
 from qxflow.sources.readers.header import ValueColumn
-from qxflow.sources.readers.hints import with_more, written
 from qxflow.sources.readers.sheets import Sheet
 
 _RATES = ("mx", "qx")

@@ -1,33 +1,36 @@
 """A table from any kind of file: a title, a header, and columns of cells."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 
 from qxflow.data_contracts.study.sections import Source
-from qxflow.sources.readers import labels
-from qxflow.sources.readers.files import Entry
+from qxflow.sources import labels
+from qxflow.sources.files import Entry
+from qxflow.sources.grids.body import Body
+from qxflow.sources.grids.rows import Grid, Rows
 from qxflow.sources.readers.header import Header, interpret
-from qxflow.sources.readers.layout import Grid, Layout
-from qxflow.sources.readers.rows import Rows, with_ages
+from qxflow.sources.readers.layout import Layout
 
 
 @dataclass(frozen=True)
 class Sheet:
     """Known from the top of a file alone. `load` reads the rest.
 
-    `tab` is the name of a worksheet, and `doubts` are warnings from opening the file.
+    `tab` is the name of a worksheet, and `doubts` are warnings from opening the file. `across` are the
+    columns that are ages, which `header` has as one.
     """
 
     entry: Entry
     name: str
     title: str
     header: Header
-    sample: Sequence[Sequence[str]]
+    sample: Grid
     delimiter: str | None
-    load: Callable[[], Rows]
+    load: Callable[[], Body]
     tab: str = ""
     doubts: tuple[str, ...] = ()
     blank_corner: bool = False
+    across: Mapping[int, str] = field(default_factory=dict)
 
 
 def make_sheet(
@@ -36,10 +39,13 @@ def make_sheet(
     title: str,
     grid: Grid,
     layout: Layout,
-    load: Callable[[], Rows],
+    rows: Callable[[], Rows],
     hints: Source,
     delimiter: str | None = None,
 ) -> Sheet:
+    def load() -> Body:
+        return Body(name, layout.names, rows(), grid[: layout.top], grid[layout.top : layout.body])
+
     sample = [row for row in grid[layout.body : layout.body + 8] if any(map(str.strip, row))]
     if not layout.across:
         header = interpret(layout.names, hints, name, layout.fixed)
@@ -51,13 +57,11 @@ def make_sheet(
     )
     whole = [row for row in sample if len(row) >= len(layout.names)][:1]
     sample = [
-        [*(row[own] for own in others), age, row[place]]
+        [*(row[other] for other in others), age, row[place]]
         for row in whole
         for place, age in layout.across.items()
     ]
-    return Sheet(
-        entry, name, title, header, sample, delimiter, lambda: with_ages(load(), others, layout.across, name)
-    )
+    return Sheet(entry, name, title, header, sample, delimiter, load, across=layout.across)
 
 
 def likely_ages(grid: Grid) -> int | None:
@@ -68,10 +72,3 @@ def likely_ages(grid: Grid) -> int | None:
         if 2 * len(ages) > len(rows) and len(set(ages)) > 1 and ages[:2] == sorted(ages[:2]):
             return place
     return None
-
-
-def cell_text(value: object) -> str:
-    if isinstance(value, float):
-        # With an exponent, a number cannot be mistaken for one with thousands separators.
-        return str(int(value)) if value.is_integer() else f"{value:.17e}"
-    return "" if value is None else str(value)

@@ -36,10 +36,13 @@ def reproduction(
 def _different_tables(first: Record, second: Record) -> list[str]:
     """Values are compared exactly. A sweep's table names its members, whose ids are new.
 
-    A table that later software adds says nothing of the first run's numbers.
+    A table or a check that later software adds, or a message that it rewords, says nothing of the first
+    run's numbers.
     """
 
     def same(name: str) -> bool:
+        if name == "checks" and first.manifest["code_sha256"] != second.manifest["code_sha256"]:
+            return _outcomes(first) <= _outcomes(second)
         columns = [column for column in first.arrow(name).column_names if column != "run_id"]
         again = second.arrow(name)
         return set(columns) <= set(again.column_names) and first.arrow(name).select(columns).equals(
@@ -47,6 +50,11 @@ def _different_tables(first: Record, second: Record) -> list[str]:
         )
 
     return [name for name in first.names if name not in second.names or not same(name)]
+
+
+def _outcomes(record: Record) -> set[tuple[object, ...]]:
+    checks = (row for row in record.arrow("checks").to_pylist() if row["severity"] != "info")
+    return {tuple(value for column, value in row.items() if column != "message") for row in checks}
 
 
 def _environment(manifest: Manifest) -> dict[str, str]:

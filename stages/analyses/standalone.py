@@ -1,6 +1,7 @@
 """Value points and count exposure without a study, national data or a store."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime
 from pathlib import Path
@@ -10,13 +11,13 @@ import pandas as pd
 from pydantic import Field
 
 from qxflow._errors import StudyError
+from qxflow.data_contracts.inputs.control_totals import ControlTotals
 from qxflow.data_contracts.inputs.findings import Finding
-from qxflow.data_contracts.inputs.portfolio import Basis, Portfolio
+from qxflow.data_contracts.inputs.portfolio import Basis, Portfolio, group_label
 from qxflow.data_contracts.populations import population_key
 from qxflow.data_contracts.study import Study, checked
 from qxflow.data_contracts.study.portfolio import (
     ExperienceSection,
-    Hints,
     Improving,
     Interest,
     TableFile,
@@ -26,15 +27,15 @@ from qxflow.data_contracts.study.values import Section, Year
 from qxflow.models.portfolio.basis import Grid
 from qxflow.models.portfolio.cash_flows import Terms
 from qxflow.models.remarks import Remark, note
+from qxflow.sources.labels import sex_of
 from qxflow.sources.portfolio.frames import Frame
-from qxflow.sources.portfolio.opening import of_data_frame, only, open_frames
-from qxflow.sources.portfolio.points import read_members
+from qxflow.sources.portfolio.opening import Kind, OpenFile, of_data_frame, open_file
+from qxflow.sources.portfolio.points import Factors, read_members
 from qxflow.sources.portfolio.records import tabulate
-from qxflow.sources.readers.labels import sex_of
 from qxflow.stages.analyses.rate_paths import reproduced
 from qxflow.stages.ingest import ingest_snapshots
 from qxflow.stages.portfolio.basis import AGE_RULE, rates_in, rates_of, standards_of
-from qxflow.stages.portfolio.liabilities import Book, book_of
+from qxflow.stages.portfolio.liabilities import Book, beyond_the_table, book_of
 from qxflow.stages.portfolio.national import national_of, population_of
 from qxflow.stages.portfolio_files import BASIS_TABLES, Files, Given, one_file
 from qxflow.store.manifest import valuation_year
@@ -55,6 +56,7 @@ class Valuation:
     frame: Frame
     book: Book
     remarks: list[Remark]
+    control_totals: list[ControlTotals]
 
     def points(self) -> pd.DataFrame:
         """The file's own columns. Those that were read as numbers are numbers, and the rest stay text."""
@@ -85,10 +87,10 @@ def _by_sex(name: str, value: Any) -> Given | dict[str, Given] | None:
     return found
 
 
-def _personal(name: str, value: Any) -> Frame:
+def _personal(name: str, value: Any, kind: Kind) -> OpenFile:
     if isinstance(given := _given(name, value), pd.DataFrame):
-        return of_data_frame(given, name, Hints(), personal=True)
-    return only(open_frames(one_file(given), given, personal=True))
+        return of_data_frame(given, name, kind)
+    return open_file(one_file(given), given, kind)
 
 
 def _terms(files: Files, settings: Valuing, year: Any, interest: Any) -> tuple[int, Terms]:
@@ -105,14 +107,22 @@ def _valuation(
     settings: Valuing,
     year: int,
     terms: Terms,
-    findings: list[Finding],
+    files: Files,
     remarks: list[Remark],
-    factors: tuple[str, ...] = (),
+    factors: Factors,
+    basis: Basis | None = None,
 ) -> Valuation:
-    frame = _personal("points", points)
-    members = read_members(frame, factors, settings.ages == "last_birthday", findings)
+    file, findings = _personal("points", points, "members"), files.findings
+    members = read_members(file.only(), factors, settings.ages == "last_birthday", findings)
     book = book_of(members, rates, terms, year, remarks)
-    return Valuation(frame, book, [*(finding.remark() for finding in findings), *remarks, note(AGE_RULE)])
+    remarks += beyond_the_table(book, basis) if basis else []
+    told = [
+        finding.remark()
+        for finding in dict.fromkeys([*findings, *file.left_out()])
+        if not finding.passed or finding.severity == "info"
+    ]
+    totals = [*file.control_totals(), *(totals for table in files.inputs for totals in table.control_totals)]
+    return Valuation(file.only(), book, [*told, *remarks, note(AGE_RULE)], totals)
 
 
 def on_tables(points: Any, year: Any, interest: Any, **keys: Any) -> Valuation:
@@ -138,7 +148,7 @@ def on_tables(points: Any, year: Any, interest: Any, **keys: Any) -> Valuation:
         grid.years is None or len(grid.years) == 1 for grid in (basis.table or {}).values()
     ):
         remarks.append(note("There is no scale, so the table's rates hold in all years."))
-    return _valuation(points, rates_of(dated, basis, year), settings, year, terms, files.findings, remarks)
+    return _valuation(points, rates_of(dated, basis, year), settings, year, terms, files, remarks, {}, basis)
 
 
 def on_run(
@@ -177,7 +187,14 @@ def on_run(
                 f"not {year}. Run the study with another outputs.valuation_year."
             )
     factors = study.experience.factors if study.experience and stored else ()
-    return _valuation(points, rates, settings, year, terms, files.findings, remarks, factors)
+    return _valuation(points, rates, settings, year, terms, files, remarks, _levels(factors, rates))
+
+
+def _levels(factors: Sequence[str], rates: Rates) -> Factors:
+    """Each factor's levels, from the names of a stored basis's classes."""
+    pattern = re.compile(group_label(list(map(re.escape, factors)), ["(.*)"] * len(factors)))
+    classes = [found.groups() for _, group in rates if (found := pattern.fullmatch(group))]
+    return {factor: {levels[place] for levels in classes} for place, factor in enumerate(factors)}
 
 
 def _projected(run: StoredRun, population: str | None, year: int) -> Rates:
@@ -200,5 +217,6 @@ def exposure_of(
         for day in (first_day, last_day)
     ]
     settings, findings = checked(ExperienceSection, {"period": period, **keys}), list[Finding]()
-    cells, _ = tabulate(_personal("records", records), settings, findings, quickly=True)
-    return cells.to_pandas(), findings
+    file = _personal("records", records, "records")
+    cells, _ = tabulate(file.only(), settings, findings, quickly=True)
+    return cells.to_pandas(), [*findings, *file.left_out()]

@@ -1,7 +1,7 @@
 """Make a basis: the standard that the study gives, any experience on top of it, then the improvements."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
@@ -22,6 +22,7 @@ T = TypeVar("T")
 NO_IMPROVEMENT = Grid(np.zeros(1, dtype=np.int64), None, np.zeros((1, 1)))
 # The groups that are no rating class, by their names in the table.
 ROLES = {"": 0, "spouse": SPOUSE, "widow": WIDOW}
+_YEARS_THAT_MATTER = 30
 AGE_RULE = (
     "q(x) is taken as the chance of dying between the exact ages x and x + 1, as a table by age last "
     "birthday has it. No half year is added for one by age nearest birthday."
@@ -61,6 +62,8 @@ def standards_of(
                 scale = for_sex(scales, sex)
                 if scale is None and scales and sex != "total" and basis.scale:
                     raise StudyError(f"The scale has no rates for {sex}, though the table has. Add them.")
+                as_it_is = _has_improvements(table) and not (base_year or basis.scale or table.birth_years)
+                remarks += [_about_its_years(table, year)] if as_it_is else []
                 if scale or not scales:
                     found[sex, role] = _dated(table, base_year, scale, bool(basis.scale), undated, remarks)
     if not found:
@@ -103,24 +106,42 @@ def _scales(basis: Basis, national: National | None) -> BySex:
     }
 
 
+def _has_improvements(table: Grid) -> bool:
+    return table.years is not None and len(table.years) > 1
+
+
+def _as_it_is(table: Grid) -> Dated:
+    """A table by age and year as its first year and its changes. After its last year nothing changes."""
+    assert table.years is not None
+    # A product of changes could leave neither 0 nor 1, unless the age keeps that value throughout.
+    fixed = np.ptp(table.values, axis=1, keepdims=True) == 0
+    values = np.where(fixed, table.values, np.clip(table.values, 1e-9, 1 - 1e-15))
+    changes = np.where(fixed, 0, 1 - values[:, 1:] / np.maximum(values[:, :-1], 1e-300))
+    scale = Grid(table.ages, table.years + 1, np.hstack([changes, np.zeros((len(changes), 1))]))
+    return Dated(Grid(table.ages, None, values[:, :1]), int(table.years[0]), scale)
+
+
+def _about_its_years(table: Grid, year: int) -> Remark:
+    assert table.years is not None
+    text = f"The table has its own years, {spans(table.years)}, so it is used as it is."
+    if table.years[-1] >= year + _YEARS_THAT_MATTER:
+        return note(f"{text} After them its last rates hold.")
+    return Remark(
+        f"{text} It ends in {table.years[-1]}, and mortality does not improve after that. To improve it, "
+        "give a scale, and the base_year to start from."
+    )
+
+
 def _dated(
     table: Grid, year: int | None, scale: Grid | None, given_scale: bool, undated: bool, remarks: list[Remark]
 ) -> Dated:
-    if table.years is not None and len(table.years) > 1 and year is None and not given_scale:
-        remarks.append(
-            note(
-                f"The table has its own years, {spans(table.years)}, so it is used as it is. After them its "
-                "last improvement goes on."
-            )
+    if table.birth_years and (year or given_scale):
+        raise StudyError(
+            "The base table is by year of birth, so it has its improvements in it. Remove base_year and "
+            "any scale."
         )
-        own = Grid(
-            table.ages, table.years[1:], 1 - table.values[:, 1:] / np.maximum(table.values[:, :-1], 1e-300)
-        )
-        return Dated(
-            Grid(table.ages, None, table.values[:, :1]),
-            int(table.years[0]),
-            replace(own, values=np.minimum(own.values, 1 - 1e-12)),
-        )
+    if _has_improvements(table) and year is None and not given_scale:
+        return _as_it_is(table)
     if table.years is not None:
         year = int(table.years[0]) if len(table.years) == 1 and year is None else year
         if year is None or year not in table.years:

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from qxflow._errors import DataError, listing, spans
-from qxflow.data_contracts.inputs.portfolio import Members
+from qxflow.data_contracts.inputs.portfolio import Basis, Members
 from qxflow.data_contracts.outputs.tables import Tables, build, join
 from qxflow.models.arrays import Flags
 from qxflow.models.portfolio.along_paths import Sensitivity
@@ -15,9 +15,9 @@ from qxflow.models.portfolio.basis import Grid
 from qxflow.models.portfolio.cash_flows import Terms, Valued, value_points
 from qxflow.models.portfolio.legs import years_needed
 from qxflow.models.portfolio.lives import Lives
-from qxflow.models.portfolio.points import JOINT_ANNUITY, SEXES, Points
+from qxflow.models.portfolio.points import FOR_LIFE, JOINT_ANNUITY, SEXES, Points
 from qxflow.models.remarks import Remark
-from qxflow.stages.portfolio.basis import ROLES
+from qxflow.stages.portfolio.basis import ROLES, for_sex
 
 BAND_YEARS = 5
 _STANDARD_SHOCK = 0.8
@@ -57,9 +57,50 @@ class Book:
         return valued
 
 
+def _at(members: Members, rows: Flags) -> str:
+    lines = "" if members.lines is None else f", line {listing(np.unique(members.lines[rows]).tolist())}"
+    return f"{members.name}{lines}"
+
+
 def _refusal(members: Members, wrong: Flags, problem: str) -> DataError:
-    lines = "" if members.lines is None else f", line {listing(np.unique(members.lines[wrong]).tolist())}"
-    return DataError(f"{members.name}{lines}: {problem}")
+    return DataError(f"{_at(members, wrong)}: {problem}")
+
+
+def _doubts_of_timing(members: Members, points: Points, year: int) -> list[Remark]:
+    """Where the file leaves open from when a term or a guarantee counts."""
+    stated, dated = members.points, members.has_start_date
+    limited = (points.guarantee > 0) | ((points.term > 0) & (points.term < FOR_LIFE))
+    started = dated if members.start_years is None else dated & (members.start_years <= year - 1)
+    doubts = {
+        "it is past its start age, so its term or guarantee was counted from today. If it counts from when "
+        "payment began, add a column start_date.": limited
+        & ~dated
+        & (stated.start_age > 0)
+        & (points.age - members.older >= stated.start_age + 1),
+        "its start date has passed, but not its start age, so it was valued as deferred. If it is in "
+        "payment, "
+        "empty the start age.": started & (points.age <= stated.start_age - 1),
+        f"its term ended before {year}, so it is worth nothing. Remove the row, or correct its start date.": (
+            points.amount < stated.amount
+        ),
+    }
+    return [Remark(f"{_at(members, rows)}: {text}") for text, rows in doubts.items() if rows.any()]
+
+
+def beyond_the_table(book: Book, basis: Basis) -> list[Remark]:
+    """Warn of members whose year of birth a table by year of birth does not have."""
+    born, rows = book.lives.year - book.points.age, np.zeros(len(book.points), dtype=bool)
+    held = set[int]()
+    for code, sex in enumerate(SEXES):
+        if (table := for_sex(basis.table or {}, sex)) and table.birth_years:
+            first, last = table.birth_years
+            rows |= (book.points.sex == code) & ((born <= first - 1) | (born > last + 1))
+            held |= {*range(first, last + 1)}
+    text = (
+        f"the table is for those born in {spans(held)}, so this member has the rates of the nearest such "
+        "year."
+    )
+    return [Remark(f"{_at(book.members, rows)}: {text} Extend the table.")] if rows.any() else []
 
 
 def book_of(
@@ -80,6 +121,7 @@ def book_of(
                 "date."
             ),
         )
+    remarks += _doubts_of_timing(members, points, year)
     rates = {key: grid for key, grid in rates.items() if key[1] in numbers}
     spoused = (points.reversion > 0) | (points.product == JOINT_ANNUITY)
     valued = {*np.unique(points.sex), *np.unique(points.spouse_sex[spoused])}

@@ -22,7 +22,7 @@ from qxflow.stages.plan import Plan
 from qxflow.stages.portfolio.basis import AGE_RULE, as_observed, basis_table, for_sex, rates_of, standards_of
 from qxflow.stages.portfolio.expected import check_years, comparison_tables, with_standard
 from qxflow.stages.portfolio.experience import graduate_cells
-from qxflow.stages.portfolio.liabilities import Book, book_of, liability_tables
+from qxflow.stages.portfolio.liabilities import Book, beyond_the_table, book_of, liability_tables
 from qxflow.stages.portfolio.national import National, Projectable, national_of, population_of
 from qxflow.stages.simulate import project_paths, project_until, sampling_of
 
@@ -122,6 +122,7 @@ def value_portfolio(plan: Plan, members: Projectable) -> Outcome:
     remarks += [note(AGE_RULE), *verdict.warnings_of(checks)]
     if portfolio.members and portfolio.terms:
         book = book_of(portfolio.members, made.rates, portfolio.terms, year, remarks)
+        remarks += beyond_the_table(book, portfolio.basis)
         sensitivity = Sensitivity(book.lives) if plan.study.projection.paths else None
         tables |= liability_tables(book, population, sensitivity)
         if sensitivity:

@@ -11,9 +11,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import qxflow
-from qxflow.data_contracts.study.sections import Source
-from qxflow.sources.readers.dataset import read_sources
-from qxflow.sources.readers.files import collect
 from tests.helpers import lee_carter_world, life, project, said, saved
 from tests.inputs.test_forms import KEYS, eurostat
 from tests.inputs.test_publishers import advised, attempt, following_advice
@@ -143,8 +140,8 @@ def test_an_unknown_age_with_a_value_is_never_passed_over(tmp_path):
     "hints",
     [{"per": 1000}, {"year": 1999}, {"sheet": "one"}, {"kind": "qx"}, {"labels": {"sex": {"1": "male"}}}],
 )
-def test_a_hint_without_effect_is_an_error(hints, tmp_path):
-    with pytest.raises(qxflow.DataError, match=f"{next(iter(hints))} has no effect"):
+def test_a_hint_without_effect_is_a_warning(hints, tmp_path):
+    with pytest.warns(UserWarning, match=f"{next(iter(hints))} has no effect"):
         qxflow.read(saved(lee_carter_world(), tmp_path, "table.csv"), **hints)
 
 
@@ -240,9 +237,3 @@ def test_init_and_validate_show_the_reading(command, tmp_path):
     for words in (("init", "t.csv"), ("validate", "study.toml")):
         shown = " ".join(command(*words).out.split())
         assert "'Alter' as age" in shown and "left out 'remark'" in shown
-
-
-def test_a_stored_runs_hint_may_be_without_effect(tmp_path):
-    path = str(saved(lee_carter_world(), tmp_path, "table.csv"))
-    source = Source(path=path, kind="qx", per=1000)
-    assert read_sources([(source, collect(path))], strict=False).populations == ["A"]

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from qxflow.data_contracts.study.portfolio import Hints
 from qxflow.sources.portfolio.opening import of_data_frame
 from qxflow.sources.portfolio.points import read_members
 from qxflow.stages.analyses.bridge_members import at_earlier_indexation
@@ -83,7 +82,7 @@ def test_indexation_is_its_own_step(rates, steps):
 
 
 def members_of(points):
-    return read_members(of_data_frame(points, "points", Hints(), personal=False), (), False, []).grouped()
+    return read_members(of_data_frame(points, "points", "members").only(), {}, False, []).grouped()
 
 
 def test_indexation_is_told_from_new_amounts_leavers_and_joiners():

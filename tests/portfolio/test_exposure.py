@@ -156,7 +156,7 @@ def test_day_and_month_are_never_guessed(tmp_path):
         ({"birth_date": "1850-01-01"}, "impossible age"),
         ({"exit_date": None, "status": "dead"}, "without a date"),
         ({"birth_date": "1940"}, "a year, not a date"),
-        ({"status": "retired?"}, "labels"),
+        ({"status": "unsure"}, "labels"),
     ],
 )
 def test_a_bad_record_is_named_by_its_line(fault, words, tmp_path):

@@ -11,13 +11,14 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path, PurePosixPath
-from typing import IO
+from typing import IO, cast
 
 from qxflow._errors import DataError, nearest
 from qxflow.data_contracts import limits
 
 _SUFFIXES = {".txt", ".csv", ".tsv", ".dat", ".xlsx", ".xlsm", ".xls", ".xml", ".parquet", ".gz", ".zip"}
 _NOT_DATA = {"inputdb", "__macosx", "docs"}
+_PIECE_BYTES = 32 * 2**20
 
 
 @dataclass(frozen=True)
@@ -38,26 +39,53 @@ class InputFile:
         return hashlib.sha256(self.content).hexdigest()
 
 
+class NotUsableError(DataError):
+    """Not a table that qxflow can use. Alone that is an error; in a folder the file is passed over."""
+
+    def __init__(self, name: object, cause: str, advice: str, expected: bool = False) -> None:
+        super().__init__(f"{name} {cause}. {advice}")
+        self.cause, self.expected = cause, expected
+
+
 @dataclass(frozen=True)
 class Entry:
-    """A file, or a member of an archive."""
+    """A file, or a member of an archive. `opener(True)` gives the very bytes that the file's hash is of."""
 
     file: InputFile
     name: PurePosixPath
+    size: int
     opener: Callable[[bool], IO[bytes]]
 
-    def read(self, size: int | None = None) -> bytes:
-        """The first `size` bytes, or all of them."""
-        with reading(str(self.name)), self.opener(size is None) as raw:
+    @contextmanager
+    def stream(self, hashed: bool = False) -> Iterator[IO[bytes]]:
+        with reading(str(self.name)), self.opener(hashed) as raw:
             packed = raw.read(2) == b"\x1f\x8b"
             raw.seek(0)
-            content = (gzip.GzipFile(fileobj=raw) if packed else raw).read(
-                size or limits.UNZIPPED_FILE_BYTES + 1
-            )
-        limits.require_within(
-            len(content), limits.UNZIPPED_FILE_BYTES, f"{self.name}, unpacked,", "bytes or more"
-        )
-        return content
+            yield cast(IO[bytes], gzip.GzipFile(fileobj=raw)) if packed else raw
+
+    def head(self, size: int) -> bytes:
+        with self.stream() as stream:
+            return stream.read(size)
+
+    def read(self, measure: Callable[[bytes], None] = lambda _: None) -> bytes:
+        """All its bytes. `measure` sees them a piece at a time, and may refuse them before they are held."""
+        self._require_within(self.size)
+        if self.size <= _PIECE_BYTES:
+            with self.stream(hashed=True) as stream:
+                content = stream.read(_PIECE_BYTES + 1)
+            if len(content) <= _PIECE_BYTES:
+                self._require_within(len(content))
+                measure(content)
+                return content
+        with self.stream() as stream:
+            while piece := stream.read(_PIECE_BYTES):
+                self._require_within(stream.tell())
+                measure(piece)
+        with self.stream(hashed=True) as stream:
+            return stream.read()
+
+    def _require_within(self, size: int) -> None:
+        limits.require_within(size, limits.UNZIPPED_FILE_BYTES, f"{self.name}, unpacked,", "bytes or more")
 
 
 @contextmanager
@@ -108,30 +136,25 @@ def _wanted(name: PurePosixPath) -> bool:
 
 def entries(file: InputFile) -> list[Entry]:
     with reading(file.name), file.path.open("rb") as raw:
-        limits.require_within(file.path.stat().st_size, limits.FILE_BYTES, file.name, "bytes")
-        is_zip = raw.read(2) == b"PK"
-        archive = zipfile.ZipFile(io.BytesIO(file.content)) if is_zip else None
+        size = file.path.stat().st_size
+        limits.require_within(size, limits.FILE_BYTES, file.name, "bytes")
+        is_archive = raw.read(2) == b"PK" and not _is_workbook(zipfile.ZipFile(raw), file.name)
+        archive = zipfile.ZipFile(io.BytesIO(file.content)) if is_archive else None
 
-    def whole_or_head(whole: bool) -> IO[bytes]:
-        return io.BytesIO(file.content) if whole else file.path.open("rb")
+    def opener(hashed: bool) -> IO[bytes]:
+        return io.BytesIO(file.content) if hashed else file.path.open("rb")
 
     if archive is None:
-        return [Entry(file, PurePosixPath(file.name), whole_or_head)]
-    members = archive.infolist()
-    workbook = "xl/workbook.xml" in archive.namelist()
-    limit = limits.UNZIPPED_FILE_BYTES if workbook else limits.UNZIPPED_ARCHIVE_BYTES
-    limits.require_within(
-        sum(member.file_size for member in members), limit, f"{file.name}, unpacked,", "bytes"
-    )
-    limits.require_within(len(members), limits.FILES, file.name, "files")
-    if workbook:
-        return [Entry(file, PurePosixPath(file.name), whole_or_head)]
+        return [Entry(file, PurePosixPath(file.name), size, opener)]
 
     def member_entry(member: zipfile.ZipInfo, name: PurePosixPath) -> Entry:
         limits.require_within(member.file_size, limits.UNZIPPED_FILE_BYTES, f"{name} in {file.name}", "bytes")
-        return Entry(file, PurePosixPath(file.name) / name, lambda _: archive.open(member))
+        return Entry(file, PurePosixPath(file.name) / name, member.file_size, lambda _: archive.open(member))
 
-    named = [(member, PurePosixPath(member.filename.replace("\\", "/").lstrip("/"))) for member in members]
+    named = [
+        (member, PurePosixPath(member.filename.replace("\\", "/").lstrip("/")))
+        for member in archive.infolist()
+    ]
     found = [
         member_entry(member, name)
         for member, name in sorted(named, key=lambda pair: pair[1])
@@ -142,3 +165,12 @@ def entries(file: InputFile) -> list[Entry]:
             f"{file.name} holds no data file. qxflow reads HMD text, CSV, TSV, Excel, XTbML and Parquet."
         )
     return found
+
+
+def _is_workbook(archive: zipfile.ZipFile, name: str) -> bool:
+    """Tell a workbook from a zip of files, and hold either to its limits."""
+    members, workbook = archive.infolist(), "xl/workbook.xml" in archive.namelist()
+    limit = limits.UNZIPPED_FILE_BYTES if workbook else limits.UNZIPPED_ARCHIVE_BYTES
+    limits.require_within(sum(member.file_size for member in members), limit, f"{name}, unpacked,", "bytes")
+    limits.require_within(len(members), limits.FILES, name, "files")
+    return workbook

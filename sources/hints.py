@@ -1,10 +1,10 @@
-"""Source hints as the readers print them, and the rule that each must have an effect."""
+"""Source hints as the readers print them, and which of them had no effect."""
 
 import json
 import re
 from collections.abc import Mapping
 
-from qxflow._errors import DataError
+from qxflow.data_contracts.study.portfolio import Hints
 from qxflow.data_contracts.study.sections import Source
 
 # Why a hint can have had no effect, and what to do.
@@ -33,7 +33,7 @@ def _pairs(table: Mapping) -> str:
     return ", ".join(f"{key} = {text(value)}" for key, value in zip(keys, table.values(), strict=True))
 
 
-def with_more(hints: Source, name: str, more: Mapping) -> str:
+def with_more(hints: Source | Hints, name: str, more: Mapping) -> str:
     """A hint that is a table, with what the source has in it already."""
     merged = dict(getattr(hints, name) or {})
     for key, value in more.items():
@@ -41,7 +41,7 @@ def with_more(hints: Source, name: str, more: Mapping) -> str:
     return written(**{name: merged})
 
 
-def require_effect(source: Source, used: set[str]) -> None:
-    for name, why in _IDLE.items():
-        if getattr(source, name) and name not in used:
-            raise DataError(f"{source.path}: the hint {name} has no effect, as {why}.")
+def without_effect(source: Source, used: set[str]) -> list[str]:
+    """A sentence for each of a source's hints that is not among those `used`."""
+    idle = (name for name in _IDLE if getattr(source, name) and name not in used)
+    return [f"{source.path}: the hint {name} has no effect, as {_IDLE[name]}." for name in idle]

@@ -61,6 +61,12 @@ def sex_of(label: str) -> str | None:
     return _SEXES.get(fold(label))
 
 
+def likely_female(label: str) -> tuple[bool, bool, str]:
+    """Orders two labels of sex. M comes after H, as in Spanish, and 2 after 1, as in ISO 5218."""
+    words = {sex_of(word) for word in label.split() if len(word) > 1}
+    return "female" in words, "male" not in words and label.casefold().startswith(tuple("fwvkdn")), label
+
+
 def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell.strip())) and any(map(str.isdigit, cell))
 

@@ -9,8 +9,8 @@ import pyarrow.compute as pc
 from qxflow._errors import DataError
 from qxflow.data_contracts.study.sections import Source
 from qxflow.models.arrays import Flags, Floats
-from qxflow.sources.readers.hints import with_more
-from qxflow.sources.readers.labels import VOCABULARY
+from qxflow.sources.hints import with_more
+from qxflow.sources.labels import VOCABULARY
 
 _MISSING = VOCABULARY["missing"]
 _SPACED = r"^[-+]?\d{1,3}([ '’\x{00a0}\x{202f}\x{2009}]\d{3})+([.,]\d*)?$"

@@ -1,0 +1,198 @@
+"""What a base table, an improvement scale and a yield curve must satisfy, in their numbers and in meaning."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from qxflow._errors import listing, spans
+from qxflow.data_contracts.expectations import Rule, never
+from qxflow.data_contracts.inputs.findings import Finding
+from qxflow.data_contracts.inputs.rules import Measures, judge
+from qxflow.models.arrays import Flags, Floats, Ints
+from qxflow.models.portfolio.basis import Grid
+
+_NO_Q = "Check that it holds q, not survivors or chances of surviving, and check any hint per."
+_PROBABILITIES = Rule(
+    "table_probabilities",
+    "qx",
+    (0, 1),
+    "Every q is between 0 and 1.",
+    "q is outside 0 to 1 at age {ages}. {advice}",
+)
+TABLE_RULES = (
+    never(
+        "table_falls",
+        "The table rises with age.",
+        f"its rates fall with age, so they are no death probabilities. {_NO_Q}",
+    ),
+    Rule(
+        "table_life_expectancy",
+        "expectancy",
+        (2, 42),
+        "The table gives a possible life expectancy.",
+        f"it gives a life expectancy at 65 of {{value:.1f}} years, which no population has. {_NO_Q}",
+    ),
+    never(
+        "table_too_heavy",
+        "The table's rates at working ages are possible.",
+        f"most of its rates from age 20 to 60 are above a fifth, which no population has. {_NO_Q}",
+    ),
+    never(
+        "table_ends_early",
+        "The table has no q of 1 before its end.",
+        "q is 1 at age {ages}, and lower after it. Nobody would outlive that age. Correct it.",
+    ),
+    Rule(
+        "table_usual_life_expectancy",
+        "any_expectancy",
+        (5, 35),
+        "The table gives a life expectancy at 65 between 5 and 35 years.",
+        "it gives a life expectancy at 65 of {value:.1f} years. Check that this is meant.",
+        "warning",
+    ),
+    never(
+        "table_spikes",
+        "No q of the table is far from those of both ages beside it.",
+        "q at age {ages} is over five times, or under a fifth of, that at both ages beside it. Check for a "
+        "slip.",
+        "warning",
+    ),
+)
+SCALE_RULES = (
+    never(
+        "scale_too_large",
+        "The scale holds yearly improvements.",
+        "these are no yearly improvements, of which 0.015 is 1.5%. {advice}",
+    ),
+    never(
+        "scale_negative",
+        "Most of the scale's rates are improvements.",
+        "most of its rates are negative, so mortality rises. A fall of 1.5% a year is 0.015. Check the sign.",
+        "warning",
+    ),
+    never(
+        "scale_tiny",
+        "The scale's rates are of a usual size.",
+        "all its rates are below 0.1% a year. A fall of 1.5% a year is 0.015. Check their unit.",
+        "warning",
+    ),
+)
+CURVE_RULES = (
+    Rule("curve_terms", "term", (0, 200), "Every term is in years.", "it is no term in years. Correct it."),
+    Rule(
+        "curve_rates",
+        "spot",
+        (-0.25, 0.25),
+        "Every spot rate is between -25% and 25%.",
+        "it is no yearly rate, of which 0.03 is 3%. {advice}",
+    ),
+    never("term:repeated", "No term is given twice.", "it is given twice. Keep one."),
+    never(
+        "spot:tiny",
+        "The curve's rates are of a usual size.",
+        "all rates are within 0.1% of zero. 3% is 0.03. Check their unit.",
+        "warning",
+    ),
+)
+
+
+def _unit_advice(values: Floats, most: float, per: float | None) -> str:
+    """The hint that brings the values to a possible size, if one does and most of them need it."""
+    sizes = np.abs(values[values != 0])
+    fitting = (unit for unit in (100, 1000, 10_000, 100_000, 10**6) if sizes.max(initial=0) <= most * unit)
+    if per or not len(sizes) or (sizes > most).mean() < 0.1 or not (unit := next(fitting, None)):
+        return "Correct it, or the hint per." if per else "Correct it."
+    return f"If it is {'in percent' if unit == 100 else f'per {unit:,}'}, give the hint per = {unit}."
+
+
+def check_probabilities(name: str, ages: Ints, qx: Floats, per: float | None) -> list[Finding]:
+    def describe(rule: Rule, rows: Ints) -> str:
+        # q is about 0.02 at 70, which tells the unit of a table that stops early too.
+        near_70 = np.median(qx[np.abs(ages - 70) == np.abs(ages - 70).min()])
+        usual = 0.02 * np.exp(0.09 * (np.clip(70, ages.min(), ages.max()) - 70))
+        rising = qx[ages > np.median(ages)].sum() >= 0.9 * qx[ages < np.median(ages)].sum()
+        advice = _unit_advice(np.append(qx, near_70 / (4 * usual)), 1, per) if rising else _NO_Q
+        return f"{name}: {rule.failure.format(ages=spans(ages[rows]), advice=advice)}"
+
+    return judge([_PROBABILITIES], {"qx": qx}, describe)
+
+
+def check_table(name: str, table: Grid) -> list[Finding]:
+    """A table with one rate for all ages is a trial or a stress, and gets only the warning."""
+    ages, qx = table.ages, table.values
+    living = qx[(qx < 1).any(axis=1)]
+    flat = not len(living) or np.ptp(living, axis=0).max() == 0
+    expectancy = _expectancy_at_65(table)
+    middle, working = np.median(qx, axis=1), (ages >= 20) & (ages <= 60)
+    measures = {
+        "table_falls": np.array([_falls(ages, middle)]),
+        "expectancy": expectancy[:0] if flat else expectancy,
+        "table_too_heavy": np.array([not flat and working.sum() > 9 and np.median(middle[working]) > 0.2]),
+        "table_ends_early": (ages < 90) & (qx == 1).any(axis=1) & (ages < ages[-1]),
+        "any_expectancy": expectancy,
+        "table_spikes": _spikes(ages, qx),
+    }
+
+    def describe(rule: Rule, rows: Ints) -> str:
+        values = measures[rule.column]
+        where = spans(ages[rows]) if len(values) == len(ages) else ""
+        return f"{name}: {rule.failure.format(ages=where, value=values[rows[0]])}"
+
+    return judge(TABLE_RULES, measures, describe)
+
+
+def _falls(ages: Ints, qx: Floats) -> bool:
+    """Whether the oldest third of the adult ages has lower rates than the youngest third."""
+    adult = qx[(ages >= 35) & (qx < 1)]
+    if len(adult) < 15 or ages[-1] < 70:
+        return False
+    younger, _, older = map(np.mean, np.array_split(adult, 3))
+    return bool(older < younger * (1 - 1e-9 if younger > 0.5 else 0.8))
+
+
+def _expectancy_at_65(table: Grid) -> Floats:
+    """For each of the table's years, if it runs from 65 to the end of life."""
+    if table.ages[0] > 65 or table.ages[-1] <= 65 or not table.is_complete:
+        return np.zeros(0)
+    return 0.5 + np.cumprod(1 - table.values[table.ages >= 65][:-1], axis=0).sum(axis=0)
+
+
+def _spikes(ages: Ints, qx: Floats) -> Flags:
+    """From 50, where even a small population's rates are steady, and short of the noise of the oldest."""
+    found = np.zeros(len(ages), dtype=bool)
+    low, high, between = np.minimum(qx[:-2], qx[2:]), np.maximum(qx[:-2], qx[2:]), qx[1:-1]
+    found[1:-1] = ((low > 0) & ((between > 5 * high) | (between < low / 5))).any(axis=1)
+    return found & (ages >= 50) & (ages <= 100)
+
+
+def check_scale(name: str, rates: Floats, per: float | None) -> list[Finding]:
+    sizes = np.abs(rates)
+    measures = {
+        "scale_too_large": np.array([rates.max() >= 1 or np.quantile(sizes, 0.75) > 0.1]),
+        "scale_negative": np.array([np.quantile(rates, 0.75) < 0]),
+        "scale_tiny": np.array([0 < sizes.max() < 0.001]),
+    }
+    advice = _unit_advice(rates, 0.2, per)
+    return judge(SCALE_RULES, measures, lambda rule, _: f"{name}: {rule.failure.format(advice=advice)}")
+
+
+def check_curve(
+    name: str, columns: Sequence[str], lines: Ints, terms: Floats, spots: Floats, per: float | None
+) -> list[Finding]:
+    """`columns` name those of the terms and of the rates."""
+    _, places, counts = np.unique(terms, return_inverse=True, return_counts=True)
+    measures: Measures = {
+        "term": terms,
+        "spot": spots,
+        "term:repeated": counts[places] > 1,
+        "spot:tiny": np.full(len(spots), 0 < np.abs(spots).max() < 0.001),
+    }
+
+    def describe(rule: Rule, rows: Ints) -> str:
+        failure = rule.failure.format(advice=_unit_advice(spots, 0.25, per))
+        return (
+            f"{name}, line {listing(lines[rows].tolist())}, column {columns['spot' in rule.column]!r}: "
+            f"{failure}"
+        )
+
+    return judge(CURVE_RULES, measures, describe)
