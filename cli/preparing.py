@@ -76,6 +76,7 @@ def validate(
     from qxflow.data_contracts.inputs.coverage import describe
     from qxflow.data_contracts.inputs.findings import raise_errors
     from qxflow.models.remarks import sentences
+    from qxflow.reports.control_totals import control_table
     from qxflow.stages.ingest import ingest
     from qxflow.stages.planning import make_plan
     from qxflow.stages.validate import inspect
@@ -83,6 +84,7 @@ def validate(
     given = load_study(study, settings, lookback)
     dataset = ingest(given)
     coverage = describe(dataset)
+    totals = [totals for file in dataset.inputs for totals in file.control_totals]
     output.clear_progress()
     if not as_json:  # before the plan, whose errors are easier to mend with this in view
         rows = [
@@ -91,6 +93,7 @@ def validate(
         ]
         caption = "The data" + (" (synthetic)" if dataset.synthetic else "")
         output.print_table(Table(caption, ["Population", "Sex", "Years", "Ages", "Values"], rows, labels=5))
+        output.print_table(control_table(totals))
     plan = make_plan(given, dataset)
     findings = [*inspect(plan, dataset), *plan.findings]
     errors = [finding for finding in findings if finding.severity == "error" and not finding.passed]
@@ -110,7 +113,12 @@ def validate(
             "ages": data.ages,
             "years": data.years,
         }
-        found = {"coverage": coverage, "window": window, "checks": [asdict(finding) for finding in findings]}
+        found = {
+            "coverage": coverage,
+            "window": window,
+            "checks": [asdict(finding) for finding in findings],
+            "control_totals": list(map(asdict, totals)),
+        }
         output.print_json(
             {"status": "invalid" if errors else "valid", "warnings": warnings, "notes": notes, **found}
         )

@@ -1,5 +1,6 @@
 """The command that values a file of points."""
 
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -60,6 +61,7 @@ def value(
     """
     from qxflow.cli.sharing import outside, projection_run
     from qxflow.models.remarks import sentences
+    from qxflow.reports.control_totals import control_table
     from qxflow.reports.exports import as_text_cells
     from qxflow.reports.liabilities import band_table, totals_of
     from qxflow.stages.analyses import standalone
@@ -106,12 +108,19 @@ def value(
     output.clear_progress()
     if as_json:
         rows = {name: own.drop_columns("population").to_pylist() for name, own in tables.items()}
-        about = {"year": book.lives.year, "synthetic": bool(label), "warnings": warnings, "notes": notes}
+        about = {
+            "year": book.lives.year,
+            "synthetic": bool(label),
+            "warnings": warnings,
+            "notes": notes,
+            "control_totals": list(map(asdict, valuation.control_totals)),
+        }
         output.print_json(totals_of(bands) | about | rows | {"path": target and str(target)})
         return
     spots = book.terms.spots
     rate = f"{spots[0]:.2%}" if len(spots) == 1 else "the yield curve"
     output.print_table(band_table(bands, f"Liabilities on 1 January {book.lives.year}, at {rate}{label}"))
+    output.print_table(control_table(valuation.control_totals))
     for note in notes:
         output.bullet(note)
     output.print_warnings(warnings, most=None)

@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
+from qxflow.reports.control_totals import control_table, control_totals_of
 from qxflow.reports.document import Block, Section, Table, Text, model_title
 from qxflow.store.manifest import Manifest, last_years
 from qxflow.store.record import Record
@@ -27,6 +28,8 @@ def data_quality(record: Record) -> Section:
     blocks: list[Block] = [
         Text(f"{tests.check.nunique()} checks ran on the window. {failed.check.nunique()} raised a warning.")
     ]
+    if totals := control_totals_of(record.manifest):
+        blocks.append(control_table(totals))
     if len(failed):
         rows = []
         for (check, message), own in failed.groupby(["check", "message"], sort=False):

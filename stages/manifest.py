@@ -144,6 +144,10 @@ def _entry(file: Input) -> InputEntry:
         entry["role"] = file.role
     if file.original_sha256:
         entry["original_sha256"] = file.original_sha256
+    entry["control_totals"] = [
+        {"name": totals.name, "lines": dict(totals.lines), "sums": dict(totals.sums)}
+        for totals in file.control_totals
+    ]
     return entry
 
 

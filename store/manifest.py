@@ -3,6 +3,12 @@
 from typing import Any, NotRequired, TypedDict
 
 
+class ControlTotalsEntry(TypedDict):
+    name: str
+    lines: dict[str, int]
+    sums: dict[str, float]
+
+
 class InputEntry(TypedDict):
     source: int | None
     name: str
@@ -11,6 +17,8 @@ class InputEntry(TypedDict):
     # The study key of a file that is no national data. Of personal data the store has only a grouped copy.
     role: NotRequired[str]
     original_sha256: NotRequired[str]
+    # For the file, or for each of its sheets or members. Not in the earliest runs.
+    control_totals: NotRequired[list[ControlTotalsEntry]]
 
 
 class TableEntry(TypedDict):
