@@ -12,9 +12,9 @@ def soa_file(number):
 
 
 @cache
-def soa(number, name="qx"):
+def soa(number, name="qx", table=0):
     """Read by pymort, so not by us."""
-    values = pymort.MortXML(soa_file(number).read_text("utf-8-sig")).Tables[0].Values.reset_index()
+    values = pymort.MortXML(soa_file(number).read_text("utf-8-sig")).Tables[table].Values.reset_index()
     return values.set_axis(["age", "year", name] if values.shape[1] == 3 else ["age", name], axis=1)
 
 
