@@ -3,7 +3,6 @@
 import logging
 import os
 import re
-import shlex
 import shutil
 from collections.abc import Callable
 from contextlib import suppress
@@ -112,7 +111,7 @@ class Store:
             self.warn(
                 f'{word!r} took a run of the study "{taken}", and the store has {len(studies)} studies: '
                 f"{listing(studies)}. To choose one, write {word}:NAME, as in "
-                f"{shlex.quote(f'{word}:{taken}')}."
+                f'"{word}:{taken}".'
             )
         return found[-1]
 

@@ -67,7 +67,7 @@ class Members:
         columns = {
             name: values[rows] for name, values in vars(self).items() if isinstance(values, np.ndarray)
         }
-        return replace(self, points=self.points.take(rows), **columns)
+        return replace(self, points=self.points.take(rows), **columns)  # type: ignore[arg-type]
 
     def grouped(self) -> Self:
         """All that the value needs: whole years, and sums of amounts. The order of the file is lost."""

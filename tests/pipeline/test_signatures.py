@@ -118,6 +118,14 @@ def test_a_key_that_the_list_does_not_allow(options, keygen, run, command, tmp_p
     assert "does not allow" in command("verify", run, "--signers", "signers", expect=1).out
 
 
+def test_a_pattern_is_held_against_the_approver_s_name(keygen, run, command, tmp_path):
+    (tmp_path / "signers").write_text(keygen("approver").replace("approver@example.org", "!ann,*"))
+    command("approve", run, "--key", "approver", "--by", "bob")
+    assert "signed by bob" in command("verify", run, "--signers", "signers").out
+    command("approve", run, "--key", "approver", "--by", "ann")
+    assert "does not allow for ann" in command("verify", run, "--signers", "signers", expect=1).out
+
+
 def test_wrong_keys_and_lists_are_named(keygen, store, run, command, tmp_path):
     (store / "signers").write_text(keygen("approver"))
     assert "without .pub" in command("approve", run, "--key", "approver.pub", expect=2).err
