@@ -1,5 +1,7 @@
 """A Parquet file or a DataFrame as rows of typed columns."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,18 +24,25 @@ class ColumnPage:
     rows: Rows
 
 
+@contextmanager
+def _as_parquet(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (pa.ArrowException, OSError, ValueError):  # its text may quote a cell
+        raise DataError(f"{name} is a damaged Parquet file. Write it again.") from None
+
+
 def open_parquet(entry: Entry, most_rows: int) -> ColumnPage:
     name = str(entry.name)
-    try:
-        with entry.stream() as stream:
-            about = pq.read_metadata(stream)
+    with entry.stream() as stream, _as_parquet(name):
+        about = pq.read_metadata(stream)
         limits.require_within(about.num_rows, most_rows, name, "rows")
         limits.require_within(about.num_rows * about.num_columns, limits.FILE_CELLS, name, "cells")
-        table = pq.ParquetFile(pa.BufferReader(entry.read())).read()
+    content = entry.read()
+    with _as_parquet(name):
+        table = pq.ParquetFile(pa.BufferReader(content)).read()
         table.validate(full=True)
         names = table.column_names
-    except (pa.ArrowException, OSError, ValueError):
-        raise DataError(f"{name} is a damaged Parquet file. Write it again.") from None
     rows = rows_of_columns(lambda place: _plain(table[place]), len(names), 1 + np.arange(len(table)))
     return ColumnPage(name, names, rows)
 

@@ -41,9 +41,12 @@ class _Part:
 
     def ultimate(self) -> "_Part":
         """Some ultimate tables have an axis for their one duration."""
+        says_ultimate = (
+            "ultimate age" in self.description.lower() and "select age" not in self.description.lower()
+        )
         for place in (0, 1) if self.axes == ["age", "duration"] else ():
             keys = {row[place] for row in self.rows}
-            if len(keys) == 1 < len(self.rows) and (place or keys == {""}):
+            if len(keys) == 1 < len(self.rows) and (says_ultimate if place else keys == {""}):
                 return replace(self, axes=["age"], rows=[[row[1 - place], row[2]] for row in self.rows])
         return self
 

@@ -133,6 +133,10 @@ def _of_frame(
     rates = read_rates(
         frame, [column.role for column in columns], lambda largest: are_fractions(ages, largest)
     )
+    if empty := [
+        column.role for column, values in zip(columns, rates, strict=True) if np.isnan(values).all()
+    ]:
+        findings.append(warning("empty_columns", f"{frame.name} has no values for {listing(empty)}."))
     role = "cohort" if "cohort" in frame and "year" not in frame else "year"
     years = frame.numbers(role, -1)
     frame.refuse((years % 1 > 0) | (np.abs(years) > 9999), role, "it is no year. Correct it.")

@@ -33,7 +33,9 @@ def keep_keyed_rows(frame: Frame, role: str, is_key: Callable[[str], object]) ->
             filled, key = [cell.strip() for cell in cells if cell.strip()], texts[codes[row]]
             numbered[row], outside = any(map(labels.is_number, filled)), not first < row < last
             worded = any(map(str.isalpha, key)) and not key[0].isdigit()
-            text = (outside and worded) or (not numbered[row] and (len(filled) == 1 or (outside and not key)))
+            text = (outside and worded) or (
+                not numbered[row] and (len(filled) == 1 or (outside and not key[:1].isdigit()))
+            )
             notes[row] = text and not any(map(is_error, filled))
         parameters = notes & numbered & (np.arange(len(body)) < first)
         # A block of several, as EIOPA has, is no row that lost its key.

@@ -69,7 +69,7 @@ def check(number):
 
 
 @pytest.mark.parametrize(
-    "number", [*NUMBERS[::150], 950, 1489, 1577, 1924, 2319, 2718, 2745, 2952, 3123, 3139]
+    "number", [*NUMBERS[::150], 950, 1489, 1577, 1924, 2319, 2332, 2718, 2745, 2952, 3123, 3139]
 )
 def test_a_table_is_read_as_pymort_reads_it_or_refused_for_a_true_reason(number):
     check(number)
