@@ -18,7 +18,8 @@ from qxflow.data_contracts import limits
 
 _SUFFIXES = {".txt", ".csv", ".tsv", ".dat", ".xlsx", ".xlsm", ".xls", ".xml", ".parquet", ".gz", ".zip"}
 _NOT_DATA = {"inputdb", "__macosx", "docs"}
-_PIECE_BYTES = 32 * 2**20
+_PIECE_BYTES = 16 * 2**20
+_GZIP = b"\x1f\x8b"
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class Entry:
     @contextmanager
     def stream(self, hashed: bool = False) -> Iterator[IO[bytes]]:
         with reading(str(self.name)), self.opener(hashed) as raw:
-            packed = raw.read(2) == b"\x1f\x8b"
+            packed = raw.read(2) == _GZIP
             raw.seek(0)
             yield cast(IO[bytes], gzip.GzipFile(fileobj=raw)) if packed else raw
 
@@ -69,7 +70,7 @@ class Entry:
 
     def read(self, measure: Callable[[bytes], None] = lambda _: None) -> bytes:
         """All its bytes. `measure` sees them a piece at a time, and may refuse them before they are held."""
-        self._require_within(self.size)
+        self._require_within(max(self.size, self._stated_size()))
         if self.size <= _PIECE_BYTES:
             with self.stream(hashed=True) as stream:
                 content = stream.read(_PIECE_BYTES + 1)
@@ -83,6 +84,20 @@ class Entry:
                 measure(piece)
         with self.stream(hashed=True) as stream:
             return stream.read()
+
+    def _stated_size(self) -> int:
+        """A gzip file ends with its unpacked size, less any multiple of 4 GiB. 0 for another file."""
+        with reading(str(self.name)), self.opener(False) as raw:
+            if self.size < 8 or raw.read(2) != _GZIP:
+                return 0
+            raw.seek(-4, os.SEEK_END)
+            stated = int.from_bytes(raw.read(4), "little")
+            if stated <= limits.UNZIPPED_FILE_BYTES:
+                return stated
+            # A cut file ends with anything, so the size must fit how well the file's start is packed.
+            raw.seek(0)
+            packing = len(gzip.GzipFile(fileobj=raw).read(_PIECE_BYTES)) / raw.tell()
+        return stated if stated <= 2 * packing * self.size else 0
 
     def _require_within(self, size: int) -> None:
         limits.require_within(size, limits.UNZIPPED_FILE_BYTES, f"{self.name}, unpacked,", "bytes or more")

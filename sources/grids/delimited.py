@@ -65,15 +65,18 @@ class _Measure:
         self.rows, self.cells = -skipped, 0
 
     def __call__(self, piece: bytes) -> None:
-        self.rows += piece.count(b"\n") or piece.count(b"\r")
+        codes = np.frombuffer(piece, np.uint8)
+
+        def count(mark: str) -> int:
+            return int(np.count_nonzero(codes == ord(mark)))
+
+        self.rows += count("\n") or count("\r")
         limits.require_within(self.rows, self.most_rows, self.name, "rows or more")
         if self.delimiter == " ":
-            filled = np.frombuffer(piece, np.uint8) > ord(" ")
+            filled = codes > ord(" ")
             self.cells += int(np.count_nonzero(filled[1:] > filled[:-1]))
         else:
-            self.cells += sum(
-                map(piece.count, b",\t" if self.delimiter == EUROSTAT else self.delimiter.encode())
-            )
+            self.cells += sum(map(count, ",\t" if self.delimiter == EUROSTAT else self.delimiter))
         limits.require_within(self.cells, limits.FILE_CELLS, self.name, "cells or more")
 
 
