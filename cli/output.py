@@ -68,7 +68,7 @@ def print_table(table: Table) -> None:
     rows = [[" ".join(cell.split()) for cell in row] for row in (table.columns, *table.rows)]
     widths = [max(len(row[place]) for row in rows) for place in range(len(table.columns))]
     if table.caption:
-        say(table.caption, "bold")
+        say(table.heading, "bold")
     for number, row in enumerate(rows):
         cells = [
             cell.ljust(width) if place < table.labels else cell.rjust(width)

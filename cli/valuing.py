@@ -108,7 +108,7 @@ def value(
         output.print_json(totals_of(bands) | about | rows | {"path": target and str(target)})
         return
     spots = book.terms.spots
-    rate = f"{spots[0]:.2%}" if len(spots) == 1 else "the yield curve"
+    rate = f"{spots[0]:z.2%}" if len(spots) == 1 else "the yield curve"
     output.print_table(band_table(bands, f"Liabilities on 1 January {book.lives.year}, at {rate}{label}"))
     for note in notes:
         output.bullet(note)

@@ -89,8 +89,8 @@ def stability_tables(record: Record) -> list[Table]:
                 measure_title(measure, age),
                 trial,
                 where,
-                format(worst.change, f"+{form}"),
-                format(own.change.abs().mean(), form),
+                number(worst.change, f"+{form}"),
+                number(own.change.abs().mean(), form),
             ]
         )
     caption = (
@@ -109,7 +109,7 @@ def _stability(record: Record) -> Section:
                 charts.line(trial, rows.year, rows.change, **charts.style_of(n), mode="lines+markers")
                 for n, (trial, rows) in enumerate(own.groupby("trial"))
             ]
-            figure = charts.figure(traces, "New year of data", "Years", showlegend=True)
+            figure = charts.figure(traces, "New year of data", "Change (years)", showlegend=True)
             blocks.append(
                 Chart(f"stability_{sex}", f"Each update's move of cohort e{age}, {sex}", figure, population)
             )

@@ -22,7 +22,7 @@ def _headline(record: Record) -> pd.DataFrame:
 
 def _with_gap(measure: str, value: float, gap: float) -> str:
     return (
-        f"{value:.2f} ({gap / (value - gap):+.1%})" if measure == "annuity" else f"{value:.2f} ({gap:+.2f})"
+        f"{value:.2f} ({gap / (value - gap):+z.1%})" if measure == "annuity" else f"{value:.2f} ({gap:+z.2f})"
     )
 
 

@@ -37,10 +37,10 @@ def moves(record: Record) -> Iterator[Block]:
                 steps[steps.change.abs() >= 0.005].sort_values("change", key=abs, ascending=False).head(3)
             )
             reasons = "; ".join(
-                f"{_TITLES.get(row.step, row.step)}: {row.change:+.2f}" for row in largest.itertuples()
+                f"{_TITLES.get(row.step, row.step)}: {row.change:+z.2f}" for row in largest.itertuples()
             )
             items.append(
-                f"{sex.capitalize()} life expectancy at {age} moved by {steps.change.sum():+.2f} years"
+                f"{sex.capitalize()} life expectancy at {age} moved by {steps.change.sum():+z.2f} years"
                 + (f" ({reasons})" if reasons else "")
             )
         yield Bullets(items, population)
@@ -64,7 +64,7 @@ def bridge_tables(record: Record) -> Iterator[Table]:
         ]
         titles = ["Step", *(measure_title(*column) for column in columns)]
         yield Table(
-            f"{population} {sex}, valued in {int(ends[0].year)}",
+            f"{sex.capitalize()}, valued in {int(ends[0].year)}",
             titles,
             rows,
             population=population,
@@ -87,7 +87,7 @@ def analysis_of_change(record: Record) -> Section:
     ):
         if age == bridge.age.max():
             own = own[own.change != 0]
-            figure = charts.waterfall(list(own.step), list(own.change), unit_of(measure))
+            figure = charts.waterfall(list(own.step), list(own.change), unit_of(measure), "+.3f")
             blocks.append(
                 Chart(
                     f"bridge_{measure}_{age}_{sex}",
@@ -107,9 +107,9 @@ def _experience(record: Record) -> Iterator[Block]:
             for sex, rows in own.groupby("sex", sort=False)
         ]
         figure = charts.figure(
-            traces, "Year", "Actual over expected deaths", yaxis={"tickformat": "+.1%"}, xaxis={"dtick": 1}
+            traces, "Year", "Actual over expected, less 1", yaxis={"tickformat": "+.1%"}, xaxis={"dtick": 1}
         )
-        yield Chart("experience", "The new years against the earlier run's best estimate", figure, population)
+        yield Chart("experience", "Deaths in the new years, above those that the earlier run expected", figure, population)
         rows = [
             [r.sex, str(r.year), f"{r.actual:,.0f}", f"{r.expected:,.0f}", f"{r.ratio:.3f}"]
             for r in own.itertuples()
@@ -141,7 +141,7 @@ def _revisions(record: Record) -> Iterator[Block]:
                 str(row.age),
                 f"{row.before:,.8g}",
                 f"{row.after:,.8g}",
-                f"{row.share:+.1%}",
+                f"{row.share:+z.1%}",
             ]
             for row in largest.head(_LISTED_REVISIONS).itertuples()
         ]
@@ -160,7 +160,7 @@ def diff_document(record: Record) -> Document:
             measure_title(row.measure, row.age),
             f"{row.before:.2f}",
             f"{row.after:.2f}",
-            f"{row.change:+.2f}",
+            f"{row.change:+z.2f}",
         ]
         for row in by_age(record, "changes").itertuples()
     ]

@@ -2,10 +2,13 @@
 
 from collections.abc import Sequence
 from html import escape
+from textwrap import wrap
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+from qxflow.reports.document import number
 
 Trace = dict[str, Any]
 
@@ -14,6 +17,8 @@ PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 SEX_COLOURS = {"male": PALETTE[0], "female": PALETTE[1], "total": PALETTE[2]}
 _DASHES = ("solid", "dash", "dot", "dashdot")
 _GREY = "#6b7280"
+# In letters. A longer line would leave no room for the bars on a phone or on paper.
+_LABEL_WIDTH = 19
 
 
 def as_text(text: str) -> str:
@@ -27,12 +32,12 @@ def _values(values: ArrayLike, digits: int = 6) -> list[Any]:
         return array.tolist()
     if array.dtype.kind != "f":
         return [as_text(str(value)) for value in array]
-    return [float(f"{value:.{digits}g}") if value - value == 0 else None for value in array.tolist()]
+    return [float(f"{value:z.{digits}g}") if value - value == 0 else None for value in array.tolist()]
 
 
-def style_of(number: int) -> dict[str, str]:
+def style_of(place: int) -> dict[str, str]:
     """A colour and a dash that tell the n-th of many lines apart."""
-    return {"colour": PALETTE[number % len(PALETTE)], "dash": _DASHES[number // len(PALETTE) % len(_DASHES)]}
+    return {"colour": PALETTE[place % len(PALETTE)], "dash": _DASHES[place // len(PALETTE) % len(_DASHES)]}
 
 
 def line(name: str, x: ArrayLike, y: ArrayLike, colour: str, dash: str = "solid", **more: Any) -> Trace:
@@ -110,7 +115,7 @@ def heat_map(
         "name": name,
         "x": _values(years),
         "y": _values(ages),
-        "z": np.where(np.isfinite(values), values.round(2), None).tolist(),  # type: ignore[call-overload]
+        "z": np.where(np.isfinite(values), values.round(2) + 0.0, None).tolist(),  # type: ignore[call-overload]
         "zmin": -limit,
         "zmax": limit,
         "colorscale": [[0, low], [0.5, "#f7f7f7"], [1, high]],
@@ -119,26 +124,46 @@ def heat_map(
     return figure([trace], "Year", "Age", xaxis={"showgrid": False}, yaxis={"showgrid": False})
 
 
-def waterfall(steps: Sequence[str], changes: Sequence[float], unit: str) -> dict[str, Any]:
-    amounts = [*changes, sum(changes)]
+def labelled_rows(labels: Sequence[str], categories: str) -> dict[str, Any]:
+    """Lay out horizontal bars from the top down, with room for every line of every label."""
+    lines = [wrap(label, _LABEL_WIDTH) for label in labels]
+    names = [as_text(label) for label in labels]
+    axis = {
+        "type": "category",
+        "autorange": "reversed",
+        "categoryarray": names,
+        "tickvals": names,
+        "ticktext": ["<br>".join(map(as_text, label)) for label in lines],
+    }
+    row_height = 8 + 15 * max(map(len, lines), default=1)
+    return {"yaxis": axis, "height": max(310, 70 + row_height * len(labels)), "meta": {"categories": categories}}
+
+
+def waterfall(steps: Sequence[str], changes: Sequence[float], unit: str, form: str) -> dict[str, Any]:
+    """Draw the steps and their total. The figures stand in a margin of their own, where no edge cuts them."""
+    amounts, labels = [*changes, sum(changes)], [*steps, "total"]
+    texts = [number(amount, form) for amount in amounts]
     trace = {
         "type": "waterfall",
         "orientation": "h",
         "name": "Change",
-        "y": _values(np.array([*steps, "total"])),
+        "y": _values(np.array(labels)),
         "x": _values(np.array(amounts)),
         "measure": ["relative"] * len(steps) + ["total"],
-        "text": [f"{amount:+.2f}" for amount in amounts],
-        "textposition": "outside",
-        "cliponaxis": False,
+        "text": texts,
+        "textposition": "none",
         "increasing": {"marker": {"color": PALETTE[0]}},
         "decreasing": {"marker": {"color": PALETTE[1]}},
         "totals": {"marker": {"color": _GREY}},
         "connector": {"line": {"color": "#c5c9d1", "width": 1}},
     }
-    reached = np.cumsum([0, *changes])
-    room = 0.2 * np.ptp(reached) + 0.005
-    across = {"range": [float(reached.min() - room), float(reached.max() + room)]}
+    room = 12 + 8 * max(map(len, texts))
+    at_right = {"xref": "paper", "x": 1, "xanchor": "right", "xshift": room - 2, "showarrow": False}
     return figure(
-        [trace], f"Change ({unit.lower()})", "", xaxis=across, yaxis={"autorange": "reversed", "dtick": 1}
+        [trace],
+        f"Change ({unit.lower()})",
+        "",
+        annotations=[at_right | {"y": row, "text": text} for row, text in enumerate(texts)],
+        margin={"l": 10, "r": room, "t": 10, "b": 10},
+        **labelled_rows(labels, "Step"),
     )

@@ -1,5 +1,6 @@
-"""What a report is made of. A block with a population shows only while that population is chosen."""
+"""What a report is made of. A block with a population names it, and shows only while it is chosen."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,6 +15,7 @@ MODEL_TITLES = {
     **{name: name.upper() for name in ("cbd", "apc", "m6", "m7")},
     **{f"{name}_improvement": f"{name.upper()} improvement" for name in ("cbd", "apc")},
 }
+PORTFOLIO = "Portfolio"
 _MONEY = ((1e9, "billion"), (1e6, "million"), (1e3, "thousand"))
 VERDICTS = {
     "pass": "passes the verdict",
@@ -55,15 +57,28 @@ class Table:
     # For the terminal, which has no text between its tables.
     note: str = ""
 
+    @property
+    def heading(self) -> str:
+        return f"{self.population}: {self.caption}" if self.population else self.caption
+
 
 @dataclass(frozen=True)
 class Chart:
-    """`figure` is a Plotly figure as plain values."""
+    """`figure` is a Plotly figure as plain values. `covers` says whose it is if it has no `population`."""
 
     name: str
     title: str
     figure: dict[str, Any]
     population: str | None = None
+    covers: str = "All populations"
+
+    @property
+    def subject(self) -> str:
+        return self.population or self.covers
+
+    @property
+    def heading(self) -> str:
+        return f"{self.subject}: {self.title}"
 
 
 @dataclass(frozen=True)
@@ -109,8 +124,8 @@ def model_title(name: str) -> str:
 
 
 def number(value: Any, form: str = ".2f") -> str:
-    """A dash stands for a missing value."""
-    return "–" if value is None or value != value else format(value, form)
+    """Format a figure, with a dash for a missing one and no minus on one that rounds to zero."""
+    return "–" if value is None or value != value else format(float(value), re.sub(r"^\+?", r"\g<0>z", form))
 
 
 def measure_title(measure: str, age: int) -> str:
@@ -139,5 +154,5 @@ def money(amount: float, like: float | None = None, sign: str = "", named: bool 
     """In the unit that suits `like`, and in no currency."""
     like = amount if like is None else like
     size, name = money_unit(like)
-    text = format(amount / size, f"{sign},.{1 if abs(like) >= 100 * size else 2}f")
+    text = number(amount / size, f"{sign},.{1 if abs(like) >= 100 * size else 2}f")
     return f"{text} {name}".strip() if named else text

@@ -87,7 +87,7 @@ def headline_table(record: Record, figures: list[Figure]) -> Table:
     cells: dict[tuple[str, str], list[str]] = {}
     for figure in figures:
         band = f" ({figure.span(figure.band)})" if figure.band else ""
-        change = "" if figure.change is None else f" [{figure.change:+.2f}]"
+        change = "" if figure.change is None else f" [{figure.change:+z.2f}]"
         cells.setdefault((figure.population, figure.sex), []).append(
             f"{figure.text(figure.value)}{band}{change}"
         )

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from qxflow.reports import charts
-from qxflow.reports.document import Block, Chart, Section, Table, Text, Tiles, money, money_unit, number
+from qxflow.reports.document import PORTFOLIO, Block, Chart, Section, Table, Text, Tiles, money, money_unit, number
 from qxflow.reports.headline import band_name, band_of
 from qxflow.store.manifest import valuation_year
 from qxflow.store.record import Record
@@ -31,7 +31,7 @@ def _shock(totals: dict[str, Any]) -> str:
 
 
 def _whole(amount: float, total: float, sign: str = "") -> str:
-    return format(amount, f"{sign},.0f" if abs(total) >= 10_000 else f"{sign},.4f")
+    return number(amount, f"{sign},.0f" if abs(total) >= 10_000 else f"{sign},.4f")
 
 
 def band_table(bands: pd.DataFrame, caption: str) -> Table:
@@ -106,9 +106,11 @@ def liability_bridge(record: Record) -> Iterator[Table]:
 
 def change_blocks(record: Record) -> Iterator[Block]:
     for ends in _rows(record, "changes").itertuples():
-        steps, (size, name) = _rows(record, "bridge").query("change != 0"), money_unit(ends.before)
-        figure = charts.waterfall(list(steps.step), list(steps.change / size), name or "money")
-        yield Chart("bridge_liabilities", "Liabilities", figure)
+        steps = _rows(record, "bridge").query("change != 0")
+        size, name = money_unit(max([abs(ends.change), *steps.change.abs()]))
+        form = "+,.2f" if abs(ends.before) >= 10_000 else "+,.4f"
+        figure = charts.waterfall(list(steps.step), list(steps.change / size), name or "money", form)
+        yield Chart("bridge_liabilities", "Liabilities", figure, covers=PORTFOLIO)
     yield from liability_bridge(record)
 
 
@@ -137,7 +139,7 @@ def liability_card(record: Record) -> Iterator[Section]:
         return
     totals, band, study = totals_of(record.frame("liabilities")), _band(record), record.manifest["study"]
     interest = study["valuation"].get("interest", study["outputs"]["interest"])
-    rate = "on the yield curve" if isinstance(interest, dict) else f"at {interest:.2%} interest"
+    rate = "on the yield curve" if isinstance(interest, dict) else f"at {interest:z.2%} interest"
     tiles = [
         ("Best estimate", money(totals["value"]), f"{band_name(record)}: {band}" if band else rate, ""),
         ("Duration", number(totals["duration"], ".1f"), f"years, {rate}", ""),
@@ -164,6 +166,10 @@ def liability_card(record: Record) -> Iterator[Section]:
     )
 
 
+def _in_unit(quantity: str, unit: str) -> str:
+    return f"{quantity} ({unit})" if unit else quantity
+
+
 def liability_section(record: Record) -> Section:
     if "liabilities" not in record.names:
         return Section("Liabilities", [])
@@ -177,7 +183,8 @@ def liability_section(record: Record) -> Section:
         Chart(
             "cash_flows",
             "Expected payments, by the member's sex",
-            charts.figure(traces, "Year", name.capitalize() or "Amount", barmode="stack"),
+            charts.figure(traces, "Year", _in_unit("Payments", name), barmode="stack"),
+            covers=PORTFOLIO,
         )
     ]
     size, name = money_unit(bands.value.max())
@@ -187,9 +194,9 @@ def liability_section(record: Record) -> Section:
         for sex, own in bands.groupby("sex", sort=False)
     ]
     figure = charts.figure(
-        traces, "Age", name.capitalize() or "Value", xaxis={"type": "category", "categoryarray": ages}
+        traces, "Age", _in_unit("Value", name), xaxis={"type": "category", "categoryarray": ages}
     )
-    blocks += [Chart("liabilities", "Value by age", figure), band_table(bands, "By sex and age")]
+    blocks += [Chart("liabilities", "Value by age", figure, covers=PORTFOLIO), band_table(bands, "By sex and age")]
     if len(found := _rows(record, "quantiles")):
         total = bands.value.sum()
         rows = [

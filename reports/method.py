@@ -53,8 +53,8 @@ def _estimation(model: dict[str, Any]) -> str:
 def _rate(target: dict[str, Any]) -> str:
     if isinstance(target["rate"], dict):
         points = sorted((int(age), rate) for age, rate in target["rate"].items())
-        return ", ".join(f"{rate:.2%} at age {age}" for age, rate in points) + " and linear between"
-    return "{:.2%} a year, tapered to 0 between ages {} and {}".format(target["rate"], *target["taper"])
+        return ", ".join(f"{rate:z.2%} at age {age}" for age, rate in points) + " and linear between"
+    return "{:z.2%} a year, tapered to 0 between ages {} and {}".format(target["rate"], *target["taper"])
 
 
 def _convergence(target: dict[str, Any]) -> str:
@@ -153,6 +153,6 @@ def method(record: Record) -> Section:
                 "q = 1 - exp(-m)      e = Σ S(j) q(j) / m(j)      annuity = Σ S(j) / (1 + i)ʲ",
                 style="formula",
             ),
-            Text(f"The annuity pays 1 a year in advance, at i = {study['outputs']['interest']:.2%}."),
+            Text(f"The annuity pays 1 a year in advance, at i = {study['outputs']['interest']:z.2%}."),
         ]
     return Section("Method", [*blocks, *(_portfolio(study) if "basis" in record.names else ())])

@@ -15,7 +15,9 @@ from qxflow.reports.document import Document
 from qxflow.reports.projection import projection_document
 from qxflow.reports.sweep import sweep_document
 from qxflow.reports.variations import variation_document
+from qxflow.reports.verdict import opening
 from qxflow.store.files import FORMAT_VERSION
+from qxflow.store.manifest import Manifest, synthetic_label
 from qxflow.store.record import Record
 
 _DOCUMENTS = {
@@ -53,6 +55,12 @@ def plotly_script() -> str:
     return base64.b64encode(gzip.compress(script, compresslevel=4, mtime=0)).decode()
 
 
+def _source(manifest: Manifest) -> str:
+    """Say where a chart's numbers come from, as its CSV file travels without the page."""
+    run = f"run {manifest['run_id']}" if "run_id" in manifest else "not stored"
+    return " ".join([*opening(manifest), f"{manifest['name']}{synthetic_label(manifest)}, {run}"])
+
+
 def render(record: Record) -> str:
     document = document_of(record)
     charts = document.charts()
@@ -61,6 +69,7 @@ def render(record: Record) -> str:
     return _template().render(
         document=document,
         draft=record.manifest.get("draft"),
+        source=_source(record.manifest),
         figures=figures,
         chart_numbers={id(chart): number for number, chart in enumerate(charts)},
         id=id,

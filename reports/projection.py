@@ -124,7 +124,7 @@ def _tiles(record: Record, figures: list[Figure], populations: list[str]) -> Ite
         interest = record.manifest["study"]["outputs"]["interest"]
         yield Text(
             "Cohort e is the remaining life expectancy at that age, allowing for future improvement. "
-            f"The annuity is the value of 1 a year for life, at {interest:.2%} interest.",
+            f"The annuity is the value of 1 a year for life, at {interest:z.2%} interest.",
             style="aside",
         )
     yield from explanation(record)
@@ -186,7 +186,7 @@ def _comparison(record: Record) -> Iterator[Chart]:
         now = charts.marker_line("x", record.manifest["first_projected_year"] - 0.5)
         figure = charts.figure(traces, "Year", unit_of(measure), shapes=now, legend={"font": {"size": 11}})
         yield Chart(
-            f"comparison_{sex}", f"{measure_title(measure, age)}, {sex}. Click a name to hide it", figure
+            f"comparison_{sex}", f"{measure_title(measure, age)}, {sex}", figure
         )
 
 
@@ -210,7 +210,7 @@ def _fit_tables(record: Record) -> Iterator[Block]:
         yield Table("Goodness of fit", columns, rows, 2, population)
     effects = parameters[parameters.axis == "population"]
     if len(effects):
-        rows = [[row.population, row.sex, row.term, f"{row.value:.4f}"] for row in effects.itertuples()]
+        rows = [[row.population, row.sex, row.term, f"{row.value:z.4f}"] for row in effects.itertuples()]
         yield Table("Population effects", ["Population", "Sex", "Term", "Estimate"], rows, 3, folded=True)
     for population, own in (
         record.frame("posterior").groupby("population") if "posterior" in record.names else ()
@@ -233,7 +233,7 @@ def _fit_tables(record: Record) -> Iterator[Block]:
         record.frame("validation").groupby("population") if "validation" in record.names else ()
     ):
         scores = own.groupby(["sex", "year"], sort=False).log_score.mean()
-        rows = [[sex, str(year), f"{score:.2f}"] for (sex, year), score in scores.items()]
+        rows = [[sex, str(year), f"{score:z.2f}"] for (sex, year), score in scores.items()]
         yield Table("Held-out years", ["Sex", "Year", "Mean log score per cell"], rows, 2, population)
 
 
@@ -259,7 +259,7 @@ def _dynamics_tables(record: Record) -> Iterator[Table]:
         matrix = covariances[population]
         names = list(matrix.series.unique())
         cells = matrix.estimate.to_numpy().reshape(len(names), -1)
-        rows = [[name, *(f"{value:.4g}" for value in row)] for name, row in zip(names, cells, strict=True)]
+        rows = [[name, *(f"{value:z.4g}" for value in row)] for name, row in zip(names, cells, strict=True)]
         yield Table("Covariance of the yearly shocks", ["Series", *names], rows, 1, population, folded=True)
 
 
@@ -273,7 +273,7 @@ def _sensitivity(record: Record) -> Iterator[Block]:
                 r.sex,
                 str(r.age),
                 f"{r.annuity:.3f}",
-                f"{r.standard_shock:+.2%}",
+                f"{r.standard_shock:+z.2%}",
                 *([number(r.value_at_risk, "+.2%")] if simulated else []),
             ]
             for r in own.itertuples()

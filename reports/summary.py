@@ -65,7 +65,7 @@ def as_markdown(run: StoredRun) -> str:
             ["---"] * len(table.columns),
             *(map(_plain, row) for row in table.rows),
         ]
-        lines += [f"**{_plain(table.caption)}**", "", *(f"| {' | '.join(row)} |" for row in rows), ""]
+        lines += [f"**{_plain(table.heading)}**", "", *(f"| {' | '.join(row)} |" for row in rows), ""]
     lines += [f"- {_plain(warning)}" for warning in manifest["warnings"]]
     return "\n".join([*lines, "", f"Report: {_plain(str(run.path / 'report.html'))}"])
 
@@ -81,6 +81,6 @@ def as_html(record: Record) -> str:
         cells = "".join(
             f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in row)}</tr>" for tag, row in rows
         )
-        parts.append(f"<table><caption>{escape(table.caption)}</caption>{cells}</table>")
+        parts.append(f"<table><caption>{escape(table.heading)}</caption>{cells}</table>")
     parts.append(f"<ul>{''.join(f'<li>{escape(warning)}</li>' for warning in manifest['warnings'])}</ul>")
     return "".join([*parts, f"<p>Tables: {', '.join(record.names)}</p>"])

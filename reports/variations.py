@@ -56,7 +56,7 @@ def ranking_tables(record: Record, population: str) -> Iterator[Table]:
     order = spread[by].mean(axis=1).sort_values(ascending=False, kind="stable").index
     rows = [[key, *(_figure(name, value, like) for name, value in spread.loc[key].items())] for key in order]
     yield Table(
-        f"{population}: how far the choices lie apart, the largest first",
+        "How far the choices lie apart, the largest first",
         ["Varied", *wide.columns],
         rows,
         1,
@@ -77,7 +77,7 @@ def ranking_tables(record: Record, population: str) -> Iterator[Table]:
         for choice in wide.loc[key].sort_values(by, key=abs, ascending=False, kind="stable").index
     ]
     yield Table(
-        f"{population}: each choice against the first that passes"
+        "Each choice against the first that passes"
         + " (*: its sign varies)" * any("*" in "".join(row[2:]) for row in rows),
         ["Varied", "Choice", *wide.columns],
         rows,
@@ -107,7 +107,7 @@ def member_table(record: Record, population: str) -> Table:
             [label, worst, *(_figure(name, value, wide[name].max()) for name, value in values.items())]
         )
     return Table(
-        f"{population}: every member" + (f", in {years[0]:.0f}" if len(years) == 1 else ""),
+        "Every member" + (f", in {years[0]:.0f}" if len(years) == 1 else ""),
         ["Choices", "Verdict", *wide.columns],
         rows,
         2,

@@ -88,7 +88,7 @@ def verdict_section(record: Record) -> Section:
             [row.outcome, row.sex, row.check.replace("_", " "), number(row.value), row.bounds]
             for row in own.itertuples()
         ]
-        caption = f"The {len(rows)} checks of {population}, each at its worst"
+        caption = f"The {len(rows)} checks, each at its worst"
         columns = ["Outcome", "Sex", "Check", "Value", "Bounds"]
         blocks.append(Table(caption, columns, rows, 3, population, folded=True))
     return Section("Verdict", blocks)

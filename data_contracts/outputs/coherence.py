@@ -192,7 +192,7 @@ def check_finishing(fit: Fit, best: BestEstimate, year: int, smoothing: str | No
             f"the {smoothing} curve does not follow these rates, and moves cohort life expectancy at {age}. "
             "Remove projection.smoothing, or use a law that suits the ages. It moves by:"
         )
-        detail, bounds = f"{smooth - raw:+.2f} years, from {raw:.2f}", (-_MOST_SMOOTHING, _MOST_SMOOTHING)
+        detail, bounds = f"{smooth - raw:+z.2f} years, from {raw:.2f}", (-_MOST_SMOOTHING, _MOST_SMOOTHING)
         yield Check(fit.population, fit.sex, "smoothing", smooth - raw, bounds, "warn", problem, detail)
 
 

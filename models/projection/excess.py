@@ -38,8 +38,8 @@ def size_of_excess(excess: Excess, fit: Fit, expected: Rates, remarks: list[Rema
     if excess.measured:
         size = _measured(fit, expected, excess)
         text = (
-            f"the excess measured in {spans(excess.years)} is {np.expm1(size.min()):+.1%} to "
-            f"{np.expm1(size.max()):+.1%}, by age. It halves every {excess.half_life:g} years."
+            f"the excess measured in {spans(excess.years)} is {np.expm1(size.min()):+z.1%} to "
+            f"{np.expm1(size.max()):+z.1%}, by age. It halves every {excess.half_life:g} years."
         )
         remarks.append(note(text, fit.subject))
         return size

@@ -88,8 +88,7 @@ class Result:
                 f"There is no chart {name!r} of {population!r}. {suggest(population, map(str, named))}"
             )
         chart = named.get(population) or next(iter(named.values()))
-        owner = f"{chart.population}: " if chart.population else ""
-        title = as_text(owner + chart.title + synthetic_label(self._record.manifest))
+        title = as_text(chart.heading + synthetic_label(self._record.manifest))
         return Figure(chart.figure, skip_invalid=True).update_layout(
             title={"text": title, "y": 0.97}, margin={"t": 80}
         )

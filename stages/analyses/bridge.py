@@ -219,14 +219,14 @@ def review_reasons(study: Study, changes: Outcome) -> list[str]:
         if row["measure"] == "liabilities":
             share = row["change"] / (row["before"] or 1)
             if review.liabilities is not None and abs(share) > review.liabilities:
-                reasons.insert(0, f"Liabilities moved by {share:+.2%}, more than {review.liabilities:.2%}.")
+                reasons.insert(0, f"Liabilities moved by {share:+z.2%}, more than {review.liabilities:.2%}.")
             continue
         if review.ages and row["age"] not in review.ages:
             continue
         who, share = f"{row['population']} {row['sex']}", row["change"] / row["before"]
         if row["measure"] == "annuity" and review.annuity is not None and abs(share) > review.annuity:
             reasons.append(
-                f"{who}: the annuity at {row['age']} moved by {share:+.2%}, more than {review.annuity:.2%}."
+                f"{who}: the annuity at {row['age']} moved by {share:+z.2%}, more than {review.annuity:.2%}."
             )
         elif (
             row["measure"] != "annuity"
@@ -234,7 +234,7 @@ def review_reasons(study: Study, changes: Outcome) -> list[str]:
             and abs(row["change"]) > review.life_expectancy
         ):
             reasons.append(
-                f"{who}: cohort e{row['age']} moved by {row['change']:+.2f} years, more than "
+                f"{who}: cohort e{row['age']} moved by {row['change']:+z.2f} years, more than "
                 f"{review.life_expectancy:g}."
             )
     return reasons
