@@ -29,6 +29,8 @@ _COLUMNS = {
     "mape": "MAPE",
 }
 _COLUMNS |= {"mse": "MSE", "sse": "SSE"}
+# Errors run together over years, ages and sexes, so a sound 95% band may well cover a few points less.
+_LEAST_COVERAGE = 0.9
 
 
 def _labelled(frame: pd.DataFrame) -> pd.DataFrame:
@@ -66,6 +68,40 @@ def league_tables(record: Record) -> list[Table]:
         ]
         tables.append(Table(f"{title}, best first", ["Model", *_COLUMNS.values()], rows))
     return tables
+
+
+def conclusions(record: Record) -> list[str]:
+    """Say for each model whether its bands held, by the band that allows for chance where there is one."""
+    totals = _labelled(record.frame("scores")).query("by == 'total'")
+    with_chance = "observable_coverage" in totals and totals.observable_coverage.notna().any()
+    totals = totals.assign(held=totals["observable_coverage" if with_chance else "coverage"]).dropna(
+        subset="held"
+    )
+    if totals.empty:
+        return ["There are no bands to judge. Set backtest.paths to simulate them."]
+    sentences = []
+    for trial, scores in totals.groupby("trial", sort=False):
+        shares = {
+            "q" if name == "qx" else f"period {name}": rows.held.iloc[0]
+            for name, _, rows in _subjects(scores)
+            if len(rows)
+        }
+        narrow = [name for name, share in shares.items() if round(share, 3) < _LEAST_COVERAGE]
+        answer = (
+            "the bands held"
+            if not narrow
+            else "the bands did not hold, and are too narrow"
+            if len(narrow) == len(shares)
+            else f"the bands held only in part, and are too narrow for {' and '.join(narrow)}"
+        )
+        figures = ", ".join(f"{share:.1%} for {name}" for name, share in shares.items())
+        sentences.append(f"{trial}: {answer}. Their coverage was {figures}.")
+    chance = (
+        'That is the coverage "with chance", as observed rates hold the chance variation of their deaths.'
+        if with_chance
+        else "That coverage leaves out the chance variation of the deaths, which counts against a band."
+    )
+    return [*sentences, f"A 95% band counts as holding from {_LEAST_COVERAGE:.0%}. {chance}"]
 
 
 def _revisions(record: Record) -> pd.DataFrame:
@@ -116,7 +152,7 @@ def _stability(record: Record) -> Section:
     return Section("Stability", blocks)
 
 
-def _breakdowns(name: str, title: str, scores: pd.DataFrame) -> Section:
+def _breakdowns(name: str, title: str, scores: pd.DataFrame, covers: str) -> Section:
     blocks: list[Block] = []
     wanted = [
         ("horizon", "coverage"),
@@ -145,7 +181,8 @@ def _breakdowns(name: str, title: str, scores: pd.DataFrame) -> Section:
             shapes=aim,
             showlegend=True,
         )
-        blocks += [Chart(f"{name}_{column}_by_{by}", f"{_COLUMNS[column]} by {by}", figure)] if traces else []
+        heading = f"{title}, {_COLUMNS[column]} by {by}"
+        blocks += [Chart(f"{name}_{column}_by_{by}", heading, figure, covers=covers)] if traces else []
     origins = [
         [row.trial, f"{row.origin:.0f}", *_cells(row)] for row in scores[scores.by == "origin"].itertuples()
     ]
@@ -191,6 +228,9 @@ def _against_observed(forecasts: pd.DataFrame) -> Iterator[Chart]:
 def backtest_document(record: Record) -> Document:
     manifest, forecasts = record.manifest, record.frame("forecasts")
     settings, origins = manifest["study"]["backtest"], ", ".join(map(str, sorted(forecasts.origin.unique())))
+    populations = common.followed_first(record, forecasts.population.unique())
+    covers = populations[0] if len(populations) == 1 else "All populations"
+    *answers, rule = conclusions(record)
     reading = [
         Text(
             f"Each model was refitted on the data up to {origins} ({settings['scheme'].replace('_', ' ')} "
@@ -208,17 +248,25 @@ def backtest_document(record: Record) -> Document:
         title=f"{manifest['name']}: backtest",
         subtitle=common.subtitle(manifest),
         cards=[
-            Section("League table", [*league_tables(record), *stability_tables(record)], "wide"),
+            Section(
+                "Did the bands hold?",
+                [
+                    *(Text(text, style="lead") for text in answers),
+                    Text(rule, style="aside" if answers else ""),
+                ],
+                "wide",
+            ),
+            Section(f"{covers}: league table", [*league_tables(record), *stability_tables(record)], "wide"),
             Section("How to read it", reading),
             attention(manifest),
         ],
         sections=[
-            *(_breakdowns(*subject) for subject in _subjects(_labelled(record.frame("scores")))),
+            *(_breakdowns(*subject, covers) for subject in _subjects(_labelled(record.frame("scores")))),
             Section("Forecasts", list(_against_observed(forecasts)) if len(forecasts) else []),
             _stability(record),
             common.data_quality(record),
             common.provenance(manifest),
         ],
-        populations=list(forecasts.population.unique()),
+        populations=populations,
         synthetic=manifest["synthetic"],
     )

@@ -27,7 +27,7 @@ def basis_blocks(record: Record, own: PopulationCharts) -> Iterator[Block]:
         data, cells = (frame[frame.sex == sex] for frame in (own.frames["data"], own.frames["residuals"]))
         yield _heat_map(own, sex, found, cells, data)
     yield Text(
-        "Left of the dotted line are observed improvements, smoothed over a few ages and years; years "
+        "left of the dotted line are observed improvements, smoothed over a few ages and years; years "
         "without weight are blank. Right of it is the best estimate. A diagonal is a generation.",
         own.population,
         "aside",

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from qxflow.reports import charts
+from qxflow.reports import charts, common
 from qxflow.reports.document import (
     Block,
     Bullets,
@@ -39,8 +39,9 @@ def moves(record: Record) -> Iterator[Block]:
             reasons = "; ".join(
                 f"{_TITLES.get(row.step, row.step)}: {row.change:+z.2f}" for row in largest.itertuples()
             )
+            whose = f"National {sex}" if common.has_portfolio(record.manifest) else sex.capitalize()
             items.append(
-                f"{sex.capitalize()} life expectancy at {age} moved by {steps.change.sum():+z.2f} years"
+                f"{whose} life expectancy at {age} moved by {steps.change.sum():+z.2f} years"
                 + (f" ({reasons})" if reasons else "")
             )
         yield Bullets(items, population)
@@ -109,7 +110,12 @@ def _experience(record: Record) -> Iterator[Block]:
         figure = charts.figure(
             traces, "Year", "Actual over expected, less 1", yaxis={"tickformat": "+.1%"}, xaxis={"dtick": 1}
         )
-        yield Chart("experience", "Deaths in the new years, above those that the earlier run expected", figure, population)
+        yield Chart(
+            "experience",
+            "Deaths in the new years, above those that the earlier run expected",
+            figure,
+            population,
+        )
         rows = [
             [r.sex, str(r.year), f"{r.actual:,.0f}", f"{r.expected:,.0f}", f"{r.ratio:.3f}"]
             for r in own.itertuples()
@@ -185,6 +191,6 @@ def diff_document(record: Record) -> Document:
             )
         ],
         sections=[analysis_of_change(record), Section("All populations", [totals])],
-        populations=list(by_age(record, "changes").population.unique()),
+        populations=common.followed_first(record, by_age(record, "changes").population.unique()),
         synthetic=manifest["synthetic"],
     )

@@ -136,7 +136,11 @@ def labelled_rows(labels: Sequence[str], categories: str) -> dict[str, Any]:
         "ticktext": ["<br>".join(map(as_text, label)) for label in lines],
     }
     row_height = 8 + 15 * max(map(len, lines), default=1)
-    return {"yaxis": axis, "height": max(310, 70 + row_height * len(labels)), "meta": {"categories": categories}}
+    return {
+        "yaxis": axis,
+        "height": max(310, 70 + row_height * len(labels)),
+        "meta": {"categories": categories},
+    }
 
 
 def waterfall(steps: Sequence[str], changes: Sequence[float], unit: str, form: str) -> dict[str, Any]:

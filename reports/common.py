@@ -1,12 +1,25 @@
-"""The parts that every kind of report has: a subtitle, data quality and provenance."""
+"""The parts that every kind of report has: a subtitle, its populations, data quality and provenance."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
+from qxflow.data_contracts.populations import population_key
 from qxflow.reports.document import Block, Section, Table, Text, model_title
 from qxflow.store.manifest import Manifest, last_years
 from qxflow.store.record import Record
+
+
+def has_portfolio(manifest: Manifest) -> bool:
+    return any(section in manifest["study"] for section in ("basis", "experience", "valuation"))
+
+
+def followed_first(record: Record, populations: Iterable[str]) -> list[str]:
+    """Order the populations so that a page opens on the one whose trend the portfolio follows."""
+    study = record.manifest["study"]
+    aliases = study["data"].get("aliases")
+    followed = population_key(study.get("basis", {}).get("population", ""), aliases)
+    return sorted(populations, key=lambda name: population_key(name, aliases) != followed)
 
 
 def subtitle(manifest: Manifest) -> str:

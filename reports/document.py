@@ -54,7 +54,7 @@ class Table:
     labels: int = 1
     population: str | None = None
     folded: bool = False
-    # For the terminal, which has no text between its tables.
+    # For a summary, which has no text between its tables.
     note: str = ""
 
     @property

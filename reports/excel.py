@@ -1,6 +1,7 @@
 """One population's workbook: a cover, the parameters, and a sheet per sex and table."""
 
 import io
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -19,6 +20,8 @@ from qxflow.store.manifest import first_projected_year
 from qxflow.store.record import StoredRun
 
 _BOLD = Font(bold=True)
+# Excel allows a title 31 letters.
+_LONGEST_LABEL = 31 - len("female, ")
 
 
 def _add_sheet(book: Workbook, title: str, rows: Iterable[Sequence[Any]], widths: Mapping[str, int]) -> None:
@@ -73,20 +76,38 @@ def _saved(book: Workbook) -> bytes:
     return content.getvalue()
 
 
+def _class_labels(groups: Sequence[str]) -> dict[str, str]:
+    """Fit each class's name to a sheet's title. One that had to change is numbered, to keep them apart."""
+    labels: dict[str, str] = {}
+    for number, group in enumerate(dict.fromkeys(groups), start=1):
+        label = " ".join(re.sub(r"[][:*?/\\'#]", " ", printable(group)).split())
+        taken = label.casefold() in map(str.casefold, labels.values())
+        if label != group or taken or len(label) > _LONGEST_LABEL:
+            suffix = f" #{number}"
+            room = _LONGEST_LABEL - len(suffix)
+            # Classes of several factors differ at their ends.
+            label = (
+                label if len(label) <= room else f"{label[: room // 2]}…{label[1 + room // 2 - room :]}"
+            ) + suffix
+        labels[group] = label
+    return labels
+
+
 def basis_workbook(
     run: StoredRun,
     population: str,
     grids: Mapping[tuple[str, str], pd.DataFrame],
     others: Mapping[str, pd.DataFrame],
 ) -> bytes:
-    """A class is numbered, as its name may not suit a sheet."""
-    numbers = {
-        group: f" {number}"
-        for number, group in enumerate(dict.fromkeys(own for _, own in grids if own), start=1)
-    }
-    book = _covered(run, population, [[f"Class{number}", group] for group, number in numbers.items()])
+    labels = _class_labels([group for _, group in grids if group])
+    book = _covered(
+        run,
+        population,
+        [["Class", f"{label}: {group}" if label != group else group] for group, label in labels.items()],
+    )
     for (sex, group), grid in grids.items():
-        _add_sheet(book, sex + numbers.get(group, ""), [["age", *grid.columns], *grid.itertuples()], {})
+        title = f"{sex}, {labels[group]}" if group else sex
+        _add_sheet(book, title, [["age", *grid.columns], *grid.itertuples()], {})
     for name, frame in others.items():
         rows = [list(frame.columns), *frame.itertuples(index=False)]
         _add_sheet(book, name.replace("_", " "), rows, dict.fromkeys("ABCDEFGHIJ", 16))

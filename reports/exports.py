@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from qxflow._errors import StudyError
+from qxflow._errors import StudyError, month_of
 from qxflow.models.projection.closing import LAST_AGE
 from qxflow.reports.excel import basis_workbook, workbook
 from qxflow.reports.scale import group_widths, with_improvements
@@ -115,6 +115,8 @@ def _labelled(run: StoredRun, table: pd.DataFrame) -> pd.DataFrame:
 
 def _as_csv(run: StoredRun, table: pd.DataFrame) -> bytes:
     table = _labelled(run, table).assign(verdict=run.manifest.get("verdict"))
+    if "as_at" in table:  # last, so that the columns of earlier releases keep their places
+        table["as_at"] = table.pop("as_at")
     return table.to_csv(index=False, lineterminator="\n").encode()
 
 
@@ -160,6 +162,8 @@ def _portfolio_files(
     if basis is None:
         return
     others = {name: run.frame(name) for name in _PORTFOLIO_TABLES if name in run.names}
+    if "base_table" in others:
+        others["base_table"]["as_at"] = others["base_table"].date.map(month_of)
     for name, table in {"basis": basis, **others}.items() if "csv" in formats else ():
         yield f"{name.replace('_', '-')}.csv", _as_csv(run, table)
     grids = {

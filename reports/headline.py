@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from qxflow.reports.common import has_portfolio
 from qxflow.reports.document import Table, measure_format, measure_title, number
 from qxflow.store.manifest import valuation_year
 from qxflow.store.record import Record
@@ -91,11 +92,14 @@ def headline_table(record: Record, figures: list[Figure]) -> Table:
         cells.setdefault((figure.population, figure.sex), []).append(
             f"{figure.text(figure.value)}{band}{change}"
         )
-    caption = f"Best estimates in {valuation_year(record.manifest)}"
+    national = has_portfolio(record.manifest)
+    caption = f"{'National best' if national else 'Best'} estimates in {valuation_year(record.manifest)}"
     caption += f" ({band_name(record)})" if any(figure.band for figure in figures) else ""
     caption += (
         " [change since the approved run]" if any(figure.change is not None for figure in figures) else ""
     )
+    if national:  # the portfolio may be valued at another rate
+        caption += f", with annuities at {record.manifest['study']['outputs']['interest']:z.2%}"
     titles = [measure_title(measure, age) for measure, age in columns]
     return Table(
         caption, ["Population", "Sex", *titles], [[*who, *own] for who, own in cells.items()], labels=2

@@ -8,8 +8,20 @@ import numpy as np
 import pandas as pd
 
 from qxflow.reports import charts
-from qxflow.reports.document import PORTFOLIO, Block, Chart, Section, Table, Text, Tiles, money, money_unit, number
+from qxflow.reports.document import (
+    PORTFOLIO,
+    Block,
+    Chart,
+    Section,
+    Table,
+    Text,
+    Tiles,
+    money,
+    money_unit,
+    number,
+)
 from qxflow.reports.headline import band_name, band_of
+from qxflow.reports.portfolio_basis import interest_of
 from qxflow.store.manifest import valuation_year
 from qxflow.store.record import Record
 
@@ -126,20 +138,22 @@ def summary_table(record: Record) -> Iterator[Table]:
         number(totals["duration"], ".1f"),
         _shock(totals),
     ]
-    yield Table(_title(record), columns, [row], 0)
+    yield Table(
+        f"Liabilities on 1 January {valuation_year(record.manifest)}, {_rate(record)}", columns, [row], 0
+    )
     yield from liability_bridge(record)
 
 
-def _title(record: Record) -> str:
-    return f"Liabilities on 1 January {valuation_year(record.manifest)}"
+def _rate(record: Record) -> str:
+    interest = interest_of(record)
+    return "on the yield curve" if interest is None else f"at {interest:z.2%} interest"
 
 
 def liability_card(record: Record) -> Iterator[Section]:
     if "liabilities" not in record.names:
         return
     totals, band, study = totals_of(record.frame("liabilities")), _band(record), record.manifest["study"]
-    interest = study["valuation"].get("interest", study["outputs"]["interest"])
-    rate = "on the yield curve" if isinstance(interest, dict) else f"at {interest:z.2%} interest"
+    rate = _rate(record)
     tiles = [
         ("Best estimate", money(totals["value"]), f"{band_name(record)}: {band}" if band else rate, ""),
         ("Duration", number(totals["duration"], ".1f"), f"years, {rate}", ""),
@@ -160,7 +174,7 @@ def liability_card(record: Record) -> Iterator[Section]:
     ]
     blocks: list[Block] = [Tiles(tiles)]
     yield Section(
-        _title(record),
+        f"The portfolio's liabilities on 1 January {valuation_year(record.manifest)}",
         blocks + [Text(words, style="lead") for words in [change_in_words(record)] if words],
         "wide",
     )
@@ -196,7 +210,10 @@ def liability_section(record: Record) -> Section:
     figure = charts.figure(
         traces, "Age", _in_unit("Value", name), xaxis={"type": "category", "categoryarray": ages}
     )
-    blocks += [Chart("liabilities", "Value by age", figure, covers=PORTFOLIO), band_table(bands, "By sex and age")]
+    blocks += [
+        Chart("liabilities", "Value by age", figure, covers=PORTFOLIO),
+        band_table(bands, "By sex and age"),
+    ]
     if len(found := _rows(record, "quantiles")):
         total = bands.value.sum()
         rows = [

@@ -1,14 +1,15 @@
-"""A portfolio's experience, and the basis made from it."""
+"""A portfolio's experience, and the base table made from it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
+from qxflow._errors import month_of
+from qxflow.models.portfolio.comparison import FAILS_FIT, SIGNIFICANT, interval
 from qxflow.reports import charts
 from qxflow.reports.charts import SEX_COLOURS
-from qxflow.reports.document import Block, Bullets, Chart, Section, Table, Text, number
-from qxflow.store.manifest import valuation_year
+from qxflow.reports.document import PORTFOLIO, Block, Bullets, Chart, Section, Table, Text, number
 from qxflow.store.record import Record
 
 _FITS = {
@@ -22,7 +23,7 @@ _CREDIBILITY = {
     "buhlmann_straub": "By Bühlmann-Straub each class, or else each age band, leans on the whole.",
     "none": "It is believed in full.",
 }
-_SHOWN_AGES = (45, 55, 65, 75, 85, 95)
+_SHOCK = "shock year, not fitted"
 
 
 def _ratio(row: pd.Series) -> str:
@@ -34,7 +35,7 @@ def _comparison(rows: pd.DataFrame, caption: str, label: str, folded: bool = Fal
         [
             row.sex,
             row.weight,
-            *([row.level] if label else []),
+            *([f"{row.level} ({_SHOCK})" if row.shock else row.level] if label else []),
             f"{row.actual:,.0f}",
             f"{row.expected:,.1f}",
             _ratio(row),
@@ -76,11 +77,11 @@ def experience_section(record: Record) -> Section:
             f"against {standard}. "
             f"The fit, by {settings['weight']}, is {_FITS[settings['fit']]}. "
             f"{_CREDIBILITY[settings['credibility']]} "
-            f"The result is the base table for {tables.date[0]:g}, where a whole number is the middle of "
-            f"that year."
+            f"The result is the base table for {month_of(tables.date[0])}, the middle of the expected deaths."
         ),
         *experience_table(record),
     ]
+    ratios = _with_shock_years(ratios, _shock_years(cells, settings.get("ages")))
     chosen = ratios[(ratios.weight == settings["weight"]) & ratios.sex.isin(used.sex)]
     blocks += _ratio_charts(chosen, settings["weight"])
     for sex, own in tables.groupby("sex", sort=False):
@@ -95,29 +96,65 @@ def experience_section(record: Record) -> Section:
     return Section("Experience", [*blocks, *_graduation(record.frame("graduation"))])
 
 
+def _shock_years(cells: pd.DataFrame, ages: Sequence[int] | None) -> pd.DataFrame:
+    """Make rows like those of `actual_expected` for the years that were left out of the fit."""
+    wanted = cells.age.between(*ages or (0, np.inf)) & (cells.expected > 0)
+    cells = cells[wanted & cells.year.notna() & ~cells.year.isin(cells.year[cells.used])]
+    if cells.sex.nunique() > 1 and "total" not in set(cells.sex):
+        cells = pd.concat([cells, cells.assign(sex="total")])
+    force = cells.expected / cells.exposure
+    parts = [cells.assign(weight="lives", actual=cells.deaths, squares=cells.expected)]
+    if "amount_deaths" in cells:
+        by_amounts = {"expected": cells.amount_exposure * force, "squares": cells.amount2_exposure * force}
+        parts.append(cells.assign(weight="amounts", actual=cells.amount_deaths, **by_amounts))
+    keys = ["weight", "sex", "year"]
+    sums = pd.concat(parts).groupby(keys, as_index=False)[["actual", "expected", "squares"]].sum()
+    sums = sums[sums.expected > 0]
+    lower, upper = interval(
+        sums.actual.to_numpy(), sums.expected.to_numpy(), (sums.squares / sums.expected).to_numpy()
+    )
+    levels = sums.year.astype(int).astype(str)
+    return sums.assign(by="year", level=levels, ratio=sums.actual / sums.expected, lower=lower, upper=upper)
+
+
+def _with_shock_years(ratios: pd.DataFrame, shocks: pd.DataFrame) -> pd.DataFrame:
+    years = pd.concat(
+        [ratios[ratios.by == "year"].assign(shock=False), shocks.assign(shock=True)], ignore_index=True
+    )
+    years = years.assign(block=years.groupby(["weight", "sex"], sort=False).ngroup()).sort_values(
+        ["block", "level"]
+    )
+    return pd.concat([ratios[ratios.by != "year"].assign(shock=False), years], ignore_index=True)
+
+
 def _ratio_charts(ratios: pd.DataFrame, weight: str) -> Iterator[Chart]:
-    for by, title in (("age_band", "Age"), ("year", "Year")):
-        own = ratios[ratios.by == by]
-        own = own[own.upper - own.lower < 1.2 * own.ratio.median()]  # a few deaths would flatten all the rest
+    for by, name, axis in (("age_band", "age", "Age (middle of a five-year band)"), ("year", "year", "Year")):
+        found = ratios[ratios.by == by]
+        # A few deaths would flatten all the rest. A shock year's interval is wide because its ratio is high.
+        shown = found[
+            found.upper - found.lower < 1.2 * found.ratio.where(found.shock, 0).clip(found.ratio.median())
+        ]
         traces = []
-        for sex, rows in own.groupby("sex", sort=False):
+        for sex, rows in shown.groupby("sex", sort=False):
             x = rows.level.str.extract(r"(\d+)")[0].astype(int) + 2 * (by == "age_band")
-            traces += charts.band(f"{sex} 95%", x, rows.lower, rows.upper, SEX_COLOURS[sex])
-            traces.append(charts.line(sex, x, rows.ratio, SEX_COLOURS[sex], mode="lines+markers"))
-        if own.level.nunique() > 1:
+            colour, shock = SEX_COLOURS[sex], rows.shock
+            traces += charts.band(f"{sex} 95%", x, rows.lower, rows.upper, colour)
+            traces.append(charts.line(sex, x, rows.ratio.mask(shock), colour, mode="lines+markers"))
+            if shock.any():
+                label = f"{sex}, {_SHOCK}"
+                traces.append(charts.points(label, x[shock], rows.ratio[shock], colour, "circle-open", 8))
+        if shown.level.nunique() > 1:
             figure = charts.figure(
                 traces,
-                title,
+                axis,
                 "Actual over expected",
                 yaxis={"tickformat": ".0%"},
                 xaxis={"tickformat": "d"},
                 shapes=charts.marker_line("y", 1),
             )
-            yield Chart(
-                f"actual_expected_{by}",
-                f"By {title.lower()} and {weight}, with 95% intervals",
-                figure,
-            )
+            title = f"Actual over expected deaths by {name}, in {weight}, with 95% intervals"
+            title += ". Those with few deaths are in the table only" if len(shown) < len(found) else ""
+            yield Chart(f"actual_expected_{by}", title, figure, covers=PORTFOLIO)
 
 
 def _table_chart(sex: str, tables: pd.DataFrame, cells: pd.DataFrame, weight: str) -> Chart:
@@ -140,6 +177,7 @@ def _table_chart(sex: str, tables: pd.DataFrame, cells: pd.DataFrame, weight: st
         f"base_table_{sex}",
         f"The base table, {sex}, with its 95% interval",
         charts.figure(traces, "Age", "q", log=True),
+        covers=PORTFOLIO,
     )
 
 
@@ -167,19 +205,12 @@ def _graduation(rows: pd.DataFrame) -> Iterator[Block]:
         yield Bullets(["There are too few deaths to test the fit."])
 
 
-def basis_table(record: Record) -> Iterator[Table]:
-    if "basis" not in record.names:
-        return
-    year, rows = valuation_year(record.manifest), []
-    for (sex, group), own in record.frame("basis").groupby(["sex", "group"], sort=False):
-        now, born = (
-            own[own.year == year].set_index("age").qx,
-            own[(own.year - own.age == year - 65) & (own.age >= 65)],
-        )
-        whole = len(born) and born.age.iloc[0] == 65 and born.age.iloc[-1] >= 100
-        lived = 0.5 + np.cumprod(1 - born.qx).sum() if whole else None
-        rows.append(
-            [sex, group or "all", *(number(now.get(age), ".5f") for age in _SHOWN_AGES), number(lived)]
-        )
-    columns = ["Sex", "Class", *(f"q{age}" for age in _SHOWN_AGES), "Cohort e65"]
-    yield Table(f"The portfolio's basis in {year}", columns, rows, 2)
+def unlisted_failures(record: Record) -> list[str]:
+    """Word the failed tests of the fit in a run of a release that did not warn of them."""
+    if "graduation" not in record.names or any(FAILS_FIT in text for text in record.manifest["warnings"]):
+        return []
+    rows = record.frame("graduation")
+    return [
+        f"{sex} experience: {FAILS_FIT} {' '.join(tests.message)} Run the study again for the ages."
+        for sex, tests in rows[rows.p_value < SIGNIFICANT].groupby("sex", sort=False)
+    ]

@@ -21,7 +21,8 @@ from qxflow.reports.document import (
 from qxflow.reports.headline import Figure, band_name, by_age, headline, headline_table
 from qxflow.reports.liabilities import liability_card, liability_section
 from qxflow.reports.method import method
-from qxflow.reports.portfolio import basis_table, experience_section
+from qxflow.reports.portfolio import experience_section, unlisted_failures
+from qxflow.reports.portfolio_basis import basis_card, basis_table
 from qxflow.reports.projection_charts import PopulationCharts
 from qxflow.reports.verdict import attention, verdict_card, verdict_section
 from qxflow.store.manifest import valuation_year
@@ -30,8 +31,7 @@ from qxflow.store.record import Record
 
 def projection_document(record: Record) -> Document:
     manifest, figures, drawn = record.manifest, headline(record), PopulationCharts.of_all(record)
-    followed = record.frame("basis").population[0] if "basis" in record.names else None
-    populations = sorted((own.population for own in drawn), key=lambda name: name != followed)
+    populations = common.followed_first(record, (own.population for own in drawn))
     compared = "bridge" in record.names
     unmoved = [
         Text(
@@ -39,18 +39,21 @@ def projection_document(record: Record) -> Document:
             "it."
         )
     ]
+    portfolio_cards = [*liability_card(record), *basis_card(record)]
+    title = "The national projection" if common.has_portfolio(manifest) else "The assumptions"
     cards = [
         verdict_card(record),
-        *liability_card(record),
+        *portfolio_cards,
         Section(
-            f"The assumptions for {valuation_year(manifest)}",
-            list(_tiles(record, figures, populations)),
-            "wide",
+            f"{title} for {valuation_year(manifest)}", list(_tiles(record, figures, populations)), "wide"
         ),
         Section("Since the last approved run", list(change.moves(record)) if compared else unmoved),
         Section("How sure we are", list(_certainty(record, figures))),
     ]
-    cards.insert(len(cards) - 2 if manifest["warnings"] else len(cards), attention(manifest))
+    unlisted = unlisted_failures(record)
+    # Warnings follow the first figures, which are the portfolio's if there is one.
+    place = 1 + (len(portfolio_cards) or 1) if manifest["warnings"] or unlisted else len(cards)
+    cards.insert(place, attention(manifest, unlisted))
     projections = [
         c
         for own in drawn
@@ -119,11 +122,12 @@ def _tiles(record: Record, figures: list[Figure], populations: list[str]) -> Ite
             population,
         )
         for row in fits[(fits.population == population) & ~fits.converged].itertuples():
-            yield Text(f"{row.sex.capitalize()} is not projected: {row.problem}", population, "problem")
+            yield Text(f"{row.sex} is not projected: {row.problem}", population, "problem")
     if "annuities" in record.names:
         interest = record.manifest["study"]["outputs"]["interest"]
+        whose = "These are the nation's figures, not the portfolio's. " if "basis" in record.names else ""
         yield Text(
-            "Cohort e is the remaining life expectancy at that age, allowing for future improvement. "
+            f"{whose}Cohort e is the remaining life expectancy at that age, allowing for future improvement. "
             f"The annuity is the value of 1 a year for life, at {interest:z.2%} interest.",
             style="aside",
         )
@@ -135,7 +139,8 @@ def _certainty(record: Record, figures: list[Figure]) -> Iterator[Block]:
     if not study["projection"]["paths"]:
         yield Text("No paths were simulated, so there are no bands. Set projection.paths to see them.")
         return
-    opening = f"The ranges above are {band_name(record)}s."
+    whose = "national ranges" if "basis" in record.names else "ranges"
+    opening = f"The {whose} above are {band_name(record)}s."
     if study["projection"]["uncertainty"] == "full":
         yield Text(
             f"{opening} For ten years they rest on these data: yearly shocks, errors of estimation, a trend "
@@ -164,7 +169,7 @@ def _certainty(record: Record, figures: list[Figure]) -> Iterator[Block]:
         own = [figure for figure in shown if figure.population == population]
         spans = " and ".join(f"{figure.span(figure.process_band)} ({figure.sex})" for figure in own)
         yield Text(
-            f"With yearly shocks only, {measure_title(own[0].measure, oldest).lower()} is {spans}.",
+            f"with yearly shocks only, {measure_title(own[0].measure, oldest).lower()} is {spans}.",
             population,
         )
 
@@ -185,9 +190,7 @@ def _comparison(record: Record) -> Iterator[Chart]:
         ]
         now = charts.marker_line("x", record.manifest["first_projected_year"] - 0.5)
         figure = charts.figure(traces, "Year", unit_of(measure), shapes=now, legend={"font": {"size": 11}})
-        yield Chart(
-            f"comparison_{sex}", f"{measure_title(measure, age)}, {sex}", figure
-        )
+        yield Chart(f"comparison_{sex}", f"{measure_title(measure, age)}, {sex}", figure)
 
 
 def _fit_tables(record: Record) -> Iterator[Block]:

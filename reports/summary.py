@@ -1,16 +1,18 @@
 """A run in a few tables, for the terminal and for Prefect."""
 
 import re
+from dataclasses import replace
 from html import escape
 
 from qxflow.reports.average import weight_tables
-from qxflow.reports.backtest import league_tables, stability_tables
+from qxflow.reports.backtest import conclusions, league_tables, stability_tables
 from qxflow.reports.challenger import challenger_tables
 from qxflow.reports.common import subtitle
 from qxflow.reports.document import Table
 from qxflow.reports.headline import headline, headline_table
 from qxflow.reports.liabilities import summary_table
 from qxflow.reports.portfolio import experience_table
+from qxflow.reports.portfolio_basis import basis_table
 from qxflow.reports.sweep import liabilities_table, sweep_table
 from qxflow.reports.variations import variation_tables
 from qxflow.reports.verdict import opening
@@ -23,16 +25,18 @@ def summary_tables(record: Record) -> list[Table]:
         return (
             variation_tables(record)
             if "vary" in record.manifest
-            else [own for own in (sweep_table(record), liabilities_table(record)) if own.rows]
+            else [own for own in (liabilities_table(record), sweep_table(record)) if own.rows]
         )
     if record.manifest["kind"] == "backtest":
-        return [*league_tables(record), *stability_tables(record)]
+        *leagues, last = league_tables(record)
+        return [*leagues, replace(last, note=" ".join(conclusions(record))), *stability_tables(record)]
     return [
+        *summary_table(record),
+        *basis_table(record),
+        *experience_table(record),
         headline_table(record, headline(record)),
         *weight_tables(record),
         *challenger_tables(record),
-        *experience_table(record),
-        *summary_table(record),
     ]
 
 
@@ -66,6 +70,7 @@ def as_markdown(run: StoredRun) -> str:
             *(map(_plain, row) for row in table.rows),
         ]
         lines += [f"**{_plain(table.heading)}**", "", *(f"| {' | '.join(row)} |" for row in rows), ""]
+        lines += [_plain(table.note), ""] if table.note else []
     lines += [f"- {_plain(warning)}" for warning in manifest["warnings"]]
     return "\n".join([*lines, "", f"Report: {_plain(str(run.path / 'report.html'))}"])
 
@@ -82,5 +87,6 @@ def as_html(record: Record) -> str:
             f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in row)}</tr>" for tag, row in rows
         )
         parts.append(f"<table><caption>{escape(table.heading)}</caption>{cells}</table>")
+        parts += [f"<p>{escape(table.note)}</p>"] if table.note else []
     parts.append(f"<ul>{''.join(f'<li>{escape(warning)}</li>' for warning in manifest['warnings'])}</ul>")
     return "".join([*parts, f"<p>Tables: {', '.join(record.names)}</p>"])

@@ -28,7 +28,7 @@ def _national(record: Record) -> pd.DataFrame:
 def liabilities_table(record: Record) -> Table:
     found = record.frame("sweep").query("measure == 'liabilities'")
     return Table(
-        "Liabilities",
+        "The portfolio's liabilities",
         ["Lookback", "Value"],
         [[str(row.lookback), money(row.value)] for row in found.itertuples()],
     )
@@ -95,7 +95,7 @@ def _charts(population: str, frame: pd.DataFrame) -> Iterator[Chart]:
 
 def sweep_document(record: Record) -> Document:
     manifest, frame = record.manifest, _national(record)
-    populations = list(frame.population.unique())
+    populations = common.followed_first(record, frame.population.unique())
     plots: list[Block] = [
         chart for name in populations for chart in _charts(name, frame[frame.population == name])
     ]
@@ -110,7 +110,7 @@ def sweep_document(record: Record) -> Document:
         cards=[
             Section(
                 "How much the lookback matters",
-                [*(sweep_table(record, name) for name in populations), liabilities_table(record)],
+                [liabilities_table(record), *(sweep_table(record, name) for name in populations)],
                 "wide",
             ),
             attention(manifest),

@@ -5,7 +5,9 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from qxflow.data_contracts.study.variations import variants_of
 from qxflow.reports import charts, common
+from qxflow.reports.choices import choice_title, key_title, member_title
 from qxflow.reports.document import Chart, Document, Section, Table, Text, measure_title, money, number
 from qxflow.reports.verdict import attention
 from qxflow.store.record import Record
@@ -54,7 +56,10 @@ def ranking_tables(record: Record, population: str) -> Iterator[Table]:
     )
     by = ["Liabilities"] if "Liabilities" in wide else [name for name in wide if name.startswith("Cohort")]
     order = spread[by].mean(axis=1).sort_values(ascending=False, kind="stable").index
-    rows = [[key, *(_figure(name, value, like) for name, value in spread.loc[key].items())] for key in order]
+    rows = [
+        [key_title(key), *(_figure(name, value, like) for name, value in spread.loc[key].items())]
+        for key in order
+    ]
     yield Table(
         "How far the choices lie apart, the largest first",
         ["Varied", *wide.columns],
@@ -72,7 +77,7 @@ def ranking_tables(record: Record, population: str) -> Iterator[Table]:
         return f"* {effect}" if turns else effect
 
     rows = [
-        [key, choice, *(cell(key, choice, name) for name in wide)]
+        [key_title(key), choice_title(key, choice), *(cell(key, choice, name) for name in wide)]
         for key in order
         for choice in wide.loc[key].sort_values(by, key=abs, ascending=False, kind="stable").index
     ]
@@ -91,8 +96,12 @@ def _own(record: Record, table: str, population: str) -> pd.DataFrame:
     return frame[frame.population == population]
 
 
+def _member_titles(record: Record) -> dict[str, str]:
+    return {str(variant): member_title(variant) for variant in variants_of(record.manifest["vary"])}
+
+
 def member_table(record: Record, population: str) -> Table:
-    frame = record.frame("sweep")
+    frame, titles = record.frame("sweep"), _member_titles(record)
     own, rows = _own(record, "sweep", population), []
     years = own.year.dropna().unique()
     wide = pd.DataFrame() if _headline(own).empty else _wide(own, ["choices"], "value")
@@ -104,7 +113,11 @@ def member_table(record: Record, population: str) -> Table:
         )
         values = wide.reindex([label]).iloc[0]
         rows.append(
-            [label, worst, *(_figure(name, value, wide[name].max()) for name, value in values.items())]
+            [
+                titles[label],
+                worst,
+                *(_figure(name, value, wide[name].max()) for name, value in values.items()),
+            ]
         )
     return Table(
         "Every member" + (f", in {years[0]:.0f}" if len(years) == 1 else ""),
@@ -116,7 +129,7 @@ def member_table(record: Record, population: str) -> Table:
 
 
 def _populations(record: Record) -> list[str]:
-    return list(record.frame("sweep").population.dropna().unique())
+    return common.followed_first(record, record.frame("sweep").population.dropna().unique())
 
 
 def variation_tables(record: Record) -> list[Table]:
@@ -130,15 +143,16 @@ def variation_tables(record: Record) -> list[Table]:
 def _charts(record: Record, population: str) -> Iterator[Chart]:
     effects = _headline(_own(record, "effects", population))
     for measure, own in effects[effects.measure != "annuity"].groupby("measure", sort=False):
-        own = own.assign(label=own.key + " = " + own.choice)
-        order = own.effect.abs().groupby(own.label, sort=False).mean().sort_values().index
+        choices = zip(own.key, own.choice, strict=True)
+        own = own.assign(label=[f"{key_title(key)}: {choice_title(key, text)}" for key, text in choices])
+        order = own.effect.abs().groupby(own.label, sort=False).mean().sort_values(ascending=False).index
         traces = [
             charts.bars(sex, rows.effect, rows.label, charts.SEX_COLOURS[sex]) | {"orientation": "h"}
             for sex, rows in own.groupby("sex", sort=False)
         ]
         name = own.column.iloc[0].partition(",")[0]
-        axis = {"categoryarray": [charts.as_text(label) for label in order], "dtick": 1}
-        figure = charts.figure(traces, "Money" if measure == "liabilities" else "Years", "", yaxis=axis)
+        unit = "Effect (money)" if measure == "liabilities" else "Effect (years)"
+        figure = charts.figure(traces, unit, "", **charts.labelled_rows(list(order), "Choice"))
         yield Chart(
             f"effects_{measure}", f"{name}: each choice against the first that passes", figure, population
         )
@@ -146,6 +160,7 @@ def _charts(record: Record, population: str) -> Iterator[Chart]:
 
 def variation_document(record: Record) -> Document:
     manifest, populations, frame = record.manifest, _populations(record), record.frame("sweep")
+    titles = _member_titles(record)
     ranked = {name: list(ranking_tables(record, name)) for name in populations}
     meaning = Text(
         "An effect is the mean difference between members that differ in that choice alone, found by least "
@@ -176,14 +191,14 @@ def variation_document(record: Record) -> Document:
                     Table(
                         "Why they fail, or cannot run",
                         ["Choices", "First reason"],
-                        reasons[["choices", "problem"]].to_numpy().tolist(),
+                        [[titles[row.choices], row.problem] for row in reasons.itertuples()],
                         2,
                     ),
                     Table(
                         "Each member is a run with its own report",
-                        ["Choices", "Run"],
-                        list(map(list, manifest["members"].items())),
-                        2,
+                        ["Choices", "As study keys", "Run"],
+                        [[titles[label], label, run_id] for label, run_id in manifest["members"].items()],
+                        3,
                         folded=True,
                     ),
                 ],

@@ -1,5 +1,7 @@
 """The verdict and the warnings of a run, for every place that shows them."""
 
+from collections.abc import Sequence
+
 from qxflow.data_contracts.outputs.verdict import FAILS, REMEDIES
 from qxflow.models.remarks import Remark, alike, sentences
 from qxflow.reports.document import VERDICTS, Block, Section, Table, Text, Warnings, number
@@ -65,8 +67,10 @@ def verdict_card(record: Record) -> Section:
     return Section(title, [Text(text)], f"wide verdict {manifest['verdict']}")
 
 
-def attention(manifest: Manifest) -> Section:
-    if found := _sentences(manifest, of_failure=False):
+def attention(manifest: Manifest, unlisted: Sequence[str] = ()) -> Section:
+    """List the run's warnings, and any that the software which made it did not raise."""
+    found: list[Sentence] = [*_sentences(manifest, of_failure=False), *((text, []) for text in unlisted)]
+    if found:
         return Section(f"Needs attention ({len(found)})", [Warnings(found)], "wide attention")
     text = (
         "Nothing else."

@@ -54,15 +54,22 @@ def _axis(argument: str) -> list[Variant]:
         raise StudyError(
             f"--vary {argument}: write section.key=a,b,c, as in --vary model.name=lee_carter,cbd."
         )
-    values = {piece or UNSET: parse_overrides([f"value={piece}"])["value"] for piece in _split(text)}
-    found = {
-        piece: {name: value} if "." in name else _keys(name, piece, value) for piece, value in values.items()
-    }
+    found = {piece or UNSET: _settings(name, piece) for piece in _split(text)}
     unset, known = dict.fromkeys(key for changes in found.values() for key in changes), study_keys(Study)
     for key in unset:
         if key not in known and key.rpartition(".")[0] not in known[len(Study.model_fields) :]:
             raise StudyError(f"--vary: {key} is not a study key. {suggest(key, known)}")
     return [Variant({name: piece}, unset | changes) for piece, changes in found.items()]
+
+
+def _settings(name: str, piece: str) -> dict[str, Any]:
+    value = parse_overrides([f"value={piece}"])["value"]
+    return {name: value} if "." in name else _keys(name, piece or UNSET, value)
+
+
+def settings_in(name: str, choice: str) -> dict[str, Any]:
+    """Return the study keys that one of a variant's `choices` sets."""
+    return _settings(name, "" if choice == UNSET else choice)
 
 
 def _keys(name: str, piece: str, value: Any) -> dict[str, Any]:

@@ -5,10 +5,21 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from qxflow.models.arrays import Floats
+from qxflow.models.arrays import Floats, Ints
 from qxflow.models.portfolio.graduation import poisson_deviance
 
-_SIGNIFICANT = 0.05
+SIGNIFICANT = 0.05
+# How the warning opens.
+FAILS_FIT = "the base table fails a test of its fit."
+TEST_TITLES = {
+    "chi_square": "the chi-square test",
+    "deviance": "the deviance test",
+    "signs": "the signs test",
+    "runs": "the runs test",
+    "serial_correlation": "the test of serial correlation",
+    "beyond_2": "the count beyond 2 standard deviations",
+    "beyond_3": "the count beyond 3 standard deviations",
+}
 
 
 def interval(actual: Floats, expected: Floats, unit: Floats | float = 1.0) -> tuple[Floats, Floats]:
@@ -23,10 +34,14 @@ def interval(actual: Floats, expected: Floats, unit: Floats | float = 1.0) -> tu
 
 @dataclass(frozen=True)
 class Test:
+    """`above` and `below` are the places of the ages that weigh most, by where their deaths lie."""
+
     name: str
     value: float
     p_value: float
     words: str
+    above: Ints
+    below: Ints
 
 
 def tests_of(actual: Floats, expected: Floats, parameters: float) -> list[Test]:
@@ -39,8 +54,13 @@ def tests_of(actual: Floats, expected: Floats, parameters: float) -> list[Test]:
     serial = float(centred[1:] @ centred[:-1] / max(centred @ centred, 1e-300))
     chi_square, deviance = float(z @ z), poisson_deviance(actual, expected)
 
-    def test(name: str, value: float, p_value: float, good: str, bad: str) -> Test:
-        return Test(name, value, float(p_value), bad if p_value < _SIGNIFICANT else good)
+    run_numbers = np.cumsum(np.diff(z > 0, prepend=z[0] > 0))
+    run_lengths = np.bincount(run_numbers)[run_numbers]
+    longest_runs, farthest = run_lengths == run_lengths.max(), np.abs(z) >= min(2, np.abs(z).max())
+
+    def test(name: str, value: float, p_value: float, suspect: np.ndarray, good: str, bad: str) -> Test:
+        places = np.flatnonzero(suspect & (z > 0)), np.flatnonzero(suspect & (z <= 0))
+        return Test(name, value, float(p_value), bad if p_value < SIGNIFICANT else good, *places)
 
     def beyond(size: int) -> Test:
         found, chance = int((np.abs(z) > size).sum()), 2 * special.ndtr(-size)
@@ -50,6 +70,7 @@ def tests_of(actual: Floats, expected: Floats, parameters: float) -> list[Test]:
             f"beyond_{size}",
             found,
             p_value,
+            np.abs(z) > size,
             f"{words}, as chance allows.",
             f"{words}: too many. Look at those ages.",
         )
@@ -63,6 +84,7 @@ def tests_of(actual: Floats, expected: Floats, parameters: float) -> list[Test]:
             "chi_square",
             chi_square,
             special.chdtrc(freedom, chi_square),
+            farthest,
             "Deaths scatter around the table no more than chance allows.",
             scatter,
         ),
@@ -70,6 +92,7 @@ def tests_of(actual: Floats, expected: Floats, parameters: float) -> list[Test]:
             "deviance",
             deviance,
             special.chdtrc(freedom, deviance),
+            farthest,
             "The likelihood finds no lack of fit.",
             "The likelihood finds a lack of fit.",
         ),
@@ -77,6 +100,7 @@ def tests_of(actual: Floats, expected: Floats, parameters: float) -> list[Test]:
             "signs",
             above,
             min(2 * special.bdtr(min(above, count - above), count, 0.5), 1),
+            (z > 0) == (2 * above > count),
             f"{above} of {count} ages lie above the table: about half.",
             f"{above} of {count} ages lie above the table: too far from half.",
         ),
@@ -84,6 +108,7 @@ def tests_of(actual: Floats, expected: Floats, parameters: float) -> list[Test]:
             "runs",
             runs,
             2 * special.ndtr(-abs(runs - mean) / spread) if spread else 1,
+            longest_runs if runs < mean else run_lengths == 1,
             "Ages above and below the table alternate as by chance.",
             (
                 "Ages above and below the table do not alternate as by chance: it misses a pattern, or "
@@ -94,6 +119,7 @@ def tests_of(actual: Floats, expected: Floats, parameters: float) -> list[Test]:
             "serial_correlation",
             serial,
             special.ndtr(-serial * np.sqrt(count)),
+            longest_runs,
             "Neighbouring ages deviate independently.",
             "Neighbouring ages deviate alike, so the table is too stiff. Try a freer fit.",
         ),

@@ -130,7 +130,7 @@ def _entries(
     by_tab = [frame for frame in frames if labels.sex_of(frame.title)]
     found: _Entries = {}
     findings += _left_out(
-        frames[0].name, [own.title for own in frames if re.fullmatch(r"(fe)?male \d+", own.title)]
+        frames[0].name, [own.title for own in frames if re.fullmatch(r"(fe)?male( \d+|, .+)", own.title)]
     )
     for frame in by_tab if len(by_tab) > 1 else [only(frames)]:
         found |= _of_frame(frame, roles, len(by_tab) > 1, sex, findings)

@@ -2,6 +2,13 @@
 
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
+from math import floor
+
+# Not the calendar module's, which follow the locale.
+_MONTHS = (
+    "January", "February", "March", "April", "May", "June", "July", "August", "September", "October",
+    "November", "December",
+)  # fmt: skip
 
 
 class QxflowError(Exception):
@@ -52,6 +59,14 @@ def runs_of(numbers: Iterable[int]) -> list[list[int]]:
     return runs
 
 
-def spans(numbers: Iterable[int]) -> str:
+def spans(numbers: Iterable[int], most: int = 8) -> str:
     """Whole numbers as runs: '1914-1918, 2020'."""
-    return listing([str(first) if first == last else f"{first}-{last}" for first, last in runs_of(numbers)])
+    return listing(
+        [str(first) if first == last else f"{first}-{last}" for first, last in runs_of(numbers)], most
+    )
+
+
+def month_of(date: float) -> str:
+    """Word a table's date, in which a whole number is the middle of that year: 2017.7 is 'March 2018'."""
+    year, month = divmod(floor(round(12 * (date + 0.5), 6)), 12)
+    return f"{_MONTHS[month]} {year}"

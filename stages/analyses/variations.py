@@ -14,6 +14,7 @@ from qxflow.data_contracts.study import Study, changed
 from qxflow.data_contracts.study.rules import AVERAGE_KEYS, value_at
 from qxflow.data_contracts.study.variations import Variant
 from qxflow.models.remarks import Remark
+from qxflow.reports.choices import member_title
 from qxflow.stages.analyses.sweep import figures_of
 from qxflow.stages.other_models import same_cells
 from qxflow.stages.outcome import Outcome
@@ -111,7 +112,7 @@ def summarise(variants: Sequence[Variant], members: Mapping[str, StoredRun | str
         label, run = str(variant), members[str(variant)]
         if isinstance(run, str):
             rows.append({"choices": label, "problem": run, "stable": False})
-            remarks.append(Remark(f"cannot run. {run}", label))
+            remarks.append(Remark(f"cannot run. {run}", member_title(variant)))
             continue
         own = [
             row | {"choices": label, "run_id": run.id}
@@ -129,7 +130,7 @@ def summarise(variants: Sequence[Variant], members: Mapping[str, StoredRun | str
         rows += [row | {"lookback": study["data"].get("lookback"), "by": by} for row in own]
         for text in () if fails_verdict(run.manifest) else run.manifest["warnings"]:
             # Members word one warning with their own years and figures, which come after its first sentence.
-            warned.setdefault(text.partition(". ")[0], {}).setdefault(label, text)
+            warned.setdefault(text.partition(". ")[0], {}).setdefault(member_title(variant), text)
     failing = list(dict.fromkeys(row["choices"] for row in rows if row.get("verdict") == "fail"))
     if failing:
         remarks.insert(

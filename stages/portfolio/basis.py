@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 import pyarrow as pa
 
-from qxflow._errors import StudyError, spans
+from qxflow._errors import StudyError, month_of, spans
 from qxflow.data_contracts.inputs.portfolio import Basis, BySex
 from qxflow.data_contracts.outputs.tables import build, join
 from qxflow.models.arrays import Ints
@@ -148,8 +148,9 @@ def require_reach(dated: Dated, year: float, what: str) -> None:
     """Before a scale's first year nothing is known."""
     years = dated.scale.years
     if years is not None and year < years[0] - 1:
+        when = month_of(year) if year % 1 else int(year)
         raise StudyError(
-            f"{what} is {year:g}, but the improvements start in {years[0]}. Give a scale from "
+            f"{what} is {when}, but the improvements start in {years[0]}. Give a scale from "
             f"{int(year) + 1} on, or start data.years earlier."
         )
 

@@ -12,7 +12,7 @@ from qxflow.data_contracts.outputs.tables import Tables, build, from_rows, join
 from qxflow.data_contracts.study.portfolio import ExperienceSection
 from qxflow.models.arrays import Floats, Ints, matrix_root
 from qxflow.models.portfolio.basis import Grid
-from qxflow.models.portfolio.comparison import tests_of
+from qxflow.models.portfolio.comparison import FAILS_FIT, SIGNIFICANT, TEST_TITLES, Test, tests_of
 from qxflow.models.portfolio.credibility import BuhlmannStraub, buhlmann_straub, limited_fluctuation
 from qxflow.models.portfolio.relational import Relation, Sample, joined, reach_of, relate
 from qxflow.models.remarks import Remark, note
@@ -27,6 +27,8 @@ _TESTABLE = 1
 # In log rates. A portfolio with hardly any deaths can lie anywhere, and its true level cannot.
 _WIDEST_GAP = 0.3
 _FEW_DEATHS = 50
+# Below this p, the number of tests made cannot explain a failure.
+_BEYOND_CHANCE = 0.001
 Row = dict[str, Any]
 
 
@@ -165,7 +167,18 @@ class _Fitted:
         self.average = self._relate(by_age, by_age[[]])
         self.rated = self._relate(self.sums, self.marks) if self.marks.shape[1] else None
         self.fitted = pd.Series(self.average.regression.fitted, by_age.age) / by_age.expected.to_numpy()
-        self.rows += [*self._estimates(), *self._tests()]
+        self.tested_ages, self.tests = self._tests()
+        self.rows += self._estimates()
+        self.rows += [
+            {
+                "kind": "test",
+                "name": test.name,
+                "value": test.value,
+                "p_value": test.p_value,
+                "message": test.words,
+            }
+            for test in self.tests
+        ]
 
     def _relate(self, sums: pd.DataFrame, marks: pd.DataFrame) -> Relation:
         columns = (sums[name].to_numpy() for name in ("age", *_SUMS[:5]))
@@ -285,7 +298,7 @@ class _Fitted:
             if value is not None
         )
 
-    def _tests(self) -> Iterator[Row]:
+    def _tests(self) -> tuple[Ints, list[Test]]:
         """Of the fit before credibility. Amounts are counted in units that give a Poisson's variance."""
         own = (
             self.rated.regression.fitted
@@ -299,22 +312,34 @@ class _Fitted:
         )
         counts = sums.mul(sums.fitted / sums.variance, axis=0)
         counts = counts[counts.fitted >= _TESTABLE]
-        for test in (
-            tests_of(
-                counts.actual.to_numpy(),
-                counts.fitted.to_numpy(),
-                (self.rated or self.average).regression.parameters,
+        parameters = (self.rated or self.average).regression.parameters
+        actual, fitted = counts.actual.to_numpy(), counts.fitted.to_numpy()
+        return counts.index.to_numpy(), tests_of(actual, fitted, parameters) if len(counts) > 4 else []
+
+    def _failure(self, failed: list[Test]) -> str:
+        """Word the failed tests, each with its ages, and say how much to make of them."""
+        by_ages: dict[str, list[str]] = {}
+        for test in sorted(failed, key=lambda test: test.p_value):
+            sides = [
+                f"{side} it at age{'s' if len(places) > 1 else ''} {spans(self.tested_ages[places], most=30)}"
+                for side, places in (("above", test.above), ("below", test.below))
+                if len(places)
+            ]
+            p_value = f"p = {test.p_value:.2g}" if test.p_value >= _BEYOND_CHANCE else f"p < {_BEYOND_CHANCE}"
+            by_ages.setdefault(", and ".join(sides), []).append(f"{TEST_TITLES[test.name]} ({p_value})")
+        findings = [f"By {' and '.join(tests)}, deaths lie {ages}." for ages, tests in by_ages.items()]
+        if min(test.p_value for test in failed) >= _BEYOND_CHANCE:
+            advice = f"Among {len(self.tests)} tests that can be chance. Check the records at those ages."
+        else:
+            advice = (
+                f"The {self.settings.fit} fit does not follow the deaths. Check the records at those ages"
             )
-            if len(counts) > 4
-            else ()
-        ):
-            yield {
-                "kind": "test",
-                "name": test.name,
-                "value": test.value,
-                "p_value": test.p_value,
-                "message": test.words,
-            }
+            advice += (
+                "."
+                if self.settings.fit == "whittaker"
+                else ', and compare with experience.fit = "whittaker".'
+            )
+        return " ".join([FAILS_FIT, *findings, advice])
 
     def remarks(self) -> Iterator[Remark]:
         ratio = self.cells.actual.sum() / self.cells.expected.sum()
@@ -330,18 +355,8 @@ class _Fitted:
             yield Remark(
                 f"the fit is believed in full, on only {deaths:.0f} deaths. Prefer limited fluctuation."
             )
-        failed = [
-            row
-            for row in self.rows
-            if row["kind"] == "test"
-            and row["name"] in ("chi_square", "serial_correlation")
-            and row["p_value"] < 0.001
-        ]
-        if failed:
-            advice = "" if self.settings.fit == "whittaker" else ' Compare with experience.fit = "whittaker".'
-            yield Remark(
-                f"the {self.settings.fit} fit does not follow the deaths. {failed[0]['message']}{advice}"
-            )
+        if failed := [test for test in self.tests if test.p_value < SIGNIFICANT]:
+            yield Remark(self._failure(failed))
         yield note(
             "it speaks for ages {}-{}. Over the 15 years beyond, the table joins the standard.".format(
                 *self.reach
