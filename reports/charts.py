@@ -121,7 +121,9 @@ def heat_map(
         "colorscale": [[0, low], [0.5, "#f7f7f7"], [1, high]],
         "colorbar": {"thickness": 10, "outlinewidth": 0},
     }
-    return figure([trace], "Year", "Age", xaxis={"showgrid": False}, yaxis={"showgrid": False})
+    # Plotly's automatic margins may never settle beside a colour bar.
+    axis, margin = {"showgrid": False, "automargin": False}, {"l": 56, "r": 60, "t": 10, "b": 48}
+    return figure([trace], "Year", "Age", xaxis=axis, yaxis=axis, margin=margin)
 
 
 def labelled_rows(labels: Sequence[str], categories: str) -> dict[str, Any]:
@@ -136,11 +138,7 @@ def labelled_rows(labels: Sequence[str], categories: str) -> dict[str, Any]:
         "ticktext": ["<br>".join(map(as_text, label)) for label in lines],
     }
     row_height = 8 + 15 * max(map(len, lines), default=1)
-    return {
-        "yaxis": axis,
-        "height": max(310, 70 + row_height * len(labels)),
-        "meta": {"categories": categories},
-    }
+    return {"yaxis": axis, "meta": {"categories": categories, "height": 70 + row_height * len(labels)}}
 
 
 def waterfall(steps: Sequence[str], changes: Sequence[float], unit: str, form: str) -> dict[str, Any]:

@@ -65,7 +65,9 @@ def _value_title(key: str, value: Any) -> str:
         return "yes" if value else "no"
     if isinstance(value, Mapping):
         parts = (
-            f"{name.replace('_', ' ')} {_value_title(key if name.isdigit() else f'{key}.{name}', part)}"
+            f"{_value_title(key, part)} at {name}"
+            if name.isdigit()
+            else f"{name.replace('_', ' ')} {_value_title(f'{key}.{name}', part)}"
             for name, part in value.items()
         )
         return ", ".join(parts) or "none"

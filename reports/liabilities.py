@@ -119,7 +119,7 @@ def liability_bridge(record: Record) -> Iterator[Table]:
 def change_blocks(record: Record) -> Iterator[Block]:
     for ends in _rows(record, "changes").itertuples():
         steps = _rows(record, "bridge").query("change != 0")
-        size, name = money_unit(max([abs(ends.change), *steps.change.abs()]))
+        size, name = money_unit(10 * max([abs(ends.change), *steps.change.abs()]))
         form = "+,.2f" if abs(ends.before) >= 10_000 else "+,.4f"
         figure = charts.waterfall(list(steps.step), list(steps.change / size), name or "money", form)
         yield Chart("bridge_liabilities", "Liabilities", figure, covers=PORTFOLIO)

@@ -98,23 +98,25 @@ def projection_document(record: Record) -> Document:
     )
 
 
+def _small_print(figure: Figure, interest: float) -> str:
+    unit = {"annuity": "", "mx": " a year"}.get(figure.measure, " years")
+    text = f"{figure.span(figure.band)}{unit}" if figure.band else unit_of(figure.measure).lower()
+    return f"{text}, at {interest:z.2%}" if figure.measure == "annuity" else text
+
+
 def _tiles(record: Record, figures: list[Figure], populations: list[str]) -> Iterator[Block]:
     fits, challenger = record.frame("fit"), beside(record)
+    interest = record.manifest["study"]["outputs"]["interest"]
     for population in populations:
         own = sorted(
             (f for f in figures if f.population == population), key=lambda figure: figure.sex != "male"
         )
-        units = {"annuity": "", "mx": " a year"}
         yield Tiles(
             [
                 (
                     f"{measure_title(figure.measure, figure.age)}, {figure.sex}",
                     figure.text(figure.value),
-                    (
-                        f"{figure.span(figure.band)}{units.get(figure.measure, ' years')}"
-                        if figure.band
-                        else unit_of(figure.measure).lower()
-                    ),
+                    _small_print(figure, interest),
                     challenger.get((population, figure.sex, figure.measure, figure.age), ""),
                 )
                 for figure in own
@@ -124,7 +126,6 @@ def _tiles(record: Record, figures: list[Figure], populations: list[str]) -> Ite
         for row in fits[(fits.population == population) & ~fits.converged].itertuples():
             yield Text(f"{row.sex} is not projected: {row.problem}", population, "problem")
     if "annuities" in record.names:
-        interest = record.manifest["study"]["outputs"]["interest"]
         whose = "These are the nation's figures, not the portfolio's. " if "basis" in record.names else ""
         yield Text(
             f"{whose}Cohort e is the remaining life expectancy at that age, allowing for future improvement. "

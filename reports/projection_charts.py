@@ -191,7 +191,7 @@ class PopulationCharts:
             )
             title += ", diamonds held out" if held_out else ""
             title += ", dashes the challenger" if "challenger" in self.frames else ""
-            unit = "Deaths per person-year (log scale)"
+            unit = "Death rate (log scale)"
             yield self._chart(f"death_rates_{sex}", title, traces, "Year", unit, log=True, shapes=self._now())
 
     def age_profiles(self) -> Iterator[Chart]:
@@ -208,7 +208,7 @@ class PopulationCharts:
                             f"{year} before smoothing", own.age, own.mx_raw, colour, showlegend=False
                         )
                     )
-            unit = "Deaths per person-year (log scale)"
+            unit = "Death rate (log scale)"
             yield self._chart(
                 f"age_profile_{sex}", f"Death rates by age, {sex}", traces, "Age", unit, log=True
             )

@@ -3,9 +3,9 @@ const figures = JSON.parse(document.getElementById("figures").textContent);
 const chooser = document.getElementById("population");
 const all = (selector) => [...document.querySelectorAll(selector)];
 const shownCharts = () => all("figure:not([hidden])");
-// In pixels: half the width of an A4 page within its margins.
+// In pixels: an A4 page within its margins, and a chart of which two fit side by side.
+const PAPER = { width: 688, letter: 6.5, gap: 8 };
 const PRINTED = { width: 325, height: 230, fontSize: 10 };
-const MOST_PRINTED_COLUMNS = 11;
 const DASHES = { dash: "6 3", dot: "2 2", dashdot: "6 2 2 2" };
 const SYMBOLS = { x: "×", diamond: "◆", "circle-open": "○" };
 
@@ -23,7 +23,7 @@ function draw(chart, printed) {
   const plot = chart.querySelector(".plot");
   const { data, layout } = structuredClone(figures[chart.dataset.chart]);
   const box = printed ? PRINTED : plot.getBoundingClientRect();
-  const size = { width: box.width, height: Math.max(box.height, layout.height ?? 0) };
+  const size = { width: box.width, height: Math.max(box.height, layout.meta?.height ?? 0) };
   if (printed) layout.font.size = PRINTED.fontSize;
   return Plotly.newPlot(plot, data, { ...layout, ...size, showlegend: false, dragmode: false }, { displayModeBar: false });
 }
@@ -64,6 +64,15 @@ function stackTables(isTooWide = (table) => table.offsetWidth > table.parentElem
     for (const cell of table.querySelectorAll("td")) cell.dataset.heading = headings[cell.cellIndex].textContent;
     table.classList.add("stacked");
   }
+}
+
+// The page is not yet laid out for paper when printing starts, so each column's longest word stands in for its width.
+function isWiderThanPaper(table) {
+  const letters = [];
+  for (const cell of table.querySelectorAll("th, td:not(.long)")) {
+    letters[cell.cellIndex] = Math.max(letters[cell.cellIndex] ?? 0, ...cell.textContent.split(" ").map((word) => word.length));
+  }
+  return letters.reduce((sum, count) => sum + count * PAPER.letter + PAPER.gap, 0) > PAPER.width;
 }
 
 // The chosen population's warnings come first, then the whole study's, then the others'.
@@ -147,7 +156,7 @@ addEventListener("beforeprint", () => {
   showChosen();
   folded = all("details:not([open])");
   folded.forEach((details) => (details.open = true));
-  stackTables((table) => table.rows[0].cells.length > MOST_PRINTED_COLUMNS);
+  stackTables(isWiderThanPaper);
   if (window.Plotly) shownCharts().forEach((chart) => draw(chart, true));
 });
 addEventListener("afterprint", () => {

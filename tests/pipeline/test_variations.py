@@ -70,7 +70,9 @@ def test_a_grid_is_ranked_and_goes_on_past_members_that_fail_or_cannot_run(cli, 
     assert (
         "FAILS" in page
         and "cannot run" in page
-        and page.index("<td>world</td>") < page.index("<td>model.name</td>")
+        and page.index("<td>world</td>") < page.index("<td>model</td>")
+        and "<td>valuation interest 4%</td>" in page
+        and any(text.startswith("model: Li-Lee; world: valuation interest 2%") for text in result["warnings"])
     )
     (tmp_path / "points.csv").unlink()
     assert cli("rerun", result["run_id"], "--json").json["identical"]

@@ -3,7 +3,7 @@
 import csv
 import os
 import shutil
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import pytest
 from playwright.sync_api import sync_playwright
@@ -16,8 +16,7 @@ NAMES = ["</script><img src=x onerror=document.title='hit'>", '=1+1 <b>"&amp;']
 
 
 @contextmanager
-def opened(path, width=1366):
-    """The page, drawn. On leaving, it must have logged nothing and asked for nothing."""
+def chromium():
     program = os.environ.get("CHROMIUM") or next(
         filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None
     )
@@ -32,6 +31,14 @@ def opened(path, width=1366):
             "--disable-sync",
         ]
         browser = playwright.chromium.launch(executable_path=program, args=quiet)
+        yield browser
+        browser.close()
+
+
+@contextmanager
+def opened(path, width=1366, browser=None):
+    """The page, drawn. On leaving, it must have logged nothing and asked for nothing."""
+    with nullcontext(browser) if browser else chromium() as browser:
         page, complaints = browser.new_page(viewport={"width": width, "height": 768}), []
         page.set_default_timeout(120_000)
         page.on("console", lambda message: complaints.append(message.text))
@@ -52,7 +59,7 @@ def opened(path, width=1366):
         assert page.evaluate("document.documentElement.scrollWidth") <= width
         assert page.locator("main img, main b").count() == 0 and page.title() != "hit"
         yield page
-        browser.close()
+        page.close()
     assert not complaints
 
 
@@ -66,7 +73,7 @@ def test_all_kinds_of_report_with_hostile_names(cli, tmp_path):
 
     with opened(run.path / "report.html") as page:
         assert page.inner_text("h1") == NAMES[0] and page.locator("option").all_text_contents() == NAMES
-        assert page.locator("[data-name=comparison_male] .legendtext").all_text_contents() == NAMES
+        assert page.locator("[data-name=comparison_male] .key .name").all_text_contents() == NAMES
         # This run fails and has warnings. Both are shown whole, on the first screen with the figures.
         verdict, *cards = (card.bounding_box() for card in page.locator(".card").all())
         assert len(cards) == 4 and verdict["y"] < 200
