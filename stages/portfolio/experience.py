@@ -327,7 +327,7 @@ class _Fitted:
             ]
             p_value = f"p = {test.p_value:.2g}" if test.p_value >= _BEYOND_CHANCE else f"p < {_BEYOND_CHANCE}"
             by_ages.setdefault(", and ".join(sides), []).append(f"{TEST_TITLES[test.name]} ({p_value})")
-        findings = [f"By {' and '.join(tests)}, deaths lie {ages}." for ages, tests in by_ages.items()]
+        findings = [f"Deaths lie {ages}, by {listing(tests)}." for ages, tests in by_ages.items()]
         if min(test.p_value for test in failed) >= _BEYOND_CHANCE:
             advice = f"Among {len(self.tests)} tests that can be chance. Check the records at those ages."
         else:

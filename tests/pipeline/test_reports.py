@@ -12,6 +12,7 @@ from openpyxl import load_workbook
 import qxflow
 from qxflow._errors import month_of
 from qxflow.cli.output import print_table
+from qxflow.data_contracts.outputs.tables import from_rows
 from qxflow.data_contracts.study.variations import variants_of
 from qxflow.models.portfolio import comparison
 from qxflow.reports.backtest import conclusions
@@ -22,20 +23,15 @@ from qxflow.reports.exports import export_tables
 from qxflow.reports.page import document_of, render
 from qxflow.reports.summary import as_html, summary_tables
 from qxflow.store.record import Record
-from tests.funds import FOLLOWED, ODD_AGES, SHOCK_YEAR, compared, fund_side
+from tests.funds import FOLLOWED, ODD_AGES, SHOCK_YEAR, fund_side
 from tests.helpers import ROOT, backtest, close, lee_carter_world, life, saved
 
 NEGATIVE_ZERO = re.compile(r"(?<![\w.])-0(\.0+)?(?![\d.])")
 
 
 @pytest.fixture(scope="module")
-def side():
-    return fund_side()
-
-
-@pytest.fixture(scope="module")
-def fund(side):
-    return side.record
+def fund():
+    return fund_side().record
 
 
 def altered(record, manifest=(), **frames):
@@ -66,9 +62,7 @@ def test_a_base_table_that_fails_a_test_needs_attention_with_its_ages(fund):
     (warnings,) = card(fund, "Needs attention").blocks
     (text,) = (text for text, _ in warnings.items if "fails a test of its fit" in text)
     assert text.startswith("female experience") and text in fund.manifest["warnings"]
-    assert re.search(
-        r"beyond 3 standard deviations[^.]*\.001\)[^.]*above it at ages {}, {}\b".format(*ODD_AGES), text
-    )
+    assert "Deaths lie above it at ages {}, {}, by the chi-square test".format(*ODD_AGES) in text
 
 
 def test_a_run_stored_without_that_warning_still_lists_the_failure(fund):
@@ -84,7 +78,7 @@ def test_a_run_stored_without_that_warning_still_lists_the_failure(fund):
         ("beyond_2", {4: 3.5, 9: -3.2, 12: 2.5, 15: 2.1}, [4, 12, 15], [9]),
         ("chi_square", {4: 5, 9: -5}, [4], [9]),
         ("serial_correlation", dict.fromkeys(range(5, 12), -1.9), [], list(range(5, 12))),
-        ("runs", dict.fromkeys(range(3, 20), -1), [], list(range(3, 20))),
+        ("runs", {place: 1 if place < 8 else -1 for place in range(20)}, [], list(range(8, 20))),
         ("signs", dict.fromkeys(range(3, 20), -1), [], [1, *range(3, 20)]),
     ],
 )
@@ -167,7 +161,7 @@ def test_sheets_are_named_for_their_class_and_are_read_back(fund, tmp_path):
     close(read_back.value, direct.value, 1e-12)
 
 
-def test_no_figure_is_minus_zero(side, capsys):
+def test_no_figure_is_minus_zero(fund, capsys):
     assert [number(-1e-9, form) for form in (".2f", "+.2f", "+.1%", ",.0f")] == [
         "0.00",
         "+0.00",
@@ -175,8 +169,23 @@ def test_no_figure_is_minus_zero(side, capsys):
         "0",
     ]
     assert (money(-1.0, 1e9, "+"), number(-0.006)) == ("+0.0 million", "-0.01")
-    record, change = compared(side, fund_side(outputs__interest=0.0200001, valuation__interest=0.0300001))
-    assert record.frame("changes").change.between(-1e-4, -1e-9).any()
+    who = {"population": FOLLOWED, "year": 2015, "change": -1e-7, "before": 20.0, "after": 20 - 1e-7}
+    moves = [
+        *(
+            who | {"sex": "male", "measure": name, "age": 65}
+            for name in ("cohort_life_expectancy", "annuity")
+        ),
+        who | {"sex": "total", "measure": "liabilities", "change": -0.3, "before": 1e6, "after": 1e6 - 0.3},
+    ]
+    revised = who | {"sex": "male", "measure": "deaths", "age": 70}
+    tables = {
+        "changes": moves,
+        "bridge": [move | {"step": "revised data"} for move in moves],
+        "revisions": [revised],
+        "experience": [],
+    }
+    record = altered(fund, **{name: from_rows(name, found).to_pandas() for name, found in tables.items()})
+    change = altered(record, {"kind": "diff", "run_id": "later", "compared_with": "earlier"})
     for shown in (*summary_tables(record), *bridge_tables(record)):
         print_table(shown)
     pages = [render(page).partition('<script type="application/gzip"')[0] for page in (record, change)]

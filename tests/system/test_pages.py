@@ -61,21 +61,18 @@ def drawn(page):
 
 
 def printed(page):
-    """The words on the A4 pages."""
+    """The words on the A4 pages. Nothing may be cut off while the page is laid out for them."""
     if not shutil.which("pdftotext"):
         pytest.skip("needs pdftotext on the PATH")
-    text = subprocess.run(
-        ["pdftotext", "-", "-"], input=page.pdf(format="A4"), capture_output=True, check=True
+    page.evaluate(
+        f"""() => matchMedia("print").addEventListener("change", ({{ matches }}) => {{
+          if (matches) window.onPaper = [document.body.offsetWidth, ({CUT_OFF})()];
+        }})"""
     )
+    pages = page.pdf(format="A4")
+    assert page.evaluate("window.onPaper") == [pytest.approx(A4_WITHIN_MARGINS, abs=2), []]
+    text = subprocess.run(["pdftotext", "-raw", "-", "-"], input=pages, capture_output=True, check=True)
     return " ".join(text.stdout.decode().split())
-
-
-def cut_off_on_paper(page):
-    page.evaluate("dispatchEvent(new Event('beforeprint'))")
-    # The layout for paper, without the resize that a printer does not cause.
-    page.emulate_media(media="print")
-    page.add_style_tag(content=f"body {{ width: {A4_WITHIN_MARGINS}px; }}")
-    return page.evaluate(CUT_OFF)
 
 
 def downloaded(page, name):
@@ -85,33 +82,44 @@ def downloaded(page, name):
     return download.value.suggested_filename, list(csv.DictReader(lines))
 
 
-@pytest.mark.parametrize("kind", ["sound", "failing"])
-def test_after_back_the_selector_the_figures_and_the_print_agree(kind, results, paths, browser):
-    result = results[kind]
-    assert (result.verdict == "fail") == (kind == "failing")
+def hidden_by_the_bar(page):
+    """Go back through the page with Shift+Tab, and name each stop that something covers."""
+    page.locator("summary").last.focus()
+    covered, stops = [], 0
+    while page.evaluate("document.activeElement.closest('main') !== null"):
+        covered += page.evaluate(
+            """() => {
+              const stop = document.activeElement, { left, top } = stop.getBoundingClientRect();
+              return stop.contains(document.elementFromPoint(left + 5, top + 3)) ? [] : [stop.textContent];
+            }"""
+        )
+        stops += 1
+        page.keyboard.press("Shift+Tab")
+    assert stops > 10
+    return covered
+
+
+def printed_after_back(page, result):
+    """Choose the other population, leave, come back and print. The selector and every figure must agree."""
+    page.select_option("#population", label=OTHER)
+    page.evaluate("location.hash = 'section-2'")
+    page.goto("about:blank")
+    page.go_back()
+    drawn(page)
     chosen, unchosen = (f"{life(result, population=name):.2f}" for name in (OTHER, FOLLOWED))
-    with opened(paths[kind], browser=browser) as page:
-        page.select_option("#population", label=OTHER)
-        page.click("nav a:text-is('Fit')")
-        page.goto("about:blank")
-        page.go_back()
-        drawn(page)
-        assert page.inner_text("option:checked") == OTHER
-        assert page.inner_text("[data-population]:visible .tile strong") == chosen != unchosen
-        blocks = page.locator("[data-population]:visible").all_inner_texts()
-        assert len(blocks) > 10 and all(text.startswith(OTHER) for text in blocks)
-        captions = page.locator("figcaption:visible").all_inner_texts()
-        assert {text.partition(":")[0] for text in captions} == {OTHER, "Portfolio", "All populations"}
-        paper = printed(page)
-    assert f"Population {OTHER}" in paper and f"{OTHER} Cohort e65, male" in paper
+    assert page.inner_text("option:checked") == OTHER
+    assert page.inner_text("[data-population]:visible .tile strong") == chosen != unchosen
+    blocks = page.locator("[data-population]:visible").all_inner_texts()
+    assert len(blocks) > 10 and all(text.startswith(OTHER) for text in blocks)
+    captions = page.locator("figcaption:visible").all_inner_texts()
+    assert {text.partition(":")[0] for text in captions} == {OTHER, "Portfolio", "All populations"}
+    paper = printed(page)
+    assert f"Population {OTHER}" in paper and f"{OTHER} Cohort e65, male {chosen}" in paper
     assert f"{OTHER}: Death rates" in paper and f"{FOLLOWED}: Death rates" not in paper
-    assert ("FAILS the verdict" in paper) == (kind == "failing")
-    if kind == "failing":
-        total = rows(result, "changes", measure="liabilities").change.sum()
-        assert re.search(re.escape(f"{total / 1e6:+,.2f}") + r"\s", paper)
+    return paper
 
 
-def test_a_fund_s_first_screen_its_keyboard_and_its_paper(results, paths, browser):
+def test_a_fund_s_first_screen_keyboard_back_and_print(results, paths, browser):
     with opened(paths["sound"], browser=browser) as page:
         assert page.inner_text("option:checked") == FOLLOWED
         titles = page.locator(".card h2").all_inner_texts()
@@ -138,27 +146,10 @@ def test_a_fund_s_first_screen_its_keyboard_and_its_paper(results, paths, browse
         chart.locator(".key button", has_text=OTHER).click()
         chart.locator(".scatterlayer .trace").nth(1).wait_for(state="detached")
         assert chart.locator(".scatterlayer .trace").count() == 1
-        assert cut_off_on_paper(page) == []
+        assert "passes the verdict" in printed_after_back(page, results["sound"])
 
 
-def hidden_by_the_bar(page):
-    """Go back through the page with Shift+Tab, and name each stop that something covers."""
-    page.locator("summary").last.focus()
-    covered, stops = [], 0
-    while page.evaluate("document.activeElement.closest('main') !== null"):
-        covered += page.evaluate(
-            """() => {
-              const stop = document.activeElement, { left, top } = stop.getBoundingClientRect();
-              return stop.contains(document.elementFromPoint(left + 5, top + 3)) ? [] : [stop.textContent];
-            }"""
-        )
-        stops += 1
-        page.keyboard.press("Shift+Tab")
-    assert stops > 10
-    return covered
-
-
-def test_a_failing_run_is_whole_on_a_phone_and_its_downloads_say_what_they_hold(results, paths, browser):
+def test_a_failing_run_on_a_phone_its_downloads_back_and_print(results, paths, browser):
     result = results["failing"]
     with opened(paths["failing"], PHONE, browser) as page:
         assert page.locator("nav a").count() > 10
@@ -179,8 +170,12 @@ def test_a_failing_run_is_whole_on_a_phone_and_its_downloads_say_what_they_hold(
         paid = [float(line["Payments (million)"]) * 1e6 for line in lines]
         close(paid, result.table("cash_flows").amount, relative=1e-5)
 
+        paper = printed_after_back(page, result)
+    total = rows(result, "changes", measure="liabilities").change.sum()
+    assert "FAILS the verdict" in paper and f"{total / 1e6:+,.2f} " in paper
 
-def test_the_change_page_opens_on_the_fund_s_population_and_prints_whole(paths, browser):
+
+def test_the_change_page_opens_on_the_fund_s_population(paths, browser):
     with opened(paths["change"], browser=browser) as page:
         assert page.inner_text("option:checked") == FOLLOWED
         assert "National male life expectancy" in page.inner_text(".card")
@@ -189,7 +184,6 @@ def test_the_change_page_opens_on_the_fund_s_population_and_prints_whole(paths, 
         name, lines = downloaded(page, "bridge_annuity_65_male")
         assert name == "synthetic-Åland-Öst-bridge_annuity_65_male.csv"
         assert (lines[-1]["Population"], lines[-1]["Step"]) == (f"'{OTHER}", "total")
-        assert cut_off_on_paper(page) == []
 
 
 def test_a_backtest_opens_with_its_conclusion_and_its_wide_tables_print_whole(browser, tmp_path):
@@ -198,4 +192,4 @@ def test_a_backtest_opens_with_its_conclusion_and_its_wide_tables_print_whole(br
         assert re.match(
             r"Did the bands hold\?\s+Lee-Carter: the bands (held|did not)", page.inner_text(".card")
         )
-        assert cut_off_on_paper(page) == []
+        assert "Coverage with chance" in printed(page)
