@@ -13,6 +13,7 @@ from qxflow.reports.verdict import attention
 from qxflow.store.record import Record
 
 _VERDICTS = {"pass": "passes", "warn": "warns", "fail": "FAILS"}
+_NATIONAL = " Life expectancies and annuities are the nation's, and only the liabilities are the portfolio's."
 
 
 def _headline(frame: pd.DataFrame) -> pd.DataFrame:
@@ -165,7 +166,8 @@ def variation_document(record: Record) -> Document:
     meaning = Text(
         "An effect is the mean difference between members that differ in that choice alone, found by least "
         "squares where some are missing. Members that fail the verdict do not count, and a dash means that "
-        "the others cannot tell it. A star marks one whose sign depends on the other choices.",
+        "the others cannot tell it. A star marks one whose sign depends on the other choices."
+        + (_NATIONAL if common.has_portfolio(manifest) else ""),
         style="aside",
     )
     reasons = frame[(frame.verdict == "fail") | frame.run_id.isna()].drop_duplicates("choices")

@@ -329,7 +329,7 @@ class _Fitted:
             by_ages.setdefault(", and ".join(sides), []).append(f"{TEST_TITLES[test.name]} ({p_value})")
         findings = [f"Deaths lie {ages}, by {listing(tests)}." for ages, tests in by_ages.items()]
         if min(test.p_value for test in failed) >= _BEYOND_CHANCE:
-            advice = f"Among {len(self.tests)} tests that can be chance. Check the records at those ages."
+            advice = f"Among {len(self.tests)} tests, that can be chance. Check the records at those ages."
         else:
             advice = (
                 f"The {self.settings.fit} fit does not follow the deaths. Check the records at those ages"

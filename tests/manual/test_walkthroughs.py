@@ -23,8 +23,8 @@ def test_the_tutorial(cli, tmp_path, monkeypatch):
     said = {line: cli(*shlex.split(line)[1:]) for line in lines}
     first, second = (said[f"qxflow demo --last-year {year}"].out for year in (2023, 2024))
     assert "(synthetic data)" in first and "Cohort e65" in first and "report.html" in first
-    # By chance, two ages of the synthetic women lie far from their table.
-    assert "Warnings (1)\n- female experience: the base table fails a test of its fit. Deaths lie" in second
+    warning = "female experience: the base table fails a test of its fit. Deaths lie above it at ages 65, 82"
+    assert f"Warnings (1)\n- {warning}" in first and f"Warnings (1)\n- {warning}" in second
     assert "[change since the approved run]" in second
     assert "Reusing the cached simulation" in said["qxflow run qxflow-demo/study.toml"].err
     steps = qxflow.open_run("approved").table("bridge").query("change != 0")
