@@ -110,12 +110,13 @@ def heat_map(
     high_is_good: bool = False,
 ) -> dict[str, Any]:
     low, high = (PALETTE[1], PALETTE[0]) if high_is_good else PALETTE[:2]
+    rounded: np.ndarray = values.round(2) + 0.0  # the sum has no negative zero
     trace = {
         "type": "heatmap",
         "name": name,
         "x": _values(years),
         "y": _values(ages),
-        "z": np.where(np.isfinite(values), values.round(2) + 0.0, None).tolist(),  # type: ignore[call-overload]
+        "z": np.where(np.isfinite(values), rounded, None).tolist(),  # type: ignore[call-overload]
         "zmin": -limit,
         "zmax": limit,
         "colorscale": [[0, low], [0.5, "#f7f7f7"], [1, high]],

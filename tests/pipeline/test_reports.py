@@ -23,7 +23,7 @@ from qxflow.reports.exports import export_tables
 from qxflow.reports.page import document_of, render
 from qxflow.reports.summary import as_html, summary_tables
 from qxflow.store.record import Record
-from tests.funds import FOLLOWED, ODD_AGES, SHOCK_YEAR, fund_side
+from tests.funds import FOLLOWED, ODD_AGES, POPULATIONS, SHOCK_YEAR, fund_cells, fund_side
 from tests.helpers import ROOT, backtest, close, lee_carter_world, life, saved
 
 NEGATIVE_ZERO = re.compile(r"(?<![\w.])-0(\.0+)?(?![\d.])")
@@ -118,6 +118,16 @@ def test_shock_years_show_in_actual_against_expected_as_they_would_if_fitted(fun
     )
     assert traces["male, shock year, not fitted"].x == (SHOCK_YEAR,)
     close(traces["male, shock year, not fitted"].y, ratios.ratio, relative=1e-5)
+
+
+def test_an_experience_without_years_has_no_shock_year_to_show(tmp_path):
+    cells = fund_cells(lee_carter_world(POPULATIONS)).drop(columns="year")
+    experience = {
+        "cells": saved(cells.groupby(["sex", "age"]).sum(numeric_only=True).reset_index(), tmp_path)
+    }
+    experience |= {"period": [2008, 2014], "shock_years": [SHOCK_YEAR, SHOCK_YEAR]}
+    page = render(fund_side(("male",), experience=experience, valuation=None).record)
+    assert "Actual against expected, by ages" in page and "not fitted" not in page
 
 
 def test_a_table_s_date_is_a_month(fund):
