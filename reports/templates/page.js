@@ -95,7 +95,11 @@ async function show() {
   showChosen();
   stackTables();
   await library;
-  for (const chart of shownCharts()) if (showing === latestShowing) await draw(chart);
+  for (const chart of shownCharts()) {
+    if (showing !== latestShowing) return;
+    await draw(chart);
+    await window.scheduler?.postTask(() => {}); // so that the page answers while it is drawn
+  }
   if (showing === latestShowing) document.body.dataset.ready = "true";
 }
 
@@ -136,7 +140,7 @@ let width = innerWidth, pending, folded = [];
 if (chooser) {
   restoreChoice();
   chooser.addEventListener("change", () => (rememberChoice(), show()));
-  addEventListener("hashchange", rememberChoice);
+  addEventListener("popstate", rememberChoice); // a link to a section makes a new entry in the history
 }
 all("figure").forEach(addLegend);
 // Whatever is scrolled to, by a link or by the keyboard, stops below the bar, however many lines that has.
@@ -153,6 +157,7 @@ addEventListener("resize", () => {
   pending = setTimeout(show, 150);
 });
 addEventListener("beforeprint", () => {
+  latestShowing++;
   showChosen();
   folded = all("details:not([open])");
   folded.forEach((details) => (details.open = true));
