@@ -5,12 +5,15 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from qxflow.data_contracts.study.variations import variants_of
 from qxflow.reports import charts, common
+from qxflow.reports.choices import choice_title, key_title, member_title
 from qxflow.reports.document import Chart, Document, Section, Table, Text, measure_title, money, number
 from qxflow.reports.verdict import attention
 from qxflow.store.record import Record
 
 _VERDICTS = {"pass": "passes", "warn": "warns", "fail": "FAILS"}
+_NATIONAL = " Life expectancies and annuities are the nation's, and only the liabilities are the portfolio's."
 
 
 def _headline(frame: pd.DataFrame) -> pd.DataFrame:
@@ -54,9 +57,12 @@ def ranking_tables(record: Record, population: str) -> Iterator[Table]:
     )
     by = ["Liabilities"] if "Liabilities" in wide else [name for name in wide if name.startswith("Cohort")]
     order = spread[by].mean(axis=1).sort_values(ascending=False, kind="stable").index
-    rows = [[key, *(_figure(name, value, like) for name, value in spread.loc[key].items())] for key in order]
+    rows = [
+        [key_title(key), *(_figure(name, value, like) for name, value in spread.loc[key].items())]
+        for key in order
+    ]
     yield Table(
-        f"{population}: how far the choices lie apart, the largest first",
+        "How far the choices lie apart, the largest first",
         ["Varied", *wide.columns],
         rows,
         1,
@@ -72,12 +78,12 @@ def ranking_tables(record: Record, population: str) -> Iterator[Table]:
         return f"* {effect}" if turns else effect
 
     rows = [
-        [key, choice, *(cell(key, choice, name) for name in wide)]
+        [key_title(key), choice_title(key, choice), *(cell(key, choice, name) for name in wide)]
         for key in order
         for choice in wide.loc[key].sort_values(by, key=abs, ascending=False, kind="stable").index
     ]
     yield Table(
-        f"{population}: each choice against the first that passes"
+        "Each choice against the first that passes"
         + " (*: its sign varies)" * any("*" in "".join(row[2:]) for row in rows),
         ["Varied", "Choice", *wide.columns],
         rows,
@@ -91,8 +97,12 @@ def _own(record: Record, table: str, population: str) -> pd.DataFrame:
     return frame[frame.population == population]
 
 
+def _member_titles(record: Record) -> dict[str, str]:
+    return {str(variant): member_title(variant) for variant in variants_of(record.manifest["vary"])}
+
+
 def member_table(record: Record, population: str) -> Table:
-    frame = record.frame("sweep")
+    frame, titles = record.frame("sweep"), _member_titles(record)
     own, rows = _own(record, "sweep", population), []
     years = own.year.dropna().unique()
     wide = pd.DataFrame() if _headline(own).empty else _wide(own, ["choices"], "value")
@@ -104,10 +114,14 @@ def member_table(record: Record, population: str) -> Table:
         )
         values = wide.reindex([label]).iloc[0]
         rows.append(
-            [label, worst, *(_figure(name, value, wide[name].max()) for name, value in values.items())]
+            [
+                titles[label],
+                worst,
+                *(_figure(name, value, wide[name].max()) for name, value in values.items()),
+            ]
         )
     return Table(
-        f"{population}: every member" + (f", in {years[0]:.0f}" if len(years) == 1 else ""),
+        "Every member" + (f", in {years[0]:.0f}" if len(years) == 1 else ""),
         ["Choices", "Verdict", *wide.columns],
         rows,
         2,
@@ -116,7 +130,7 @@ def member_table(record: Record, population: str) -> Table:
 
 
 def _populations(record: Record) -> list[str]:
-    return list(record.frame("sweep").population.dropna().unique())
+    return common.followed_first(record, record.frame("sweep").population.dropna().unique())
 
 
 def variation_tables(record: Record) -> list[Table]:
@@ -130,15 +144,16 @@ def variation_tables(record: Record) -> list[Table]:
 def _charts(record: Record, population: str) -> Iterator[Chart]:
     effects = _headline(_own(record, "effects", population))
     for measure, own in effects[effects.measure != "annuity"].groupby("measure", sort=False):
-        own = own.assign(label=own.key + " = " + own.choice)
-        order = own.effect.abs().groupby(own.label, sort=False).mean().sort_values().index
+        choices = zip(own.key, own.choice, strict=True)
+        own = own.assign(label=[f"{key_title(key)}: {choice_title(key, text)}" for key, text in choices])
+        order = own.effect.abs().groupby(own.label, sort=False).mean().sort_values(ascending=False).index
         traces = [
             charts.bars(sex, rows.effect, rows.label, charts.SEX_COLOURS[sex]) | {"orientation": "h"}
             for sex, rows in own.groupby("sex", sort=False)
         ]
         name = own.column.iloc[0].partition(",")[0]
-        axis = {"categoryarray": [charts.as_text(label) for label in order], "dtick": 1}
-        figure = charts.figure(traces, "Money" if measure == "liabilities" else "Years", "", yaxis=axis)
+        unit = "Effect (money)" if measure == "liabilities" else "Effect (years)"
+        figure = charts.figure(traces, unit, "", **charts.labelled_rows(list(order), "Choice"))
         yield Chart(
             f"effects_{measure}", f"{name}: each choice against the first that passes", figure, population
         )
@@ -146,11 +161,13 @@ def _charts(record: Record, population: str) -> Iterator[Chart]:
 
 def variation_document(record: Record) -> Document:
     manifest, populations, frame = record.manifest, _populations(record), record.frame("sweep")
+    titles = _member_titles(record)
     ranked = {name: list(ranking_tables(record, name)) for name in populations}
     meaning = Text(
         "An effect is the mean difference between members that differ in that choice alone, found by least "
         "squares where some are missing. Members that fail the verdict do not count, and a dash means that "
-        "the others cannot tell it. A star marks one whose sign depends on the other choices.",
+        "the others cannot tell it. A star marks one whose sign depends on the other choices."
+        + (_NATIONAL if common.has_portfolio(manifest) else ""),
         style="aside",
     )
     reasons = frame[(frame.verdict == "fail") | frame.run_id.isna()].drop_duplicates("choices")
@@ -176,14 +193,14 @@ def variation_document(record: Record) -> Document:
                     Table(
                         "Why they fail, or cannot run",
                         ["Choices", "First reason"],
-                        reasons[["choices", "problem"]].to_numpy().tolist(),
+                        [[titles[row.choices], row.problem] for row in reasons.itertuples()],
                         2,
                     ),
                     Table(
                         "Each member is a run with its own report",
-                        ["Choices", "Run"],
-                        list(map(list, manifest["members"].items())),
-                        2,
+                        ["Choices", "As study keys", "Run"],
+                        [[titles[label], label, run_id] for label, run_id in manifest["members"].items()],
+                        3,
                         folded=True,
                     ),
                 ],

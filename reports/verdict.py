@@ -1,5 +1,7 @@
 """The verdict and the warnings of a run, for every place that shows them."""
 
+from collections.abc import Sequence
+
 from qxflow.data_contracts.outputs.verdict import FAILS, REMEDIES
 from qxflow.models.remarks import Remark, alike, sentences
 from qxflow.reports.document import VERDICTS, Block, Section, Table, Text, Warnings, number
@@ -65,8 +67,10 @@ def verdict_card(record: Record) -> Section:
     return Section(title, [Text(text)], f"wide verdict {manifest['verdict']}")
 
 
-def attention(manifest: Manifest) -> Section:
-    if found := _sentences(manifest, of_failure=False):
+def attention(manifest: Manifest, unlisted: Sequence[str] = ()) -> Section:
+    """List the run's warnings, and any that the software which made it did not raise."""
+    found: list[Sentence] = [*_sentences(manifest, of_failure=False), *((text, []) for text in unlisted)]
+    if found:
         return Section(f"Needs attention ({len(found)})", [Warnings(found)], "wide attention")
     text = (
         "Nothing else."
@@ -88,7 +92,7 @@ def verdict_section(record: Record) -> Section:
             [row.outcome, row.sex, row.check.replace("_", " "), number(row.value), row.bounds]
             for row in own.itertuples()
         ]
-        caption = f"The {len(rows)} checks of {population}, each at its worst"
+        caption = f"The {len(rows)} checks, each at its worst"
         columns = ["Outcome", "Sex", "Check", "Value", "Bounds"]
         blocks.append(Table(caption, columns, rows, 3, population, folded=True))
     return Section("Verdict", blocks)
