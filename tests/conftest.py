@@ -3,6 +3,7 @@ import json
 import os
 import sys
 import tempfile
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import pytest
@@ -65,9 +66,8 @@ def pytest_runtest_makereport():
     return report
 
 
-@pytest.fixture(scope="session")
-def prefect_environment():
-    """One real server for the tests that are not about starting one. Gives the variables that point at it."""
+@contextmanager
+def shared_server():
     from prefect.settings import get_current_settings
 
     from qxflow.flows.runtime.server import prefect_server
@@ -75,6 +75,13 @@ def prefect_environment():
     with prefect_server():
         api = get_current_settings().api
         yield {"PREFECT_API_URL": api.url, "PREFECT_API_AUTH_STRING": api.auth_string.get_secret_value()}
+
+
+@pytest.fixture(scope="session")
+def prefect_environment():
+    """One real server for the tests that are not about starting one. Gives the variables that point at it."""
+    with shared_server() as login:
+        yield login
 
 
 @dataclass

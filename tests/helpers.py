@@ -22,6 +22,8 @@ from qxflow.store.record import Record
 
 ROOT = Path(__file__).resolve().parent.parent
 SHARED = ROOT.parent / "shared"
+# Terms, two-stage, improvement and cohort-fade. The Bayesian estimator and averages are not in the catalogue.
+MODEL_OF_EACH_FAMILY = ("lee_carter", "li_lee", "apc_improvement", "cohort_fade")
 
 
 def shared(name):
@@ -36,6 +38,19 @@ def real(name):
 
 def reference(name):
     return json.loads(shared(f"reference/{name}.json").read_text())
+
+
+def sampled(cases, standard):
+    """Parameters for a test of a whole grid. Those outside `standard` run only with `-m exhaustive`."""
+    cases = list(cases)
+    assert standard and all(case in cases for case in standard)
+    return [
+        pytest.param(
+            *(case if isinstance(case, tuple) else [case]),
+            marks=[] if case in standard else [pytest.mark.exhaustive],
+        )
+        for case in cases
+    ]
 
 
 def study(sources, **keys):
@@ -115,10 +130,11 @@ def grid(result, ages, years, column="mx", table="rates", **who):
 
 
 def close(actual, expected, absolute=0.0, relative=0.0):
-    """Within either bound. Values that the reference leaves empty are passed over."""
+    """Within either bound. Values that the reference leaves empty are passed over, but not all of them."""
     actual, expected = np.asarray(actual, dtype=float), np.array(expected, dtype=float)
     assert actual.shape == expected.shape
     gap, known = np.abs(actual - expected), ~np.isnan(expected)
+    assert known.any(), "nothing was compared"
     assert (gap <= np.maximum(absolute, relative * np.abs(expected)))[known].all(), (
         f"largest gap {np.nanmax(gap):.3g}"
     )

@@ -2,8 +2,10 @@
 
 import dataclasses
 import inspect
+from importlib import import_module
 from pathlib import Path
 
+import pandas as pd
 import typer
 
 import qxflow
@@ -14,6 +16,8 @@ from qxflow.data_contracts.study.messages import study_keys
 from qxflow.models.catalogue import BUILT_IN
 from qxflow.models.curves.laws import CURVE_NAMES
 from tests.helpers import lee_carter_world, saved, study_file
+
+PARTS = ("commands", "study", "choices", "python", "flows", "names", "tables")
 
 
 def commands():
@@ -36,6 +40,23 @@ def study():
     return {"keys": dict.fromkeys(study_keys(Study), True), "defaults": least}
 
 
+def choices():
+    """The words that each study key takes, where it takes one of a few."""
+    schema, found = Study.model_json_schema(), {}
+
+    def visit(node, key):
+        node = schema["$defs"][node["$ref"].rpartition("/")[2]] if "$ref" in node else node
+        for word in node.get("enum", [node["const"]] if "const" in node else []):
+            found.setdefault(key, {})[str(word)] = True
+        for name, inner in node.get("properties", {}).items():
+            visit(inner, f"{key}.{name}".lstrip("."))
+        for inner in [*node.get("anyOf", []), *([node["items"]] if "items" in node else [])]:
+            visit(inner, key)
+
+    visit(schema, "")
+    return found
+
+
 def python():
     found = {}
     for name in qxflow.__all__:
@@ -51,6 +72,15 @@ def python():
             if not name.startswith("_"):
                 found[f"{owner.__name__}.{name}"] = _signature(member) if callable(member) else {}
     found["Study.from_toml"] = _signature(Study.from_toml)
+    return found
+
+
+def flows():
+    """A saved deployment names its flow by import path, and Prefect finds the deployment by the flow's name."""
+    found = {}
+    for name in ("annual_update", "lookback_sweep", "backtest", "rerun"):
+        flow = getattr(import_module(f"qxflow.flows.{name}"), name)
+        found[name] = {"name": flow.name, "parameters": _signature(flow.fn)}
     return found
 
 
@@ -74,18 +104,23 @@ def json_keys(cli, folder):
     """The keys that each command prints with --json, and the charts of a run, on synthetic data."""
     data = saved(lee_carter_world(["A", "B"], ["male", "female"]), folder)
     path = study_file(folder, data)
+    points = saved(pd.DataFrame({"sex": ["male"], "age": [65]}), folder, "synthetic-points.csv")
     lines = {
         "init": ["init", data, "--output", "starter.toml"],
         "validate": ["validate", path],
+        "draft": ["run", path, "--draft"],
         "run": ["run", path],
+        "run unchanged": ["run", path, "--if-changed"],
         "approve": ["approve", "latest"],
         "run again": ["run", path, "--lookback", 25],
         "show": ["show"],
         "report": ["report"],
         "diff": ["diff", "approved", "latest"],
         "export": ["export", "--format", "csv"],
+        "value": ["value", points, "--run", "latest", "--population", "A"],
         "rerun": ["rerun", "latest"],
         "sweep": ["sweep", path, "--lookbacks", "20,25"],
+        "sweep --vary": ["sweep", path, "--vary", "model.name=cbd,lee_carter", "--set", "projection.paths=0"],
         "backtest": ["backtest", path, "--set", "backtest.paths=0"],
         "verify": ["verify"],
     }

@@ -27,7 +27,7 @@ def lost(released, now, place=""):
     ]
 
 
-@pytest.mark.parametrize("part", ["commands", "study", "python", "names", "tables"])
+@pytest.mark.parametrize("part", surface.PARTS)
 def test_nothing_released_is_gone_or_changed(part):
     assert lost(RELEASED[part], getattr(surface, part)()) == []
 

@@ -1,15 +1,16 @@
-"""Write a small synthetic store in today's format: uv run --group dev python tests/stores/make.py"""
+"""Write the small synthetic store of a release. `tests/released/pin.py` calls this."""
 
 import subprocess
-import sys
 import tarfile
-import tempfile
 from pathlib import Path
 
+import pandas as pd
+
+from qxflow.sources import synthetic_fund
 from qxflow.sources.synthetic import write_synthetic_hmd
 from qxflow.store.files import FORMAT_VERSION
 
-STUDY = """
+STUDY = f"""
 name = "synthetic-fixture"
 [data]
 sources = ["hmd"]
@@ -23,6 +24,13 @@ targets = ["SYN_NORTH"]
 horizon = 3
 paths = 20
 uncertainty = "full"
+[review]
+challenger = "lee_carter"
+[experience]
+records = "{synthetic_fund.RECORDS}"
+ages = [78, 95]
+[valuation]
+points = "{synthetic_fund.MEMBERS}"
 [backtest]
 origins = [2012]
 horizon = 2
@@ -30,29 +38,33 @@ paths = 20
 """
 
 
-def main():
-    with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch)
-
-        def qxflow(*words, expect=0):
-            assert subprocess.run([sys.executable, "-m", "qxflow", *words], cwd=folder).returncode == expect
-
-        (folder / "study.toml").write_text(STUDY)
-        write_synthetic_hmd(folder / "hmd", 2015)
-        qxflow("run", "study.toml")
-        qxflow("approve", "latest", "--reason", "A fixture")
-        write_synthetic_hmd(folder / "hmd", 2016)
-        qxflow("run", "study.toml")
-        qxflow("run", "study.toml", "--if-changed")
-        qxflow("run", "study.toml", "--lookback", "99", expect=2)
-        qxflow("sweep", "study.toml", "--lookbacks", "14")
-        qxflow("backtest", "study.toml")
-        # Mode x: an archive of a released format is never replaced.
-        with tarfile.open(
-            Path(__file__).with_name(f"format-{FORMAT_VERSION}.tar.xz"), "x:xz", preset=9
-        ) as archive:
-            archive.add(folder / "qxflow-store", "qxflow-store")
+def _write_data(folder, last_year):
+    write_synthetic_hmd(folder / "hmd", last_year)
+    synthetic_fund.write_synthetic_fund(folder, last_year)
+    for name, step in ((synthetic_fund.MEMBERS, 50), (synthetic_fund.RECORDS, 1)):
+        lives = pd.read_csv(folder / name).query("sex == 'female' and birth_date < '1937'")
+        lives = lives.loc[:, ~lives.columns.str.startswith(("spouse", "reversion"))]
+        lives.iloc[::step].to_csv(folder / name, index=False)
 
 
-if __name__ == "__main__":
-    main()
+def write_store(release, cli, folder):
+    """`cli` runs the release's commands in `folder`. The key that signs is thrown away with that folder."""
+    (folder / "study.toml").write_text(STUDY)
+    subprocess.run(
+        ["ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-C", "", "-f", folder / "key"], check=True
+    )
+    (folder / "signers").write_text(f"approver@example.org {(folder / 'key.pub').read_text()}")
+    _write_data(folder, 2015)
+    cli("run", "study.toml")
+    cli("approve", "latest", "--reason", "A fixture", "--key", "key")
+    _write_data(folder, 2016)
+    cli("run", "study.toml")
+    cli("run", "study.toml", "--if-changed")
+    cli("run", "study.toml", "--lookback", "99", expect=2)
+    cli("sweep", "study.toml", "--vary", "projection.jump_off=fitted,adjusted")
+    cli("backtest", "study.toml")
+    # Mode x: a release's archive is never replaced.
+    path = Path(__file__).with_name(f"format-{FORMAT_VERSION}-{release}.tar.xz")
+    with tarfile.open(path, "x:xz", preset=9) as archive:
+        for name in ("qxflow-store", "signers"):
+            archive.add(folder / name, name)

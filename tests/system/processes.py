@@ -11,7 +11,6 @@ from unittest.mock import patch
 
 import psutil
 
-from tests.helpers import ROOT
 from tests.system.paused import run_forked
 
 QXFLOW = [sys.executable, "-m", "qxflow"]
@@ -43,7 +42,7 @@ def forked(words, folder, environment=()):
     process = context.Process(
         target=run_forked, args=(folder, log, words, dict(environment) | {_MARK: str(log)})
     )
-    with patch.dict(os.environ, PYTHONPATH=str(ROOT)):
+    with patch.dict(os.environ, PYTHONPATH=os.pathsep.join(sys.path)):
         process.start()
     process.poll = lambda: process.exitcode
     process.wait = lambda seconds=None: process.join(seconds) or process.exitcode
@@ -73,11 +72,11 @@ def _marked(mark):
 
 def until(condition, process=None, seconds=240):
     """Wait for a true result. The limit only keeps a broken test from hanging."""
-    deadline = time.monotonic() + seconds
+    deadline, pause = time.monotonic() + seconds, 0.02
     while not (result := condition()):
         alive = process is None or process.poll() is None
         assert (alive or condition()) and time.monotonic() < deadline, process and process.output()
-        time.sleep(0.1)
+        time.sleep(pause := min(1.2 * pause, 0.3))
     return result
 
 
