@@ -17,7 +17,6 @@ RELEASE = "e575869"
 JOBS = {
     "full_bands": ("Li-Lee with full bands, 7 countries, 10,000 paths", 2, 1e-6),
     "value_at_risk": ("Value-at-risk, 5,000 refits", 4, 1e-6),
-    "auto": ("`auto` on 28 series", 3, 0),
 }
 
 

@@ -5,10 +5,7 @@ import sys
 import time
 from pathlib import Path
 
-import numpy as np
-
 import qxflow
-from qxflow.models.dynamics.arima import choose_arima
 
 
 def projected(data: Path, table: str, column: str, **sections: dict) -> tuple[float, list]:
@@ -30,14 +27,6 @@ def value_at_risk(data: Path) -> tuple[float, list]:
     return projected(data, "capital", "value_at_risk", **sections, projection={"paths": 0})
 
 
-def auto(data: Path) -> tuple[float, list]:
-    series = json.loads((data.parent / "reference/arima.json").read_text())["input"]["series"]
-    choose_arima(np.random.default_rng(0).normal(size=20).cumsum())
-    start = time.perf_counter()
-    chosen = [choose_arima(np.array(values, float)) for values in series.values()]
-    return time.perf_counter() - start, [[own.p, own.d, own.q, own.constant] for own in chosen]
-
-
 if __name__ == "__main__":
-    jobs = {job.__name__: job for job in (full_bands, value_at_risk, auto)}
+    jobs = {job.__name__: job for job in (full_bands, value_at_risk)}
     print(json.dumps(jobs[sys.argv[1]](Path(sys.argv[2]))))

@@ -23,7 +23,7 @@ from qxflow.stages.plan import Plan
 from qxflow.store.files import FORMAT_VERSION, user
 from qxflow.store.manifest import Attention, Environment, InputEntry, Manifest
 
-_PACKAGES = "qxflow numpy scipy pandas pyarrow statsmodels great-expectations prefect numpyro jax"
+_PACKAGES = "qxflow numpy scipy pandas pyarrow statsmodels pmdarima great-expectations prefect numpyro jax"
 
 
 @cache

@@ -1,8 +1,8 @@
-"""ARIMA by statsmodels' exact Gaussian likelihood, and the choice of its order."""
+"""ARIMA by statsmodels' exact Gaussian likelihood, and the choice of its order by pmdarima."""
 
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import lru_cache
@@ -12,18 +12,18 @@ import numpy as np
 
 from qxflow.models.arrays import Floats
 from qxflow.models.dynamics.component import Component, Estimate
-from qxflow.models.dynamics.order_search import search_order
 from qxflow.models.dynamics.regression import estimate_regressions
 from qxflow.models.dynamics.series import Series
 from qxflow.models.process import Process
 
 _KPSS_FIVE_PERCENT = 0.463
+_CLEARLY_BETTER_AICC = 2
 _warning_filters = threading.RLock()
 
 
 @contextmanager
 def _quietly() -> Iterator[None]:
-    """statsmodels warns about every start it tries. Convergence is checked here instead."""
+    """Silence the libraries, which warn about every start they try. Convergence is checked here instead."""
     with _warning_filters, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         yield
@@ -115,4 +115,37 @@ def _choose(packed: bytes, stationary: bool) -> Process:
     if np.ptp(values) <= flat:
         return Process("ARIMA", 0, d, 0, constant=d < 2)
     with _quietly():
-        return search_order(np.frombuffer(packed) / values.std(), d)
+        return _search(np.frombuffer(packed) / values.std(), d)
+
+
+def _search(values: Floats, d: int) -> Process:
+    """The order with the least AICc. After two differences it has no constant, which would be a parabola."""
+    fits = [fit for fit in _stepwise_fits(values, d, with_intercept=d > 0) if d < 2 or not fit.with_intercept]
+    if d == 2:
+        # That search may hardly have met the orders without a constant, so a second keeps to them.
+        to_beat = fits[0].aicc() - _CLEARLY_BETTER_AICC if fits else np.inf
+        plain_fits = _stepwise_fits(values, d, with_intercept=False, trend="n")
+        fits = [fit for fit in plain_fits if fit.aicc() < to_beat] or fits
+    if not fits:
+        return Process("ARIMA", 0, d, 0)
+    p, _, q = fits[0].order
+    return Process("ARIMA", int(p), d, int(q), constant=d < 2 and bool(fits[0].with_intercept))
+
+
+def _stepwise_fits(values: Floats, d: int, with_intercept: bool, trend: str | None = None) -> Sequence[Any]:
+    """The viable fits that pmdarima meets in its stepwise search, the best first."""
+    from pmdarima import auto_arima
+
+    try:
+        return auto_arima(
+            values,
+            d=d,
+            with_intercept=with_intercept,
+            trend=trend,
+            seasonal=False,
+            information_criterion="aicc",
+            error_action="ignore",
+            return_valid_fits=True,
+        )
+    except ValueError:  # no fit is viable
+        return ()

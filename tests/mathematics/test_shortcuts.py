@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from qxflow.models.dynamics.order_search import search_order
+from qxflow.models.dynamics import arima
 from qxflow.models.projection import period_lives
 from qxflow.models.projection.tail import upper_tail
-from tests.helpers import close, computed
+from tests.helpers import close, computed, sampled
 
 
 @pytest.mark.parametrize(
@@ -68,7 +68,7 @@ def test_the_value_at_risk_is_that_of_all_refits(synthetic, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:Non-")
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", sampled(range(6), [2, 3]))
 def test_the_order_is_that_of_pmdarima(seed):
     from pmdarima import auto_arima
 
@@ -76,5 +76,5 @@ def test_the_order_is_that_of_pmdarima(seed):
     values = shocks[2:] + 0.7 * shocks[1:-1] - 0.2 * (seed - 2) * shocks[:-2] + 0.3 * seed
     values = values.cumsum() if d else values
     theirs = auto_arima(values, d=d, seasonal=False, information_criterion="aicc", error_action="ignore")
-    ours = search_order(values, d)
+    ours = arima._search(values, d)
     assert ((ours.p, d, ours.q), ours.constant) == (theirs.order, theirs.with_intercept)

@@ -16,6 +16,7 @@ def test_a_draft_loads_no_prefect_stores_nothing_and_says_what_it_is(command, tm
     words = [sys.executable, "-X", "importtime", "-m", "qxflow", "run", study, "--draft", "--json"]
     finished = subprocess.run(words, capture_output=True, text=True, check=True)
     assert "| prefect" not in finished.stderr.replace("  ", "") and " prefect\n" not in finished.stderr
+    assert "pmdarima" not in finished.stderr  # only `auto` needs it
     assert json.loads(finished.stdout)["draft"] and not (tmp_path / "qxflow-store").exists()
     assert "Draft: not stored, and cannot be approved" in (tmp_path / "study-draft.html").read_text("utf-8")
     assert "make a run first" in command("approve", "latest", "--reason", "a look", expect=2).err

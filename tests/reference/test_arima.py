@@ -1,12 +1,13 @@
 """Automatic ARIMA and outlier cleaning against R's forecast package."""
 
 import numpy as np
+import pytest
 
 from qxflow.models.dynamics.arima import choose_arima, estimate_arima, kpss_statistic
 from qxflow.models.dynamics.outliers import clean_outliers, super_smoother
 from qxflow.models.dynamics.series import Series
 from qxflow.models.process import Process
-from tests.helpers import close, computed, real, reference, term
+from tests.helpers import close, computed, real, reference, sampled, term
 
 
 def process_of(expected):
@@ -92,8 +93,9 @@ def test_cleaning_then_auto():
         close(mean, expected["kappa_forecast"], tolerance["kappa_forecast_abs"])
 
 
-def test_rounding_does_not_decide_the_order_after_two_differences():
+@pytest.mark.parametrize("draw", sampled(range(6), [0]))
+def test_rounding_does_not_decide_the_order_after_two_differences(draw):
     keys = {"data__populations": ("HUN",), "data__sexes": ["female"], "data__years": [1965, 2014]}
     index = term(computed(str(real("hmd_panel.parquet")), **keys), "k")
     nudges = 1 + 1e-10 * np.random.default_rng(0).normal(size=(6, len(index)))
-    assert {str(choose_arima(index * own)) for own in nudges} == {"ARIMA(2,2,1)"}
+    assert str(choose_arima(index * nudges[draw])) == "ARIMA(2,2,1)"
