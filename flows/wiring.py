@@ -10,9 +10,8 @@ from typing import Any
 
 from prefect import Task
 from prefect.client.orchestration import SyncPrefectClient
-from prefect.context import FlowRunContext
+from prefect.context import FlowRunContext, SettingsContext, get_settings_context
 from prefect.runtime import flow_run
-from prefect.settings import temporary_settings
 from prefect.task_runners import ThreadPoolTaskRunner
 from prefect.utilities.annotations import quote
 
@@ -60,11 +59,19 @@ def study_run(
         yield given, attempt
 
 
+def _without_retries() -> SettingsContext:
+    """Prefect's settings with no retries. `temporary_settings` would read them all anew before each task."""
+    current = get_settings_context()
+    client = current.settings.client.model_copy(update={"max_retries": 0})
+    return SettingsContext(
+        profile=current.profile, settings=current.settings.model_copy(update={"client": client})
+    )
+
+
 def _stop_if_cancelled() -> None:
     """Prefect stops only the runs that its workers started. Others would go on, and be stored."""
     context, cancelled = FlowRunContext.get(), False
-    once: dict[Any, Any] = {"PREFECT_CLIENT_MAX_RETRIES": 0}
-    with suppress(Exception), temporary_settings(once):  # a server that is gone is dealt with elsewhere
+    with suppress(Exception), _without_retries():  # a server that is gone is dealt with elsewhere
         assert context and context.flow_run and isinstance(context.client, SyncPrefectClient)
         state = context.client.read_flow_run(context.flow_run.id).state
         cancelled = bool(state and (state.is_cancelling() or state.is_cancelled()))
