@@ -111,7 +111,6 @@ class StatedMembers:
     sum_assured: bool
     product: Ints
     start_age: Floats
-    has_start_date: Flags
     term: Floats
     guarantee: Floats
     reversion: Floats
@@ -124,11 +123,13 @@ class StatedMembers:
         return np.array([status in names for status in STATUSES])[self.status]
 
 
-def check_members(stated: StatedMembers, place: Callable[[Ints, str], str], for_life: str) -> list[Finding]:
-    """Raises for the errors. `place` words some rows of a role's column; `for_life` is a hint to propose."""
+def check_members(
+    stated: StatedMembers, place: Callable[[Ints, str], str], for_life: Callable[[], str]
+) -> list[Finding]:
+    """Raises for the errors. `place` words some rows of a role's column; `for_life` words a hint."""
     unsaid, product = stated.product < 0, np.maximum(stated.product, kinds.ANNUITY)
     paying, termless = product <= kinds.JOINT_ANNUITY, np.isnan(stated.term)
-    at_once = paying & (stated.start_age == 0) & ~stated.has_start_date
+    at_once = paying & (stated.start_age == 0)
     measures = {name: values for name, values in vars(stated).items() if isinstance(values, np.ndarray)} | {
         "product:unsaid": unsaid & stated.sum_assured,
         "guarantee:not_annuity": (stated.guarantee > 0) & ~paying,
@@ -156,6 +157,7 @@ def check_members(stated: StatedMembers, place: Callable[[Ints, str], str], for_
     }
 
     def describe(rule: Rule, rows: Ints) -> str:
-        return f"{place(rows, rule.column.partition(':')[0])}: {rule.failure.format(for_life=for_life)}"
+        failure = rule.failure.format(for_life=for_life()) if "{" in rule.failure else rule.failure
+        return f"{place(rows, rule.column.partition(':')[0])}: {failure}"
 
     return judge(MEMBER_RULES, measures, describe)

@@ -27,7 +27,7 @@ class Members:
 
     `groups` name the rating classes from 1. A row stands for `counts` members. It is `older` if it is the
     share of them that is valued at the next whole age. `lines` are in the file, if that is at hand.
-    `start_years` are when payment or cover starts, and 0 where the file does not say.
+    `start_years` are when payment or cover starts, to the month, and 0 where the file does not say.
     """
 
     name: str
@@ -49,12 +49,13 @@ class Members:
         )
         if self.start_years is None:
             return points
-        ahead = np.where(self.start_years > 0, self.start_years - year, 0)
-        elapsed = np.where(points.age < points.start_age, 0, np.maximum(-ahead, 0))
+        by_age = np.where(points.start_age > 0, points.start_age - points.age, -np.inf)
+        ahead = np.where(self.has_start_date, np.maximum(self.start_years - year, by_age), 0)
+        elapsed = np.maximum(-ahead, 0)
         term = np.where(points.term < FOR_LIFE, points.term - elapsed, points.term)
         return replace(
             points,
-            start_age=np.where(ahead > 0, np.maximum(points.start_age, points.age + ahead), points.start_age),
+            start_age=np.where(self.has_start_date, -np.maximum(ahead, 0), points.start_age),
             term=np.maximum(term, 0),
             guarantee=np.maximum(points.guarantee - elapsed, 0),
             amount=np.where(term < 0, 0, points.amount),
@@ -87,41 +88,25 @@ class Members:
         columns: dict[str, Any] = {
             name: values[rows] for name, values in vars(self).items() if isinstance(values, np.ndarray)
         }
-        return replace(self, points=self.points.take(rows), **columns)  # type: ignore[arg-type]
+        return replace(self, points=self.points.take(rows), **columns)
 
     def grouped(self) -> Self:
         """All that the value needs: whole years, and sums of amounts. The order of the file is lost."""
-        members = self._in_whole_start_years()
-        whole, rows, shares = members.points.in_whole_years()
+        whole, rows, shares = self.points.in_whole_years()
         keys: list[np.ndarray] = [
-            members.born[rows],
-            members.spouse_born[rows],
-            whole.age > members.points.age[rows],
+            self.born[rows],
+            self.spouse_born[rows],
+            whole.age > self.points.age[rows],
         ]
-        keys += [] if members.start_years is None else [members.start_years[rows]]
+        keys += [] if self.start_years is None else [self.start_years[rows]]
         first, numbers = distinct_rows(
             [*(column for name, column in whole.columns().items() if name != "amount"), *keys]
         )
         return replace(
-            members.take(rows[first]),
+            self.take(rows[first]),
             points=replace(whole.take(first), amount=np.bincount(numbers, whole.amount).astype(float)),
-            counts=np.bincount(numbers, shares * members.counts[rows]).astype(float),
+            counts=np.bincount(numbers, shares * self.counts[rows]).astype(float),
             older=keys[2][first],
-        )
-
-    def _in_whole_start_years(self) -> Self:
-        """A start within a year as shares of the two 1 Januaries around it."""
-        if self.start_years is None:
-            return self
-        years, parts = np.divmod(self.start_years, 1)
-        split = np.flatnonzero(parts)
-        members = self.take(np.concatenate([np.arange(len(years)), split]))
-        shares = np.concatenate([1 - parts, parts[split]])
-        return replace(
-            members,
-            points=replace(members.points, amount=members.points.amount * shares),
-            counts=members.counts * shares,
-            start_years=np.concatenate([years, years[split] + 1]),
         )
 
 

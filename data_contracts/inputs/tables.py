@@ -96,6 +96,11 @@ CURVE_RULES = (
 )
 
 
+def usual_q(age: float) -> float:
+    """For an adult, to within a few times. That is enough to tell a unit."""
+    return float(0.02 * np.exp(0.09 * (age - 70)))
+
+
 def _unit_advice(values: Floats, most: float, per: float | None) -> str:
     """The hint that brings the values to a possible size, if one does and most of them need it."""
     sizes = np.abs(values[values != 0])
@@ -107,9 +112,9 @@ def _unit_advice(values: Floats, most: float, per: float | None) -> str:
 
 def check_probabilities(name: str, ages: Ints, qx: Floats, per: float | None) -> list[Finding]:
     def describe(rule: Rule, rows: Ints) -> str:
-        # q is about 0.02 at 70, which tells the unit of a table that stops early too.
+        # The rate near 70 tells the unit of a table that stops early too.
         near_70 = np.median(qx[np.abs(ages - 70) == np.abs(ages - 70).min()])
-        usual = 0.02 * np.exp(0.09 * (np.clip(70, ages.min(), ages.max()) - 70))
+        usual = usual_q(np.clip(70, ages.min(), ages.max()))
         rising = qx[ages > np.median(ages)].sum() >= 0.9 * qx[ages < np.median(ages)].sum()
         advice = _unit_advice(np.append(qx, near_70 / (4 * usual)), 1, per) if rising else _NO_Q
         return f"{name}: {rule.failure.format(ages=spans(ages[rows]), advice=advice)}"
@@ -173,6 +178,8 @@ def check_scale(name: str, rates: Floats, per: float | None) -> list[Finding]:
         "scale_tiny": np.array([0 < sizes.max() < 0.001]),
     }
     advice = _unit_advice(rates, 0.2, per)
+    if 0.9 < rates.min() < 1 and rates.max() < 1.05:
+        advice = "They look like factors: give 1 less each, so 0.015 for 0.985."
     return judge(SCALE_RULES, measures, lambda rule, _: f"{name}: {rule.failure.format(advice=advice)}")
 
 

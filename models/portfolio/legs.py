@@ -42,9 +42,7 @@ def years_needed(points: Points) -> int:
     """Until the youngest life has ended, and the last guarantee."""
     spoused = (points.reversion > 0) | (points.product == kinds.JOINT_ANNUITY)
     youngest = min(points.age.min(), points.spouse_age.min(where=spoused, initial=np.inf))
-    return (
-        int(max(131 - youngest, (np.maximum(points.start_age - points.age, 0) + points.guarantee).max())) + 3
-    )
+    return int(max(131 - youngest, (points.years_to_start() + points.guarantee).max())) + 3
 
 
 def legs_of(points: Points, lives: Lives) -> Iterator[Legs]:
@@ -52,7 +50,7 @@ def legs_of(points: Points, lives: Lives) -> Iterator[Legs]:
     product, member = points.product, lives.number(points.sex, points.group, points.age)
     spouse, widow = (lives.number(points.spouse_sex, group, points.spouse_age) for group in (SPOUSE, WIDOW))
     partner = np.where(product == kinds.JOINT_ANNUITY, spouse, NOBODY)
-    start = np.maximum(points.start_age - points.age, 0).astype(np.int64)
+    start = points.years_to_start().astype(np.int64)
     end = np.minimum(start + points.term, lives.steps).astype(np.int64)
     sure = np.minimum(start + points.guarantee, end).astype(np.int64)
 

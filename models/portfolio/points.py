@@ -21,6 +21,7 @@ class Points:
     """An entry per point. `group` numbers its rating class, 0 for none. An absent spouse is aged 0.
 
     `frequency` is the payments a year, or for an assurance the moments in a year at which claims are paid.
+    A negative `start_age` is minus the years until a start that is fixed by date, whatever the age.
     """
 
     sex: Ints
@@ -40,6 +41,9 @@ class Points:
 
     def __len__(self) -> int:
         return len(self.age)
+
+    def years_to_start(self) -> Floats:
+        return np.where(self.start_age < 0, -self.start_age, np.maximum(self.start_age - self.age, 0))
 
     def columns(self) -> dict[str, np.ndarray]:
         return {field.name: getattr(self, field.name) for field in fields(self)}

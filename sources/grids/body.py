@@ -18,7 +18,7 @@ from qxflow.sources.grids import damage
 from qxflow.sources.grids.rows import Grid, Rows, distinct, flags, is_text, rows_of_columns
 from qxflow.sources.grids.workbooks import UNSAVED
 
-FILTERED, NOTES, TOTALS = "filtered", "notes", "totals"
+FILTERED, TOTALS = "filtered", "totals"
 # As Excel and LibreOffice write them, in any language, and the marks of a column too narrow for its number.
 _ERROR = re.compile(r"#(?:N/?[ABDV]|[¡¿]?[^\W1-9][\w/ ]{1,15}[!?]|#+)|Err:\d+")
 NOT_AVAILABLE = "#N/A"
@@ -95,6 +95,16 @@ class Body:
             earlier = self._left_out.get(reason, self.kept[:0])
             self._left_out[reason] = np.concatenate([earlier, self.lines[unwanted]])
             self.kept = self.kept[~unwanted]
+
+    def leave_out_notes(self, notes: Flags) -> None:
+        rows = np.flatnonzero(notes)
+        unsplit = [damage.is_unsplit_row(cells, self._width) for cells in self.cells(rows)]
+        if any(unsplit):
+            raise DataError(
+                f"{self.name}, line {listing(self.lines[rows[unsplit]].tolist())}: a row of data is not "
+                "split into its cells. Give it the separator of the other rows."
+            )
+        self.leave_out(notes, "notes")
 
     def _empty(self) -> Flags:
         empty = np.ones(len(self.kept), dtype=bool)

@@ -69,6 +69,23 @@ def repeats_header(place: str, cells: Sequence[str], header: Grid) -> bool:
     )
 
 
+def is_unsplit_row(cells: Sequence[str], width: int) -> bool:
+    """Whether a line of text is a row of data with another separator than the file's."""
+    text = ",".join(filter(str.strip, cells))
+    for separator in (r"[;|\t]", r",(?! )"):
+        parts = re.split(separator, text)
+        shapes = _shapes(parts)
+        unsplit = separator != r",(?! )" or sum(map(bool, map(str.strip, cells))) == 1
+        if (
+            unsplit
+            and len(parts) >= max(width - 1, 2)
+            and shapes["number"]
+            and shapes["number"] + shapes["sex"] > 1
+        ):
+            return True
+    return False
+
+
 def refuse_cut_keys(name: str, rows: Rows, width: int) -> None:
     """A last row that was cut within its first cells would pass for a footnote."""
     count = len(rows.lines)

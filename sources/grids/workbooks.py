@@ -42,7 +42,14 @@ class SheetPage:
     has_percent_cells: bool
 
     def holds_numbers(self) -> bool:
-        return sum(sum(map(labels.is_number, row)) > 1 for row in self.grid[:1000]) > 1
+        """Whether it has rows of data, and not just notes."""
+        numbers = [
+            sum(cell[:1].isdigit() or labels.is_number(cell) for cell in row) for row in self.grid[:1000]
+        ]
+        people = (
+            count and any(map(labels.sex_of, row)) for count, row in zip(numbers, self.grid, strict=False)
+        )
+        return sum(count > 1 for count in numbers) > 1 or any(people)
 
     def doubts(self) -> list[str]:
         text = (

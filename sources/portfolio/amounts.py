@@ -40,7 +40,7 @@ def at_one_date(
             "liabilities are too high. Bring them to one date with experience.amounts_at."
         )
         text = (
-            f"{name}: among like lives, the amounts of the dead move by {drift:+.1%} for each later year of "
+            f"{name}: among like lives, the amounts of the dead move by {drift:+z.1%} for each later year of "
             "death."
         )
         findings.append(warning("amounts_drift", f"{text} {advice}"))

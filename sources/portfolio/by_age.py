@@ -118,6 +118,9 @@ def _of_frame(
     are_fractions: Callable[[Ints, float], bool],
     findings: list[Finding],
 ) -> dict[str, Entries]:
+    ages_at = [place for place, role in enumerate(frame.roles) if role == "age"]
+    for place in ages_at[1:]:  # tables side by side may each have their own ages
+        frame.roles[place] = "same ages" if frame.cells(place).equals(frame.cells(ages_at[0])) else "age"
     if "age" not in frame and not frame.roles[0]:
         frame.roles[0] = "age"
     keep_keyed_rows(frame, "age", lambda text: (age := _age_of(text)) and age[0] >= 0)
@@ -194,6 +197,14 @@ def _value_columns(frame: Frame, measures: Sequence[str]) -> list[_Column]:
     if women in frame and "sex" not in frame:
         men = [_Column(measure, measure, "male")] if measure in frame else []
         return [*men, _Column(women, measure, "female")]
+    places = [place for place, role in enumerate(frame.roles) if role == measure]
+    headed = [labels.sex_of(frame.headings[place]) for place in places] if frame.headings else []
+    if headed and None not in headed and len(set(headed)) == len(headed) and "sex" not in frame:
+        for place, heading in zip(places, headed, strict=True):
+            frame.roles[place] = measure if len(places) == 1 else f"{heading} {measure}"
+        return [
+            _Column(str(frame.roles[place]), measure, sex) for place, sex in zip(places, headed, strict=True)
+        ]
     name = without_unit(frame.names[frame.find(measure)])
     # In a base table a plain "rate" is q.
     central = re.fullmatch(r"n?m[ux]*|.*(central|force).*", labels.fold(name))

@@ -4,7 +4,9 @@ A cell of such a column may hold anything, a person's name too. Only a text that
 class is ever repeated, in a message or in the store.
 """
 
+import re
 from collections.abc import Callable, Collection, Mapping, Sequence
+from itertools import cycle
 
 import numpy as np
 
@@ -19,7 +21,8 @@ from qxflow.sources.portfolio.words import role_of
 
 _MOST_LEVELS, _LONGEST_CODE, _FEWEST_IN_A_CLASS = 30, 3, 3
 _FACTOR_ROLES = (None, "product", "amount", "group", "size", "population", "frequency", "timing")
-_UNKNOWN = -2
+_UNKNOWN, _MOST_CODES = -2, 8
+_CODE = re.compile(r"\S|[A-Z\d]{2,3}")
 
 
 def read_choice(
@@ -52,24 +55,26 @@ def _labelling(frame: Frame, role: str, choices: Sequence[str], found: Ints) -> 
     """The hint to propose, for those of the unknown texts that may be quoted."""
     texts, codes = frame.written(role)
     counts = np.bincount(codes)
-    quoted = [
+    quoted = sorted(
         text
         for text, count, place in zip(texts, counts, found, strict=True)
-        if place == _UNKNOWN
-        and (len(text) <= _LONGEST_CODE or (text.isalpha() and count >= 5 and len(texts) <= 8))
-    ]
-    if not quoted or len(texts) > _MOST_LEVELS:
+        if place == _UNKNOWN and (_CODE.fullmatch(text) or (text.isalpha() and count >= 5))
+    )
+    if not quoted or len(texts) > _MOST_CODES:
         return "the hint labels"
     filled = [text for text in texts if text]
     if choices == SEXES and len(filled) == 2 and (found == _UNKNOWN).sum() == len(quoted):
         meant = dict(zip(sorted(filled, key=labels.likely_female), SEXES, strict=False))
+    elif choices == SEXES:
+        meant = {
+            text: "female" if text == "2" or labels.likely_female(text)[1] else "male" for text in quoted
+        }
     else:
         meant = {
-            text: next(
-                (choice for choice in choices if choice[0] == text[0].lower()), choices[number % len(choices)]
-            )
-            for number, text in enumerate(sorted(quoted))
+            text: choice for text in quoted for choice in choices[::-1] if choice.startswith(text.lower())
         }
+        free = [choice for choice in choices if choice not in meant.values()] or list(choices)
+        meant |= dict(zip((text for text in quoted if text not in meant), cycle(free), strict=False))
     return f"a hint such as {with_more(frame.hints, 'labels', {role: meant})} (check which is which)"
 
 
@@ -128,7 +133,7 @@ def read_levels(
     names, unnamed = list(texts), list[int]()
     for folded, places in spellings.items():
         level = vouched.get(folded, texts[places[0]])
-        common = counts[places].sum() >= _FEWEST_IN_A_CLASS and len(level) <= 60
+        common = known is None and counts[places].sum() >= _FEWEST_IN_A_CLASS and len(level) <= 60
         if stored and not (folded in vouched or common or len(level) <= _LONGEST_CODE):
             unnamed += places
             level = "unknown" if known is not None else f"unnamed {len(unnamed)}"
@@ -142,6 +147,11 @@ def read_levels(
         problem = (
             f"it is a class of under {_FEWEST_IN_A_CLASS} rows, so may be a slip, and its text is not kept. "
             "Correct it, or name the class with the hint labels."
+            if known is None
+            else (
+                "the experience has no such class, so the portfolio's average table is used. Check its "
+                "spelling."
+            )
         )
         findings.append(warning("rare_classes", f"{frame.at(np.isin(codes, unnamed), factor)}: {problem}"))
     levels = sorted(set(names))

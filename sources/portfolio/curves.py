@@ -25,14 +25,21 @@ def read_curve(frame: Frame, findings: list[Finding]) -> tuple[Floats, Floats]:
             raise DataError(f"{frame.name}: its title says that these are no spot rates. Give spot rates.")
 
     def are_fractions(largest: float) -> bool:
-        if largest <= 0.1 and not frame.has_percent_cells:
+        # A workbook that shows percentages holds them as fractions, so there the doubt starts higher.
+        doubtful = 0.1 < largest <= 0.25 if frame.has_percent_cells else largest <= 0.1
+        if doubtful and not frame.hints.per:
             raise DataError(
                 f"{frame.name} says percent, but its largest rate is {largest:g}. If that is {largest:.2%}, "
                 f"give the hint per = 1. If it is {largest:g}%, give per = 100."
             )
-        return frame.has_percent_cells and largest <= 0.25
+        return largest <= 0.1
 
     terms, (spots,) = frame.numbers("term"), read_rates(frame, ["spot"], are_fractions, None)
+    if says(unit := frame.names[frame.find("term")], "not_years"):
+        raise DataError(
+            f"{frame.name}: the column {unit!r} is not in years or months. Give the terms in years."
+        )
+    terms = terms / 12 if says(unit, "months") else terms
     columns = [frame.names[frame.find(role)] or role for role in ("term", "spot")]
     findings += check_curve(frame.name, columns, frame.lines, terms, spots, frame.hints.per)
     order = np.argsort(terms)

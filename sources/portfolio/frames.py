@@ -23,6 +23,8 @@ from qxflow.sources.portfolio.titles import without_unit
 from qxflow.sources.portfolio.words import role_of
 
 _ABOUT_BENEFITS = re.compile("product|type|benefit|cover|freq|timing|stat|retire|defer", re.IGNORECASE)
+_RATES = ("qx", "qy", "mx", "px", "value", "improvement", "spot", "excess", "size", "indexation", "reversion")
+_DERIVED = {*labels.VOCABULARY["life_table"], *labels.VOCABULARY["commutation"]}
 _DATE = re.compile(r"(?![\d.]+[eE]-)\d+[-/. ]\w+[-/. ]\d+|(19|20)\d\d[01]\d[0-3]\d$")
 
 
@@ -37,6 +39,12 @@ def shape_of(cells: Sequence[str]) -> str:
     return next(
         (shape for shape, test in tests.items() if 2 * sum(map(bool, map(test, cells))) > len(cells)), "text"
     )
+
+
+def _role_of_rate(name: str) -> str | None:
+    """The role of a name with a unit, if that role's reader applies units."""
+    role = role_of(without_unit(name))
+    return role if role in _RATES else None
 
 
 def _shapes_for(role: str) -> tuple[str, ...]:
@@ -71,7 +79,7 @@ class Frame:
 
     def __post_init__(self) -> None:
         self.name, self.names, self.personal = self.body.name, self.body.names, self.body.personal
-        self.roles = [role_of(name) or role_of(without_unit(name)) for name in self.names]
+        self.roles = [role_of(name) or _role_of_rate(name) for name in self.names]
         folded = [labels.fold(name) for name in self.names]
         for role, told in (self.hints.columns or {}).items():
             if not (0 < told <= len(folded) if isinstance(told, int) else labels.fold(told) in folded):
@@ -119,7 +127,11 @@ class Frame:
 
     def _naming(self, role: str) -> str:
         """Advice that proposes a column only if it holds the right kind of cell."""
-        free = {place: shape_of(self.sample(place)) for place, held in enumerate(self.roles) if not held}
+        free = {
+            place: shape_of(self.sample(place))
+            for place, held in enumerate(self.roles)
+            if not held and labels.fold(self.names[place]) not in _DERIVED
+        }
         for meant in [role.replace("age", "birth_date"), role] if self.personal else [role]:
             for shape in _shapes_for(meant):
                 for place in (place for place in free if free[place] == shape and self.sample(place)):

@@ -39,6 +39,10 @@ def _named(cells: Sequence[str], hints: Hints, personal: bool) -> int:
 def _is_nobody(cells: Sequence[str], named: int) -> bool:
     """Messages quote a header, so in personal data it may hold no number, date or, if in doubt, sex."""
     digits = 6 if named > 1 else 2
+    # A name such as "Pension at 31/12/2024" starts with a word that no person's cell does.
+    cells = [
+        cell for cell in cells if named < 2 or role_of(cell.strip().partition(" ")[0]) in (None, "id", "name")
+    ]
     return not any(
         labels.is_number(cell) or sum(map(str.isdigit, cell)) >= digits or (named < 2 and labels.sex_of(cell))
         for cell in cells

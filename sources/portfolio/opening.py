@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import accumulate
 from typing import Literal
 
 import pandas as pd
@@ -128,18 +127,27 @@ def _frame(page: Page, hints: Hints, kind: Kind, guess: bool) -> Frame | None:
     title, header = grid[: found.top], grid[found.top : found.body]
     names = [cell.strip() for cell in header[0]] if header else [""] * len(grid[found.body])
     body = Body(page.name, names, rows, title, header, personal)
-    above: list[str] = [*(title[-1] if title else ()), *[""] * len(names)][: len(names)]
     frame = Frame(
         body,
         hints,
         decimal_points=rows.delimiter in (None, ",", " "),
         title="\n".join(" ".join(filter(None, row)) for row in title),
-        headings=list(accumulate(above, lambda left, cell: cell.strip() or left)) if not above[0] else (),
+        headings=_headings(title[-1] if title else (), len(names)),
     )
     if isinstance(page, SheetPage):
         frame.tab, frame.has_percent_cells = page.tab, page.has_percent_cells
         body.findings += [warning("hidden_sheet", doubt) for doubt in page.doubts()]
     return _with_part(frame)
+
+
+def _headings(above: Sequence[str], width: int) -> list[str]:
+    """The row above the header, with each cell over the blank ones to its right. Empty if it is a title."""
+    cells = [*map(str.strip, above), *[""] * width][:width]
+    if not cells or (cells[0] and sum(map(bool, map(labels.sex_of, cells))) < 2):
+        return []
+    for place in range(1, width):
+        cells[place] = cells[place] or cells[place - 1]
+    return cells
 
 
 def _rows(page: TextPage | SheetPage, found: headers.Found) -> Rows:
@@ -166,6 +174,7 @@ def _with_part(frame: Frame) -> Frame:
         )
         raise DataError(f"{frame.name} has no part {part!r}. {advice}")
     for place, heading in enumerate(frame.headings):
-        frame.roles[place] = "other part" if heading not in ("", chosen[0]) else frame.roles[place]
+        shared = frame.roles[place] == "age" and frame.roles.count("age") == 1
+        frame.roles[place] = frame.roles[place] if shared or heading in ("", chosen[0]) else "other part"
     frame.title = "\n".join([*frame.title.split("\n")[:-1], chosen[0]])
     return frame

@@ -1,9 +1,11 @@
 """Model points or members."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 
 import numpy as np
 
+from qxflow._errors import DataError
 from qxflow.data_contracts.inputs.findings import Finding, info, warning
 from qxflow.data_contracts.inputs.members import STATUSES, StatedMembers, check_members
 from qxflow.data_contracts.inputs.portfolio import Members, group_label
@@ -33,15 +35,7 @@ _ASSUMED = {
 
 def read_members(frame: Frame, factors: Factors, last_birthday: bool, findings: list[Finding]) -> Members:
     total = keep_members_rows(frame)
-    if "start_date" not in frame:  # in records, these words are the date of entry
-        named = (labels.fold(name) == "startdate" for name in frame.names)
-        frame.roles = [
-            "start_date" if found else role for found, role in zip(named, frame.roles, strict=True)
-        ]
-    dates = read_dates(
-        frame, [role for role in ("birth_date", "spouse_birth_date", "start_date") if role in frame]
-    )
-    start_years = in_years(dates["start_date"]) if "start_date" in dates else np.full(len(frame), np.nan)
+    dates = _dates(frame)
     product = read_choice(frame, "product", PRODUCTS, meaning_in("product"), -1)
     (reversion,) = read_rates(frame, ["reversion"], lambda largest: largest <= 1, 0)
     spoused = (reversion > 0) | (product == kinds.JOINT_ANNUITY)
@@ -56,16 +50,15 @@ def read_members(frame: Frame, factors: Factors, last_birthday: bool, findings: 
         sum_assured="amount" in frame and says(frame.names[frame.find("amount")], "sum_assured"),
         product=product,
         start_age=frame.numbers("start_age", 0),
-        has_start_date=~np.isnan(start_years),
         term=frame.numbers("term", np.nan),
         guarantee=frame.numbers("guarantee", 0),
         reversion=reversion,
-        indexation=read_rates(frame, ["indexation"], lambda largest: largest <= 0.2, 0)[0],
+        indexation=read_rates(frame, ["indexation"], lambda largest: largest <= 0.075, 0)[0],
         frequency=frame.numbers("frequency", 1, meaning_in("frequency")),
         status=_statuses(frame, findings),
         has_death_date=_is_filled(frame, "death_date"),
     )
-    findings += check_members(stated, frame.at, with_more(frame.hints, "labels", {"term": {"0": ""}}))
+    findings += check_members(stated, frame.at, lambda: _for_life(frame, stated.term))
     if (spouse_sex >= 0).any() and not spoused.any() and "reversion" not in frame:
         text = f"{frame.name} names spouses, but has no column reversion, so nothing is paid to them."
         findings.append(warning("reading", text))
@@ -97,14 +90,59 @@ def read_members(frame: Frame, factors: Factors, last_birthday: bool, findings: 
         spouse_sex=np.where(spoused, spouse_sex, 0),
         spouse_age=in_months(spouse_age, "spouse_", spouse_born),
     )
+    points, started = _with_start_dates(frame, points, born, dates.get("start_date"), findings)
     findings += tick(frame, "amount", stated.amount, total) if "amount" in frame else []
     findings += [*repeated_rows(frame), *frame.account()]
     if assumed := [words for role, words in _ASSUMED.items() if role not in frame]:
         text = f"{frame.name} does not say otherwise, so it has {', '.join(assumed)}."
         findings.append(info("reading", text))
     counts, older = np.ones(len(frame)), np.zeros(len(frame), dtype=bool)
-    started = np.nan_to_num(start_years) if stated.has_start_date.any() else None
     return Members(frame.name, points, born, spouse_born, groups, counts, older, frame.lines, started)
+
+
+def _dates(frame: Frame) -> dict[str, Floats]:
+    births = [role for role in ("birth_date", "spouse_birth_date") if role in frame]
+    named = [place for place, name in enumerate(frame.names) if labels.fold(name) == "startdate"]
+    # In records, these words are the date of entry.
+    if "start_date" in frame or len(named) != 1 or frame.roles[named[0]] != "entry_date":
+        return read_dates(frame, [*births, *["start_date"] * ("start_date" in frame)])
+    frame.roles[named[0]] = "start_date"
+    try:
+        return read_dates(frame, [*births, "start_date"])
+    except DataError:
+        if "term" in frame or "guarantee" in frame:
+            raise
+    # Nothing counts from it, so it is left as a column that was not read.
+    frame.roles[named[0]] = None
+    frame.read.pop(named[0], None)
+    return read_dates(frame, births)
+
+
+def _with_start_dates(
+    frame: Frame, points: Points, born: Flags, dates: Floats | None, findings: list[Finding]
+) -> tuple[Points, Floats | None]:
+    """The points, and when each starts: at its date, or at its start age if that comes later."""
+    if dates is None or np.isnan(dates).all():
+        return points, None
+    years = np.nan_to_num(in_years(dates))
+    # With a date of birth the start age is a date too, which grouping by whole years would blur.
+    known = born & (years > 0) & (points.start_age > 0)
+    at_start_age = np.where(known, points.start_age - points.age, 0)
+    if (early := at_start_age > years + 0.5).any():
+        text = (
+            "it comes before the start age, so payment was taken to start at that age. If not, empty the age."
+        )
+        findings.append(warning("early_starts", f"{frame.at(early, 'start_date')}: {text}"))
+    starts = np.round(12 * np.maximum(years, at_start_age)) / 12
+    return replace(points, start_age=np.where(known, 0, points.start_age)), starts
+
+
+def _for_life(frame: Frame, terms: Floats) -> str:
+    """The hint that makes a term of 0, however it is written, an empty one."""
+    texts, codes = frame.written("term")
+    return with_more(
+        frame.hints, "labels", {"term": {texts[code]: "" for code in np.unique(codes[terms == 0])}}
+    )
 
 
 def _statuses(frame: Frame, findings: list[Finding]) -> Ints:

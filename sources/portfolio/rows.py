@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
@@ -13,8 +14,8 @@ from qxflow.data_contracts.study.sections import Source
 from qxflow.models.arrays import Flags, Floats, Ints
 from qxflow.models.portfolio.points import distinct_rows
 from qxflow.sources import labels
-from qxflow.sources.grids.body import NOTES, TOTALS, is_error
-from qxflow.sources.grids.rows import distinct
+from qxflow.sources.grids.body import TOTALS, is_error
+from qxflow.sources.grids.rows import Grid, distinct, is_text
 from qxflow.sources.numbers import parse_numbers
 from qxflow.sources.portfolio.frames import Frame
 
@@ -37,6 +38,9 @@ def keep_keyed_rows(frame: Frame, role: str, is_key: Callable[[str], object]) ->
                 not numbered[row] and (len(filled) == 1 or (outside and not key[:1].isdigit()))
             )
             notes[row] = text and not any(map(is_error, filled))
+        # More lines of the header may give a unit or a measure.
+        below_header = body.cells(np.flatnonzero((notes & ~numbered)[:first]))
+        frame.title = "\n".join([frame.title, *map(" ".join, below_header)])
         parameters = notes & numbered & (np.arange(len(body)) < first)
         # A block of several, as EIOPA has, is no row that lost its key.
         parameters &= parameters.sum() > 2
@@ -46,67 +50,81 @@ def keep_keyed_rows(frame: Frame, role: str, is_key: Callable[[str], object]) ->
                 warning("unread_rows", f"{where}: it holds a number but no {role}, and was left out.")
             )
         body.leave_out(parameters, "parameters")
-        body.leave_out(notes[~parameters], NOTES)
+        body.leave_out_notes(notes[~parameters])
     frame.settle_rows()
 
 
-def keep_members_rows(frame: Frame) -> list[str]:
-    """Leave out a total and notes at the end of a file of people. Returns the total's cells."""
-    body, stated = frame.body, list[str]()
+def keep_members_rows(frame: Frame) -> Grid:
+    """Leave out totals and notes at the end of a file of people. Returns the rows of totals."""
+    body, totals, notes = frame.body, dict[int, list[str]](), list[int]()
     keys = [place for place, role in enumerate(frame.roles) if role in ("age", "birth_date", "entry_age")]
     tail = np.arange(len(body))[1:][-10:] if not body.rows.typed else np.zeros(0, dtype=np.int64)
-    kinds = dict[int, str]()
     for row, cells in reversed(list(zip(tail, body.cells(tail), strict=True))):
         filled = [cell.strip() for cell in cells if cell.strip()]
         ageless = not any(re.search(r"\d", cells[place]) for place in keys if place < len(cells))
         if labels.is_total(filled[0]) and (ageless or len(filled) == 1):
-            kinds[row], stated = TOTALS, cells
+            totals[row] = cells
         elif len(filled) == 1 and " " in filled[0] and not is_error(filled[0]):
-            kinds[row] = NOTES
+            notes.append(row)
         else:
             break
     # Text right under the last member may be what is left of another.
-    while kinds and kinds[top := min(kinds)] == NOTES and body.lines[top] - body.lines[top - 1] == 1:
-        del kinds[top]
-    lines = {use: body.lines[[row for row in kinds if kinds[row] == use]] for use in set(kinds.values())}
-    for use, left_out in lines.items():
-        body.leave_out(np.isin(body.lines, left_out), use)
+    while notes and notes[-1] < min(totals, default=len(body)) and np.diff(body.lines)[notes[-1] - 1] == 1:
+        notes.pop()
+    if totals or notes:
+        total_lines, note_lines = body.lines[list(totals)], body.lines[notes]
+        body.leave_out(np.isin(body.lines, total_lines), TOTALS)
+        body.leave_out_notes(np.isin(body.lines, note_lines))
     frame.settle_rows()
-    return stated
+    return list(totals.values())
 
 
-def tick(frame: Frame, role: str, values: Floats, stated: list[str]) -> list[Finding]:
-    """Note a column's sum, and hold it against the total that the file itself states."""
+def _readings(cell: str) -> list[float]:
+    """A cell as a number, with either decimal mark."""
+    found = []
+    for mark in (".", ","):
+        with suppress(DataError):
+            cells, hints = pa.array([cell.strip(" €$£\u00a0")]), Source(path="total", decimal=mark)
+            found += parse_numbers(cells, hints, False, np.zeros(1, dtype=bool), str).tolist()
+    return [number for number in found if not np.isnan(number)]
+
+
+def tick(frame: Frame, role: str, values: Floats, totals: Grid) -> list[Finding]:
+    """Note a column's sum, and hold it against the total or subtotals that the file itself states."""
     frame.sums[role], place = float(values.sum()), frame.find(role)
-    if place >= len(stated) or frame.hints.where:
+    stated = [found for row in totals for cell in row[place : place + 1] if (found := _readings(cell))]
+    others = [number for row in totals for cell in row for number in _readings(cell)]
+    if frame.hints.where or not others:
         return []
-    cell = pa.array([stated[place].strip(" €$£\u00a0")])
-    try:
-        hints = Source(path=frame.name, decimal=frame.hints.decimal)
-        (total,) = parse_numbers(cell, hints, frame.decimal_points, np.zeros(1, dtype=bool), str)
-    except DataError:
-        total = np.nan
-    if np.isnan(total):
-        return []
+    candidates = [*others, *(sum(found[end] for found in stated) for end in (0, -1))]
     # Each amount may have been rounded after the total was taken.
-    if abs(total - frame.sums[role]) <= 0.5 + np.sqrt(len(values)):
+    if np.abs(np.array(candidates) - frame.sums[role]).min() <= 0.5 + np.sqrt(len(values)):
         return [info("stated_total", f"{frame.name}: the rows add up to the file's own total of {role}.")]
-    raise DataError(
-        f"{frame.name}: its total of {role} is {total:,.2f}, but its rows add up to "
-        f"{frame.sums[role]:,.2f}. Rows may be lost or repeated. Correct them, or the total."
+    if not stated and len(values) in others:
+        return []
+    text = (
+        f"{frame.name}: its total of {role} is {max(stated[0]) if stated else others[-1]:,.2f}, but its "
+        f"rows add up to {frame.sums[role]:,.2f}. Rows may be lost or repeated. Correct them, or the total."
     )
+    if stated:
+        raise DataError(text)
+    return [warning("stated_total", text)]
 
 
 def repeated_rows(frame: Frame) -> list[Finding]:
     """Warn of rows that equal another in every cell, unless chance explains it."""
     if "id" in frame.roles:
         ids = frame.cells(frame.roles.index("id"))
-        if pa.types.is_nested(ids.type) or pc.count_distinct(ids, "all").as_py() == len(ids):
+        if not (is_text(ids) or pa.types.is_primitive(ids.type)) or pc.count_distinct(
+            ids, "all"
+        ).as_py() == len(ids):
             return []
     elif frame.body.rows.typed or len(frame) > _MOST_COMPARED:
         return []
-    cells = (frame.cells(place) for place in range(len(frame.names)))
-    columns = [_codes(column) for column in cells if not pa.types.is_nested(column.type)]
+    columns = []
+    for place in range(len(frame.names)):
+        with suppress(pa.ArrowNotImplementedError):  # a DataFrame may hold anything
+            columns.append(_codes(frame.cells(place)))
     first, numbers = distinct_rows(columns)
     repeated: Flags = first[numbers] != np.arange(len(frame))
     pairs = len(first) * (len(first) - 1)

@@ -6,8 +6,8 @@ import numpy as np
 
 from qxflow._errors import DataError, spans
 from qxflow.data_contracts.inputs.findings import Finding, info, warning
-from qxflow.data_contracts.inputs.tables import check_probabilities, check_scale, check_table
-from qxflow.models.arrays import Floats
+from qxflow.data_contracts.inputs.tables import check_probabilities, check_scale, check_table, usual_q
+from qxflow.models.arrays import Floats, Ints
 from qxflow.models.portfolio.basis import Grid, by_calendar_year
 from qxflow.models.projection.closing import FITTED_AGES, LAST_AGE
 from qxflow.sources import labels
@@ -30,11 +30,9 @@ _READ_AS = {
 def read_table(file: OpenFile, sex: str | None, findings: list[Finding]) -> dict[str, Grid]:
     _require_mortality(file.frames[0])
     tables = {}
-    found = read_entries(
-        file, _MEASURES, sex, lambda ages, largest: ages.max() >= 80 and largest <= 1, findings
-    )
+    found = read_entries(file, _MEASURES, sex, _are_fractions, findings)
     for whose, entries in found.items():
-        name, by_birth = entries.frame.name, _is_by_birth(entries)
+        name, by_birth = entries.frame.name, _is_by_birth(entries, findings)
         table = _as_probabilities(entries, whose, by_birth, findings)
         known = ~np.isnan(table.values)
         ages = np.broadcast_to(table.ages[:, None], known.shape)
@@ -46,6 +44,11 @@ def read_table(file: OpenFile, sex: str | None, findings: list[Finding]) -> dict
             findings.append(info("reading", f"{name} is by year of birth, {spans(table.years)}."))
         tables[whose] = by_calendar_year(table) if by_birth else table
     return tables
+
+
+def _are_fractions(ages: Ints, largest: float) -> bool:
+    """Whether the largest rate is nearer to a usual q at the oldest age than to a hundred times that."""
+    return largest <= min(10 * usual_q(max(ages.max(), 40)), 1)
 
 
 def _require_mortality(frame: Frame) -> None:
@@ -63,18 +66,26 @@ def _require_mortality(frame: Frame) -> None:
         )
 
 
-def _is_by_birth(entries: Entries) -> bool:
-    frame = entries.frame
-    if entries.years.min() < 0 or frame.hints.years_of:
-        return entries.years.min() >= 0 and frame.hints.years_of == "birth"
+def _said_by_birth(entries: Entries) -> bool:
+    """By a hint, or by the name of a column."""
+    told = entries.frame.hints.years_of
+    return entries.years.min() >= 0 and (told == "birth" if told else "cohort" in entries.frame.read.values())
+
+
+def _is_by_birth(entries: Entries, findings: list[Finding]) -> bool:
+    frame, first = entries.frame, entries.years.min()
     text = "\n".join([frame.title, frame.tab, frame.names[0]])
-    if "cohort" in frame.read.values() or (says(text, "birth") and not says(text, "calendar")):
+    if _said_by_birth(entries) or first < 0 or frame.hints.years_of or says(text, "calendar"):
+        return _said_by_birth(entries)
+    if says(text, "by_birth") and (frame.is_published or "year" not in frame):
         return True
-    if says(text, "cohort") and not says(text, "calendar"):
-        raise DataError(
-            f"{frame.name} may be by year of birth. Give the hint {written(years_of='birth')}, or "
-            f"{written(years_of='calendar')}."
-        )
+    question = f"Give the hint {written(years_of='birth')}, or {written(years_of='calendar')}."
+    # Projections by calendar year seldom start so early.
+    if says(text, "perhaps_by_birth") or (says(text, "generational") and first < 1970):
+        raise DataError(f"{frame.name} may be by year of birth. {question}")
+    if first < 1950 and entries.years.max() > 2030:
+        text = f"{frame.name}: its years {spans(entries.years)} were read as calendar years, not of birth."
+        findings.append(warning("file_identity", f"{text} {question}"))
     return False
 
 
@@ -165,14 +176,14 @@ def _to_its_end(name: str, table: Grid, findings: list[Finding]) -> Grid:
 
 def read_scale(file: OpenFile, sex: str | None, findings: list[Finding]) -> dict[str, Grid]:
     frame, scales = file.frames[0], {}
-    titled = says(frame.title, "qx") and not says(frame.title, "improving")
+    titled = says(frame.title, "probabilities") and not says(frame.title, "improving")
     if "improvement" not in frame and ("qx" in frame or titled):
         raise DataError(f"{frame.name} is a table of death probabilities. Give an improvement scale.")
     found = read_entries(file, ("improvement", "value"), sex, lambda _, largest: largest <= 0.1, findings)
     for whose, entries in found.items():
         findings += check_scale(entries.frame.name, entries.values, entries.frame.hints.per)
         grid = entries.as_grid(whose)
-        scales[whose] = by_calendar_year(grid) if _is_by_birth(entries) else grid
+        scales[whose] = by_calendar_year(grid) if _said_by_birth(entries) else grid
     return scales
 
 

@@ -21,9 +21,11 @@ def read_rates(
     largest = max(np.nanmax(np.abs(values), where=~marked, initial=0) for values, marked in columns)
     names = [frame.names[frame.find(role)] for role in roles if role in frame]
     hinted = None if frame.personal else frame.hints.per
-    named = next(
-        filter(None, map(unit_in, [*names, *([] if frame.personal else frame.title.split("\n"))])), None
+    # A title may speak of other things per thousand, such as premiums.
+    titled = (
+        unit for line in frame.title.split("\n") if (unit := unit_in(line)) and (unit == 100 or largest > 1)
     )
+    named = next(filter(None, map(unit_in, names)), None) or (None if frame.personal else next(titled, None))
     unit = hinted or named or 1
     # A workbook holds what it shows as 3% as 0.03.
     shown = unit == 100 and frame.has_percent_cells

@@ -10,7 +10,7 @@ from qxflow.data_contracts.inputs.findings import info, warning
 from qxflow.data_contracts.study.sections import Source
 from qxflow.models.arrays import Flags, Ints
 from qxflow.sources import labels
-from qxflow.sources.grids.body import NOT_AVAILABLE, NOTES, TOTALS, is_error
+from qxflow.sources.grids.body import NOT_AVAILABLE, TOTALS, is_error
 from qxflow.sources.grids.rows import distinct, matching
 from qxflow.sources.hints import with_more, written
 from qxflow.sources.readers.header import JOINED, is_value_name, multi_year
@@ -146,7 +146,7 @@ class Keys:
     def _leave_out_notes(self, notes: Flags) -> None:
         if notes.any():
             self._note(f"passed over the text on line {listing(np.unique(self.body.lines[notes]).tolist())}.")
-            self.body.leave_out(notes, NOTES)
+            self.body.leave_out_notes(notes)
 
     def _refuse_second_table(self, cells: list[str], line: int) -> None:
         """A header may come again. One that names other columns starts another table."""

@@ -70,16 +70,12 @@ def _doubts_of_timing(members: Members, points: Points, year: int) -> list[Remar
     """Where the file leaves open from when a term or a guarantee counts."""
     stated, dated = members.points, members.has_start_date
     limited = (points.guarantee > 0) | ((points.term > 0) & (points.term < FOR_LIFE))
-    started = dated if members.start_years is None else dated & (members.start_years <= year - 1)
     doubts = {
         "it is past its start age, so its term or guarantee was counted from today. If it counts from when "
         "payment began, add a column start_date.": limited
         & ~dated
         & (stated.start_age > 0)
         & (points.age - members.older >= stated.start_age + 1),
-        "its start date has passed, but not its start age, so it was valued as deferred. If it is in "
-        "payment, "
-        "empty the start age.": started & (points.age <= stated.start_age - 1),
         f"its term ended before {year}, so it is worth nothing. Remove the row, or correct its start date.": (
             points.amount < stated.amount
         ),

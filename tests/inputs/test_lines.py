@@ -39,8 +39,9 @@ def totals_of(source, **keys):
         (lines(HEADER, *ROWS[:3]) + "A", "line 5: the row is short"),
         (lines(HEADER, *ROWS[:3], "#REF!,#REF!,#REF!,#REF!,#REF!,"), "line 5, column 'population'.*#REF!"),
         (lines("year,60,61,62", "2000,1,2,3", "2001,1,2"), "line 3: the row is short"),
+        (lines(HEADER, *ROWS, "A;2002;60;70;1000,5;"), "line 6: a row of data is not split"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_damage_is_refused_with_its_line(text, words, tmp_path):
     with pytest.raises(qxflow.DataError, match=words):

@@ -57,9 +57,11 @@ def changed(number, row):
         (changed(2, "Planted C,M,50,3000,#N/A"), "line 4, column 'start_age'.*#N/A"),
         (changed(2, "Planted C,M,50,3000,#BEZUG!"), "line 4, column 'start_age'"),
         (changed(1, "F,Planted B,65,2000,"), "line 3, column 'sex'"),
-        (lines(HEADER, *ROWS, "Total,,,12000,"), "total of amount is 12,000.00, but .* 10,000.00"),
+        (lines(HEADER, *ROWS, 'Total,,,"12,000",'), "total of amount is 12,000.00, but .* 10,000.00"),
+        (lines(HEADER, *ROWS, "", "Planted E;M;70;5000;"), "line 7: a row of data is not split"),
+        (lines("sex,age,status,start date", "M,45,deferred,2005-03-01"), "line 2, column 'start_age'"),
     ],
-    ids=range(15),
+    ids=range(17),
 )
 def test_damage_is_refused_with_its_line_and_without_a_name(text, words, write):
     found = value(text, write)
@@ -76,8 +78,10 @@ def test_damage_is_refused_with_its_line_and_without_a_name(text, words, write):
         lines("Members", "Date,2025-01-01", "", HEADER, *ROWS[:2], "", HEADER.upper(), *ROWS[2:]),
         lines(HEADER, *ROWS, "Total,,,10000,", "", "End of the report"),
         lines(HEADER + ",", *ROWS),
+        lines(HEADER, *ROWS, "Total men,,,4000,", "Total women,,,6000,"),
+        lines(HEADER + ",Pension at 31/12/2024", *(row + "," for row in ROWS)),
     ],
-    ids=range(6),
+    ids=range(8),
 )
 def test_what_is_no_damage_changes_nothing(text, write):
     assert value(text, write) == value(lines(HEADER, *ROWS), write)
@@ -94,8 +98,11 @@ def test_what_is_no_damage_changes_nothing(text, write):
         (lines("sex,age,bonus", *["M,65,"] * 300, "M,65,7"), "not read.*'bonus'"),
         (lines("sex,age,status", "M,65,P", "F,65,P"), "the same status"),
         (lines("sex,age,start_age,guarantee", "M,75,65,10"), "line 2: .*add a column start_date"),
+        (lines("sex,age,start date", "M,75,2010"), "not read.*'start date'"),
+        (lines("sex,age,Pension (x 1000)", "M,65,12"), "not read.*Pension"),
+        (lines("id,sex,age,amount", "1,M,65,3000", "Total,4000"), "total of amount is 4,000"),
     ],
-    ids=range(6),
+    ids=range(9),
 )
 def test_a_doubt_is_a_warning(text, words, write):
     found = value(text, write)
@@ -196,13 +203,14 @@ def test_a_hidden_sheet_and_one_without_a_header_are_named(write):
         (lines("Geschl,GebDat", "M,1960-01-01", "F,1960-01-01"), [MAN_65, WOMAN_65]),
         (lines("sex,amount,GebDat", "M,1,1960-01-01"), [MAN_65]),
         (lines("sex,birth_date", "M,01/01/1960", "F,02/01/1960"), [MAN_65, WOMAN_65]),
-        (lines("sex,age,term", "M,65,0"), [MAN_65]),
+        (lines("sex,age,term", "M,65,0.0"), [MAN_65]),
+        (lines("sex,age", "V,65"), [WOMAN_65]),
         (lines("sex,age,status", "M,65,R", "F,65,Retired"), [MAN_65, WOMAN_65]),
         (lines("sex,age,product", "M,65,A"), [MAN_65]),
         (lines("sex,age,amount,pension", "M,65,1,2"), [MAN_65]),
         (lines("sex;age;amount", "M;65;1.000"), [MAN_65]),
     ],
-    ids=range(13),
+    ids=range(14),
 )
 def test_the_hints_proposed_for_members_work(text, right, write):
     path = write(text)
@@ -233,9 +241,29 @@ def test_a_term_and_a_guarantee_count_from_the_start_date(write):
     assert not found.said
 
 
+def test_a_start_date_before_the_start_age_changes_nothing(write):
+    rows = ["M,1960-01-01,annuity,65,10", "M,1960-01-01,pure_endowment,65,", "F,1970-01-01,annuity,65,10"]
+    header = "sex,birth_date,product,start_age,guarantee"
+    dated = value(lines(header + ",start_date", *(row + ",1990-01-01" for row in rows)), write)
+    close(dated.result, value(lines(header, *rows), write).result, 1e-12)
+    assert "line 2, 3, 4, column 'start_date': it comes before the start age" in dated.said
+
+
+def test_members_in_a_data_frame_may_have_columns_of_any_type(write):
+    members = pd.DataFrame({"id": 1, "sex": "M", "age": [65, 65], "band": pd.cut([1, 2], 2)})
+    close(values(members, "table.csv").result, [MAN_65] * 2, 1e-9)
+
+
 def test_grouping_keeps_the_value_of_members_with_start_dates(write):
-    rows = ["M,75.5,,10,2019-04-01", "F,66,7,,2019-10-01", "M,66,5,,2015-01-01", "M,66,5,,"]
-    path = write(lines("sex,age,term,guarantee,start_date", *rows))
+    rows = [
+        "M,1949-07-01,annuity,,,10,2019-04-01",
+        "F,1959-03-01,annuity,,7,,2019-10-01",
+        "M,1975-03-01,endowment,,20,,2004-07-01",
+        "M,1959-01-01,annuity,,5,,",
+        "M,1960-07-01,annuity,65,,,2025-07-01",
+        "F,1962-04-01,annuity,,10,5,2025-10-01",
+    ]
+    path = write(lines("sex,birth_date,product,start_age,term,guarantee,start_date", *rows))
     found = values(path, "table.csv")
     assert "line 4: its term ended before 2025" in found.said and found.result[2] == 0
     stored = Files(None).members(ValuationSection(points=TableFile(path=path)), {})

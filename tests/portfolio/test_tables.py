@@ -52,8 +52,11 @@ def workbook(path, **sheets):
         "Deaths per 1,000\n" + by_age("age,male", 1000 * MALE),
         by_age("age,qx", [*MALE, 0, 0, 0], ages=range(20, 114)),
         by_age("age,qx\n,first order", MALE) + "\nSource: nobody\n",
+        "Mortality table, q derived from central death rates\n" + by_age("age,male", MALE),
+        by_age("age,male\n,mx", -np.log1p(-np.minimum(MALE, 1 - 1e-12))),
+        by_age("Males,,,Females,\nx,qx,,x,qx", MALE, [""] * 91, AGES, FEMALE),
     ],
-    ids=range(11),
+    ids=range(14),
 )
 def test_a_table_in_another_form_gives_the_same_value(text, write):
     found = values("man.csv", write(text))
@@ -104,6 +107,29 @@ def test_what_is_no_base_table_is_refused(text, words, write):
 def test_an_odd_table_is_valued_with_a_warning(text, words, write):
     found = values("man.csv", write(text))
     assert found.result and re.search(words, found.said), found
+
+
+@pytest.mark.parametrize(
+    ("header", "unit"), [("Premiums per 1,000\nage,qx", 1), ("age,qx (%)", 1), ("age,qx (%)", 100)]
+)
+def test_a_table_for_working_ages_is_divided_only_if_its_numbers_need_it(header, unit, write):
+    cover = pd.DataFrame({"sex": ["male"], "age": 40, "product": "term_assurance", "term": 10})
+    found = values(cover, write(by_age(header, unit * MALE[:31], ages=AGES[:31])))
+    close(found.result, values(cover, "table.csv").result, 1e-12)
+
+
+def test_a_title_that_only_mentions_birth_is_no_proof(write):
+    table = by_year(range(1950, 2101), lambda year: 0.99 ** (year - 2025))
+    right = values("man.csv", {"path": write(table), "years_of": "calendar"})
+    assert values("man.csv", write("For a year of birth, read along the diagonal\n" + table)) == right
+    assert "years_of" in values("man.csv", write("Generational mortality\n" + table)).said
+
+
+def test_a_curve_by_months(write):
+    months = lines("months,spot", *(f"{month},{month / 3000}" for month in range(1, 121)))
+    found = values("man.csv", "table.csv", interest=write(months))
+    years = lines("term,spot", *(f"{year},{year / 250}" for year in range(1, 11)))
+    close(found.result, values("man.csv", "table.csv", interest=write(years)).result, 1e-9)
 
 
 def by_year(years, factor):
@@ -251,6 +277,9 @@ def test_small_rates_under_a_percent_sign(write):
     book.save("c.xlsx")
     for hints in ({}, {"per": 100}):
         close(values("man.csv", "table.csv", interest={"path": "c.xlsx"} | hints).result, [MAN_65], 1e-9)
+    book.active["B2"] = 0.2
+    book.save("c.xlsx")
+    assert values("man.csv", "table.csv", interest={"path": "c.xlsx", "per": 100}) == small
 
 
 def test_a_workbook_as_eiopa_lays_it_out(write):
