@@ -23,6 +23,7 @@ from qxflow.sources.grids.workbooks import SheetPage
 from qxflow.sources.hints import written
 from qxflow.sources.portfolio import headers
 from qxflow.sources.portfolio.frames import Frame
+from qxflow.sources.portfolio.titles import sex_in
 from qxflow.sources.portfolio.words import role_of
 
 Kind = Literal["members", "records", "table", "curve"]
@@ -48,9 +49,16 @@ class OpenFile:
 
     def left_out(self) -> list[Finding]:
         """Call it after reading."""
-        names = [frame.name for frame in self.frames if not frame.read]
-        names += [page.name for page in self.other_sheets if page.holds_numbers()]
-        return [warning("unread_sheets", f"{name} holds numbers, and was left out.") for name in names]
+        tabs = {frame.name: frame.tab for frame in self.frames if not frame.read}
+        tabs |= {page.name: page.tab for page in self.other_sheets if page.holds_numbers()}
+        if sum(bool(frame.read) for frame in self.frames) == 1:
+            return [warning("unread_sheets", f"{name} holds numbers, and was left out.") for name in tabs]
+        # Beside a sheet for each sex, only another for a sex could have been meant, as an exported class is.
+        classes = [tab for tab in tabs.values() if sex_in(tab.partition(",")[0])]
+        text = f"{self.frames[0].name}: its tables for {listing(classes)} were left out."
+        return (
+            [warning("unread_sheets", f"{text} To use a run's classes, value with --run.")] if classes else []
+        )
 
     def control_totals(self) -> tuple[ControlTotals, ...]:
         others = (
