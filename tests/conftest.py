@@ -51,11 +51,19 @@ def is_quick(item):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Start with the tests that wait longest, so that no worker is left alone with them at the end."""
+    """Start with the longest tests, and keep together those that share a server, as an idle one is not free.
+
+    The first worker gets them all. The others start a server only when they have nothing else left to take.
+    """
     for item in items:
         if is_quick(item):
             item.add_marker("quick")
-    items.sort(key=lambda item: item.path.stem not in ("test_scheduling", "test_dask"))
+    items.sort(
+        key=lambda item: (
+            item.path.stem not in ("test_scheduling", "test_dask"),
+            "prefect_environment" not in item.fixturenames,
+        )
+    )
 
 
 @pytest.hookimpl(wrapper=True)

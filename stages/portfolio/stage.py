@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
+import pandas as pd
 
 from qxflow._errors import StudyError
 from qxflow.data_contracts.inputs.portfolio import Portfolio
@@ -38,6 +39,7 @@ class _Made:
     rates: dict[tuple[str, str], Grid]
     errors: dict[tuple[str, str], Floats]
     tables: Tables
+    experience_cells: pd.DataFrame | None
 
 
 def _own(plan: Plan, portfolio: Portfolio, members: Projectable) -> Projectable:
@@ -52,6 +54,7 @@ def _make_basis(
 ) -> _Made:
     national, basis, experience = national_of(plan, members, year), portfolio.basis, portfolio.experience
     dated, errors, tables = standards_of(basis, national, year, remarks, undated=bool(experience)), {}, {}
+    cells = None
     if basis.table and not basis.scale and plan.study.data.is_shock(basis.settings.base_year or 0):
         remarks.append(
             Remark(
@@ -81,10 +84,7 @@ def _make_basis(
         )
         check_years(cells, remarks)
         graduated = graduate_cells(cells, experience.settings, standards, national.population, remarks)
-        tables, errors = (
-            comparison_tables(cells, experience, national.population) | graduated.tables,
-            graduated.errors,
-        )
+        tables, errors = graduated.tables, graduated.errors
         for sex in given_standards.keys() - {sex for sex, _ in graduated.bases}:
             remarks.append(
                 note(
@@ -98,7 +98,7 @@ def _make_basis(
             if (improving := for_sex(given_standards, sex)) is None:
                 raise StudyError(f"The scale has no rates for {sex}, though the experience has. Add them.")
             dated[sex, group] = replace(own, scale=improving.scale)
-    return _Made(national, rates_of(dated, basis, year), errors, tables)
+    return _Made(national, rates_of(dated, basis, year), errors, tables, cells)
 
 
 def total_of(plan: Plan, portfolio: Portfolio, members: Projectable, year: int) -> float | None:
@@ -119,6 +119,8 @@ def value_portfolio(plan: Plan, members: Projectable) -> Outcome:
     made = _make_basis(plan, portfolio, own, year, remarks)
     population, checks = made.national.population, _checks(made, year)
     tables = made.tables | {"basis": basis_table(population, made.rates), "verdict": verdict.as_table(checks)}
+    if portfolio.experience and made.experience_cells is not None:
+        tables |= comparison_tables(made.experience_cells, portfolio.experience, population)
     remarks += [note(AGE_RULE), *verdict.warnings_of(checks)]
     if portfolio.members and portfolio.terms:
         book = book_of(portfolio.members, made.rates, portfolio.terms, year, remarks)

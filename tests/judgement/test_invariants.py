@@ -19,22 +19,33 @@ from qxflow.models.projection import life_table, outcomes
 from qxflow.stages import pipeline
 from qxflow.stages.dynamics import projectable
 from qxflow.stages.simulate import project_best, project_paths, sampling_of
-from tests.helpers import bridge, close, excluded, plan_of, saved, study, tidy
+from tests.helpers import MODEL_OF_EACH_FAMILY, bridge, close, excluded, plan_of, saved, study, tidy
 
 AGES, YEARS, VALUED = np.arange(70, 91), np.arange(1995, 2022), 2022
 JUMP_OFFS, UNCERTAINTIES = ("fitted", "observed", "adjusted"), ("process", "full", "historical")
 SHOCK = (2020, 2021)
 CASES = [
-    pytest.param(
-        (name, estimator),
-        id=f"{name}-{estimator}",
-        marks=[pytest.mark.slow] if estimator == "bayesian" else [],
-    )
+    (name, estimator)
     for name, model in BUILT_IN.items()
     for estimator in estimators_of(model)
     # Each variant is sampled anew. These have all the kinds of term, and the others share their code.
     if estimator != "bayesian" or name in ("lee_carter", "m6")
 ]
+FAMILIES = [(name, estimators_of(BUILT_IN[name])[0]) for name in MODEL_OF_EACH_FAMILY]
+BAYESIAN, BAYESIAN_COHORTS = ("lee_carter", "bayesian"), ("m6", "bayesian")
+
+
+def cases(standard, without=None):
+    return [
+        pytest.param(
+            case,
+            id="-".join(case),
+            marks=[pytest.mark.slow] * (case[1] == "bayesian")
+            + [pytest.mark.exhaustive] * (case not in standard),
+        )
+        for case in CASES
+        if case != without
+    ]
 
 
 def world(factor=1.15):
@@ -128,10 +139,10 @@ def agree(first, second, years, share_of_spread):
     close(first[..., 1:], second[..., 1:], years + share_of_spread * (second[..., 3:] - second[..., 1:2]))
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", cases([*FAMILIES, BAYESIAN]))
 def test_weights(case, files):
-    def of(variant, data="shocked"):
-        return figures(files[data], case, variant)
+    def of(variant):
+        return figures(files["shocked"], case, variant)
 
     whole, none = of("whole"), of("weight 0")
     assert np.abs(whole - none)[..., 0].min() > 0.3  # the shock matters, so the rest can fail
@@ -140,18 +151,29 @@ def test_weights(case, files):
     sampled = 0.02 if case[1] == "bayesian" else 0.01
     for near, exact in (("near 0", "weight 0"), ("faint gap", "gap"), ("near 1", "whole")):
         agree(of(near), of(exact), sampled, 0.15)
-    if case == ("m6", "bayesian"):
+    if case == BAYESIAN_COHORTS:
         with pytest.raises(StudyError, match="light year"):
             of("light")
     elif case[1] == "bayesian":  # whose sampler takes "near 0" as 0
         agree(of("light"), 0.97 * none + 0.03 * whole, 0.05, 0.15)
 
-    # Four ways to end the trend agree, and what a weightless cell holds does not matter.
+
+@pytest.mark.parametrize("case", cases(FAMILIES))
+def test_four_ways_to_end_the_trend_agree_and_a_weightless_cell_does_not_matter(case, files):
+    def of(variant, data="shocked"):
+        return figures(files[data], case, variant)
+
+    none = of("weight 0")
     for same in (of("trend end"), of("excluded"), of("cut"), of("weight 0", "other")):
         agree(same, none, 1e-5, 1e-4)
 
-    if case == ("m6", "bayesian"):  # the rest would sample it six times more
-        return
+
+@pytest.mark.parametrize("case", cases(FAMILIES, without=BAYESIAN_COHORTS))
+def test_missing_ages_and_the_median(case, files):
+    def of(variant):
+        return figures(files["shocked"], case, variant)
+
+    whole = of("whole")
 
     # Leaving out some ages of a year moves the answer no more than leaving out a last year could.
     pairs = [("no last year", "whole"), ("to 2018", "cut"), ("to 2017", "to 2018"), ("to 2016", "to 2017")]
@@ -164,7 +186,7 @@ def test_weights(case, files):
         close(found[..., 0], found[..., 2], 0.2 * (found[..., 3] - found[..., 1]))
 
 
-@pytest.mark.parametrize("case", [case for case in CASES if not case.marks or "lee_carter" in case.id])
+@pytest.mark.parametrize("case", cases([*FAMILIES, BAYESIAN], without=BAYESIAN_COHORTS))
 def test_a_bridge_step_is_zero_unless_its_own_settings_changed(case, files):
     path, keys = files["shocked"], model_keys(case)
     both = {"data__years": [1995, 2019], "dynamics__period": keys.pop("dynamics__period", "RWD")}

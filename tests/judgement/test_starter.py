@@ -21,6 +21,7 @@ from tests.helpers import (
     real,
     rows,
     said,
+    sampled,
     saved,
     study,
 )  # fmt: skip
@@ -76,7 +77,7 @@ def test_on_a_whole_download(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("country", SEVEN)
+@pytest.mark.parametrize("country", sampled(SEVEN, ["ISL", "USA"]))
 def test_on_one_country(country, tmp_path):
     (tmp_path / "data").mkdir()
     for path in real("hmd/2025").glob(f"{country}.*"):
@@ -85,7 +86,7 @@ def test_on_one_country(country, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("group", GROUPS, ids="-".join)
+@pytest.mark.parametrize("group", sampled(GROUPS, GROUPS[3:4]), ids="-".join)
 def test_on_other_groups(group, tmp_path):
     panel = pd.read_parquet(real("hmd_panel.parquet"))
     check_starter(saved(panel[panel.population.isin(group)], tmp_path), tmp_path)

@@ -3,7 +3,7 @@
 import pytest
 
 import qxflow
-from tests.helpers import lee_carter_world, real, saved, study_file
+from tests.helpers import lee_carter_world, real, sampled, saved, study_file
 
 
 @pytest.mark.parametrize(
@@ -40,7 +40,13 @@ def test_validate_shows_coverage_and_names_the_cells_at_fault(command, tmp_path)
     assert not (tmp_path / "qxflow-store").exists()
 
 
-@pytest.mark.parametrize("data", ["hmd/CAN/STATS", "hmd/2025", "spain_regions.csv", "cae_example.csv"])
+@pytest.mark.parametrize(
+    "data",
+    sampled(
+        ["hmd/CAN/STATS", "hmd/2025", "spain_regions.csv", "cae_example.csv"],
+        ["hmd/CAN/STATS", "cae_example.csv"],
+    ),
+)
 def test_init_writes_a_study_that_runs_with_the_better_settings(data, command, tmp_path):
     command("init", real(data))
     path = tmp_path / "study.toml"

@@ -6,10 +6,12 @@ import shutil
 import pytest
 
 import qxflow
+from qxflow.data_contracts.study import changed
 from tests.helpers import ROOT
 from tests.manual.pages import blocks, page
 
 pytestmark = pytest.mark.slow
+EXAMPLES = sorted((ROOT / "examples").glob("*.toml"))
 
 
 @pytest.fixture
@@ -17,6 +19,14 @@ def demo_data(synthetic, tmp_path):
     shutil.copytree(synthetic, tmp_path / "qxflow-demo/hmd")
 
 
+def test_the_tutorial_s_first_command(cli):
+    line = blocks(page("tutorial"), "sh")[0]
+    said = cli(*shlex.split(line)[1:]).out
+    assert "(synthetic data)" in said and "Cohort e65" in said and "report.html" in said
+    assert "Warnings" not in said and qxflow.open_run().table("liabilities").value.sum() > 0
+
+
+@pytest.mark.exhaustive
 def test_the_tutorial(cli, tmp_path, monkeypatch):
     monkeypatch.setenv("QXFLOW_CACHE", str(tmp_path / "cache"))
     lines = "".join(blocks(page("tutorial"), "sh")).splitlines()
@@ -49,7 +59,15 @@ def test_python_pages(name, cli, demo_data):
     assert found["result"].status == "complete" and not found["result"].warnings
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.toml")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
+def test_examples_in_memory(path, demo_data, tmp_path):
+    copy = shutil.copytree(ROOT / "examples", tmp_path / "examples") / path.name
+    result = qxflow.project(changed(qxflow.Study.from_toml(copy), {"projection.paths": 100}))
+    assert result.status == "complete" and result.manifest["synthetic"]
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
 def test_examples(path, cli, demo_data, tmp_path):
     copy = shutil.copytree(ROOT / "examples", tmp_path / "examples") / path.name
     result = cli("backtest" if path.stem == "backtest" else "run", copy, "--json").json

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import qxflow
-from tests.helpers import backtest, close, computed, grid, life, rows, said, saved
+from tests.helpers import backtest, close, computed, grid, life, rows, said, sampled, saved
 from tests.posteriors import world
 
 KEYS = {"data__populations": ("SYN_NORTH", "SYN_WEST"), "data__ages": [55, 90], "data__years": [1985, 2019]}
@@ -72,7 +72,7 @@ def test_a_member_that_fails_is_named_and_left_out(synthetic):
     )
 
 
-@pytest.mark.parametrize("true", ["lee_carter", "apc", "cbd"])
+@pytest.mark.parametrize("true", sampled(["lee_carter", "apc", "cbd"], ["lee_carter"]))
 def test_stacking_finds_the_true_model(true, tmp_path, monkeypatch):
     """Without a drift in its slope, a CBD world would be an APC world too."""
     monkeypatch.setattr(

@@ -4,7 +4,7 @@ import pytest
 import qxflow
 from qxflow import Model, Term
 from qxflow.models.bayesian.summary import diagnose
-from tests.helpers import close, computed, lee_carter_world, project, rows, said, saved, study, term
+from tests.helpers import close, computed, lee_carter_world, project, rows, said, sampled, saved, study, term
 from tests.posteriors import covered, distances, world
 
 pytestmark = pytest.mark.slow
@@ -67,7 +67,7 @@ qxflow.register_model(
 )
 
 
-@pytest.mark.parametrize("name", ["cbd", "apc", "m7", "renshaw_haberman", "with_a_trend"])
+@pytest.mark.parametrize("name", sampled(["cbd", "apc", "m7", "renshaw_haberman", "with_a_trend"], ["apc"]))
 def test_a_declared_model_finds_its_parameters_and_projects_like_maximum_likelihood(name, tmp_path):
     keys = {"model__name": name, "model__clip": 0, "projection__paths": 1000, "projection__horizon": 10}
     sampled, shares = {"model__estimator": "bayesian", "model__chains": 2, "model__draws": 1000}, []

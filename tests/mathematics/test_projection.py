@@ -16,7 +16,7 @@ from qxflow.models.projection.quantiles import quantiles
 from qxflow.stages import pipeline
 from qxflow.stages.dynamics import projectable
 from qxflow.stages.simulate import project_member
-from tests.helpers import close, grid, lee_carter_world, plan_of, project, rows, said, saved, term
+from tests.helpers import close, grid, lee_carter_world, plan_of, project, rows, said, sampled, saved, term
 
 
 @pytest.fixture(scope="module")
@@ -48,7 +48,13 @@ def test_quantiles_equal_numpys(values, seed):
 
 
 @pytest.mark.parametrize("jump_off", ["fitted", "observed", "adjusted"])
-@pytest.mark.parametrize("name", [name for name, model in BUILT_IN.items() if model.terms])
+@pytest.mark.parametrize(
+    "name",
+    sampled(
+        [name for name, model in BUILT_IN.items() if model.terms],
+        ["lee_carter", "m7", "li_lee", "apc_improvement"],
+    ),
+)
 def test_zero_shocks_give_the_best_estimate(name, jump_off, synthetic):
     keys = {
         "data__ages": [55, 89],

@@ -8,7 +8,19 @@ import pytest
 
 import qxflow
 from qxflow.models.catalogue import BUILT_IN
-from tests.helpers import close, lee_carter_world, one, real, rows, said, saved, study, study_file
+from tests.helpers import (
+    MODEL_OF_EACH_FAMILY,
+    close,
+    lee_carter_world,
+    one,
+    real,
+    rows,
+    said,
+    sampled,
+    saved,
+    study,
+    study_file,
+)
 
 pytestmark = pytest.mark.slow
 WORLD = lee_carter_world(["A", "B"], ["male", "female"])
@@ -253,7 +265,7 @@ def test_failed_and_partial_runs_are_recorded_and_cannot_be_approved(cli, tmp_pa
     cli("verify")
 
 
-@pytest.mark.parametrize("name", BUILT_IN)
+@pytest.mark.parametrize("name", sampled(BUILT_IN, MODEL_OF_EACH_FAMILY))
 def test_every_model_runs_on_real_data_with_icelands_zeros(name, cli, tmp_path):
     path = study_file(
         tmp_path,

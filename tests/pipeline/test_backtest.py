@@ -62,11 +62,14 @@ def test_coverage_is_near_nominal_on_data_from_the_model_itself(tmp_path):
     assert 0.89 < standard < 0.96 and 0.94 < full < 0.99
 
 
+def europe(**keys):
+    keys |= {"model__targets": TWELVE, "backtest__origins": [1993, 1998, 2003, 2008], "backtest__paths": 2000}
+    return e65(backtest(real("europe_14.csv"), **keys, outputs__ages=[65]))
+
+
 @pytest.mark.slow
-def test_europe_the_standard_bands_fail_and_the_full_ones_hold():
-    keys = {"model__targets": TWELVE, "backtest__origins": [1993, 1998, 2003, 2008], "backtest__paths": 2000}
-    keys["outputs__ages"] = [65]
-    standard, full = (e65(backtest(real("europe_14.csv"), **keys, **more)) for more in ({}, BETTER))
+def test_europe_the_standard_bands_fail():
+    standard = europe()
     # Folds share their draws, so the score moves by about 0.15 from seed to seed. Our coverage is 67%, two
     # points below the independent figure, for a cause that is not known: see docs/validation.md.
     close(
@@ -74,6 +77,12 @@ def test_europe_the_standard_bands_fail_and_the_full_ones_hold():
         [0.69, 4.41, 0.40],
         np.array([0.03, 0.35, 0.005]),
     )
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_europe_the_full_bands_hold():
+    full = europe(**BETTER)
     assert 0.90 <= full.coverage <= 0.98 and full.interval_score <= 2.2 and full.mae < 0.39
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from tests.helpers import close, grid, lee_carter_world, one, project, rows, said, saved, term
+from tests.helpers import close, grid, lee_carter_world, one, project, rows, said, sampled, saved, term
 
 CALM = lee_carter_world(["A", "B"], years=(1990, 2022), exposure=1e6)
 AGES, FUTURE = list(range(60, 91)), list(range(2023, 2040))
@@ -26,7 +26,9 @@ def test_ending_the_trend_equals_cutting_the_data_and_zero_weights(model, tmp_pa
         assert result.manifest["first_projected_year"] == 2023 and not said(result, "shock")
 
 
-@pytest.mark.parametrize("model", ["li_lee", "apc", "m7", "joint_k", "apc_improvement"])
+@pytest.mark.parametrize(
+    "model", sampled(["li_lee", "apc", "m7", "joint_k", "apc_improvement"], ["li_lee", "apc"])
+)
 @pytest.mark.parametrize("jump_off", ["fitted", "adjusted"])
 def test_years_of_weight_zero_have_no_influence(model, jump_off, tmp_path):
     keys = {"model__name": model, "data__year_weights": {2020: 0, 2021: 0}, "projection__jump_off": jump_off}

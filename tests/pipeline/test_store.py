@@ -152,7 +152,7 @@ def test_a_store_of_each_format_opens_whole_and_reruns(archive, cli, tmp_path):
     """These archives are never rewritten. A new format adds one, made by tests/stores/make.py."""
     with tarfile.open(archive) as packed:
         packed.extractall(tmp_path, filter="data")
-    cli("verify")
+    cli("verify", *["--signers", "signers"] * (tmp_path / "signers").exists())
     listed = cli("runs", "--json").json
     assert {run["status"] for run in listed} == {"complete", "failed", "unchanged"} and {
         run["kind"] for run in listed

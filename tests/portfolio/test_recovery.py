@@ -1,5 +1,7 @@
 """Synthetic portfolios with a known table."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -14,6 +16,7 @@ from qxflow.models.portfolio.relational import Sample, relate
 from qxflow.stages.portfolio.basis import NO_IMPROVEMENT, Dated
 from qxflow.stages.portfolio.expected import WEIGHTS, weighted, with_standard
 from qxflow.stages.portfolio.experience import graduate_cells
+from tests.helpers import sampled
 
 AGES = np.arange(121)
 FORCES = np.minimum(1.5e-5 * np.exp(0.103 * AGES), 0.9)
@@ -53,8 +56,13 @@ def fitted(seed, fit, weight, lives=12_000, **keys):
     ].to_pandas()
 
 
-@pytest.mark.parametrize("weight", ["lives", "amounts"])
-@pytest.mark.parametrize("fit", TRUTHS)
+@pytest.mark.parametrize(
+    ("fit", "weight"),
+    sampled(
+        product(TRUTHS, ["lives", "amounts"]),
+        [("level", "amounts"), ("power", "lives"), ("brass", "amounts")],
+    ),
+)
 def test_the_table_is_recovered_and_its_intervals_cover_it(fit, weight):
     ages, errors, covered = np.array([65, 75, 85]), [], []
     for seed in range(300):

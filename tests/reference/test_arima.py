@@ -29,7 +29,9 @@ def check_estimate(values, expected, within):
             strict=True,
         )
     )
-    close([found[name] for name in expected["coefficients"]], list(expected["coefficients"].values()), within)
+    assert set(found) == set(expected["coefficients"])
+    for name, value in found.items():  # a random walk has none
+        close(value, expected["coefficients"][name], within)
     count, size = len(found) + 1, len(values) - expected["order"][1]
     close(-2 * estimate.loglik + 2 * count * size / (size - count - 1), expected["aicc"], 0.01)
     return component.central(10)[:, 0], component.standard_deviation(10, estimate.covariance)[:, 0]

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.helpers import close, computed, project, real, reference, rows, saved, shared
+from tests.helpers import close, computed, project, real, reference, rows, sampled, saved, shared
 
 pytestmark = pytest.mark.slow
 
@@ -22,7 +22,9 @@ def as_specified(given, folder):
     return project(saved(frame, folder), **keys, model__estimator="bayesian", model__family=given["family"])
 
 
-@pytest.mark.parametrize("name", ["france_poisson", "france_nb", "iceland_poisson"])
+@pytest.mark.parametrize(
+    "name", sampled(["france_poisson", "france_nb", "iceland_poisson"], ["france_poisson"])
+)
 def test_posterior_and_forecast(name, tmp_path):
     file = reference(f"bayesian/{name}")
     result, expected, tolerance = as_specified(file["input"], tmp_path), file["expected"], file["tolerance"]
@@ -58,6 +60,7 @@ def test_posterior_and_forecast(name, tmp_path):
         )
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("ages", "seeds"), [((50, 90), range(1, 6)), ((0, 90), [1])])
 def test_it_converges_on_iceland(ages, seeds):
     keys = {
@@ -71,6 +74,7 @@ def test_it_converges_on_iceland(ages, seeds):
         assert result.status == "complete" and result.table("posterior").r_hat.max() < 1.01
 
 
+@pytest.mark.exhaustive
 def test_m7_converges_where_its_third_index_is_weak():
     keys = {"data__populations": ("NLD",), "data__sexes": ["male"], "data__ages": [60, 89]}
     keys |= {"data__years": [1993, 2019], "model__name": "m7", "model__clip": 5}

@@ -1,13 +1,16 @@
 """The logit multi-population models against CvmortalityMult."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from qxflow.stages.analyses.scores import score
-from tests.helpers import backtest, close, grid, life, project, real, reference, rows, saved, term
+from tests.helpers import backtest, close, grid, life, project, real, reference, rows, sampled, saved, term
 
 MODELS = {"single_population": "lee_carter", "cfm": "common_factor", "acfm": "augmented_common_factor"}
+FILES = ["single_population", "additive", "multiplicative", "cfm", "joint_k", "acfm"]
 PROCESSES = {"random_walk_with_drift": "RWD", "random_walk_no_drift": "RW", "auto_arima": "auto"}
 
 
@@ -19,17 +22,17 @@ def by_population(values, first):
     return values if isinstance(values, dict) and first in values else {first: values}
 
 
-@pytest.mark.parametrize("method", PROCESSES)
 @pytest.mark.parametrize(
-    "name", ["single_population", "additive", "multiplicative", "cfm", "joint_k", "acfm"]
+    ("name", "method"),
+    sampled(
+        product(FILES, PROCESSES),
+        [*product(FILES, ["random_walk_with_drift"]), *product(FILES[:1], PROCESSES)],
+    ),
 )
 def test_fit_and_forecast(name, method):
     file = reference(f"multi_population/spain_males_{name}")
     given, expected, tolerance = file["input"], file["expected"], file["tolerance"]
     keys = {"model__name": MODELS.get(name, name), "data__populations": given["populations"]}
-    if (name, method) == ("acfm", "auto_arima"):
-        # The one series of 28 where the search ends elsewhere than R's. Pinning it checks the rest.
-        keys["dynamics__pinned"] = {"Andalucia": {"k_male": "ARIMA(0,2,2)"}}
     result = spain(**keys, dynamics__period=PROCESSES[method])
 
     def symbol(letter, population):

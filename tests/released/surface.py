@@ -76,7 +76,7 @@ def python():
 
 
 def flows():
-    """A saved deployment names its flow by import path, and Prefect finds the deployment by the flow's name."""
+    """A saved deployment holds its flow's name, import path and parameters."""
     found = {}
     for name in ("annual_update", "lookback_sweep", "backtest", "rerun"):
         flow = getattr(import_module(f"qxflow.flows.{name}"), name)

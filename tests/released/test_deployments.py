@@ -28,6 +28,6 @@ def test_a_saved_deployment_runs(text, prefect_environment, tmp_path):
     result = load_flow_from_entrypoint(deployment["entrypoint"])(**parameters)
     manifest = qxflow.open_run(result["run_id"], parameters["store"]).manifest
     assert result["status"] == manifest["status"] == "complete"
-    assert manifest["study"]["data"]["lookback"] == parameters.get("lookback") or "lookbacks" in parameters
+    assert manifest["study_as_given"]["data"].get("lookback") == parameters.get("lookback")
     assert list(map(int, manifest.get("members", []))) == parameters.get("lookbacks", [])
     assert manifest["seed"] == (2 if "projection.seed=2" in (parameters.get("settings") or []) else 1)

@@ -8,6 +8,7 @@ import sqlite3
 import subprocess
 import sys
 from contextlib import ExitStack, closing
+from itertools import product
 from pathlib import Path
 
 import pytest
@@ -16,7 +17,7 @@ from prefect.states import Cancelling
 
 import qxflow
 from qxflow.flows.runtime.server import _server_environment, private_home
-from tests.helpers import lee_carter_world, saved, study_file
+from tests.helpers import lee_carter_world, sampled, saved, study_file
 from tests.system.processes import QXFLOW, forked, free_port, listening_addresses, started, until
 
 pytestmark = pytest.mark.slow
@@ -61,12 +62,16 @@ def stop(process, number, folder):
 
 
 @pytest.mark.parametrize(
-    "number", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT], ids=lambda number: number.name
+    ("stage", "name"),
+    sampled(
+        product(STAGES, ["SIGKILL", "SIGTERM", "SIGINT"]),
+        # Each signal; in the flow's thread and in a worker's; before any write, among them and in the commit.
+        [("fit", "SIGINT"), ("report", "SIGTERM"), ("tables", "SIGKILL"), ("commit", "SIGKILL")],
+    ),
 )
-@pytest.mark.parametrize("stage", STAGES)
-def test_a_signal_at_each_stage(stage, number, cli, study, tmp_path, prefect_environment):
+def test_a_signal_at_each_stage(stage, name, cli, study, tmp_path, prefect_environment):
     with forked([STAGES[stage], "run", study], tmp_path, prefect_environment) as process:
-        stop(process, number, tmp_path)
+        stop(process, signal.Signals[name], tmp_path)
     # In the commit the ledger line is already written, so the run is finished for it.
     check_aftermath(cli, study, ["complete" if stage == "commit" else "interrupted"])
 
@@ -103,7 +108,7 @@ def test_a_private_server_does_not_outlive_a_stopped_run(number, cli, study, tmp
     assert prefect_states("flow_run", cli("runs", "--json").json[0]["run_id"])[0][1] == "CRASHED"
 
 
-@pytest.mark.parametrize("stage", ["validate", "commit"])
+@pytest.mark.parametrize("stage", sampled(["validate", "commit"], ["validate"]))
 def test_a_server_that_dies_during_the_run(stage, cli, study, tmp_path):
     with forked([STAGES[stage], "run", study], tmp_path, {"PREFECT_CLIENT_MAX_RETRIES": "0"}) as process:
         until((tmp_path / "paused").exists, process)
@@ -202,7 +207,7 @@ def test_four_runs_and_approvals_at_once(cli, study, tmp_path, prefect_environme
     check_aftermath(cli, study, ["complete"] * 5)
 
 
-@pytest.mark.parametrize("stage", ["fit", "report"])
+@pytest.mark.parametrize("stage", sampled(["fit", "report"], ["fit"]))
 def test_cancelling_in_prefect_stops_the_run(stage, cli, study, tmp_path, prefect_environment):
     with forked([STAGES[stage], "run", study], tmp_path, prefect_environment) as process:
         until((tmp_path / "paused").exists, process)

@@ -38,7 +38,8 @@ PROMPT = {
 
 def post(url, listed=None, **body):
     with suppress(httpx.TransportError):
-        response = httpx.post(url, json=listed or body, trust_env=False, timeout=30)
+        # Plain HTTP on loopback. Loading the certificates would cost more than the request.
+        response = httpx.post(url, json=listed or body, trust_env=False, verify=False, timeout=30)
         # 503 is the server's answer while SQLite is locked, and asks for another try.
         return (
             post(url, listed, **body) if response.status_code == 503 else response.raise_for_status().json()
