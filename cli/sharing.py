@@ -85,7 +85,8 @@ def diff(
         output.print_table(table)
     for note in record.manifest["notes"]:
         output.bullet(note)
-    output.say(f"{len(record.arrow('revisions')):,} values of the earlier window were revised.")
+    if "revisions" in record.names:
+        output.say(f"{len(record.arrow('revisions')):,} values of the earlier window were revised.")
     again = output.command_line("diff", before, after, "--output", "change.html", store=place)
     output.say(
         f"Report: {path}"

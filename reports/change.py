@@ -97,7 +97,9 @@ def analysis_of_change(record: Record) -> Section:
                     population,
                 )
             )
-    blocks += [*bridge_tables(record), *_experience(record), *_revisions(record)]
+    blocks += bridge_tables(record)
+    if "revisions" in record.names:
+        blocks += [*_experience(record), *_revisions(record)]
     return Section("Change", blocks)
 
 

@@ -8,7 +8,7 @@ from functools import partial
 from itertools import pairwise
 from typing import Any
 
-from qxflow._errors import QxflowError
+from qxflow._errors import DataError, QxflowError, StudyError
 from qxflow.data_contracts.inputs.cells import Dataset
 from qxflow.data_contracts.inputs.portfolio import Portfolio
 from qxflow.data_contracts.outputs.tables import from_rows
@@ -61,25 +61,63 @@ def _stored_side(run: StoredRun) -> Side:
 def diff_runs(before: StoredRun, after: StoredRun) -> Record:
     with single_blas_thread():
         outcome = compare(before, _stored_side(after))
-    notes = sentences(outcome.remarks, warning=False)
+    notes = [*sentences(outcome.remarks, warning=True), *sentences(outcome.remarks, warning=False)]
     return Record(
         after.manifest | {"kind": "diff", "compared_with": before.id, "notes": notes}, outcome.tables
     )
 
 
 def compare(earlier: StoredRun, after: Side) -> Outcome:
-    return between(_stored_side(earlier), after)
+    """Set a run beside an earlier one, also if that was made from files which are refused today."""
+    try:
+        before = _stored_side(earlier)
+    except (DataError, StudyError) as error:
+        return _unsplit(earlier, after, str(error))
+    return between(before, after)
+
+
+def _unsplit(earlier: StoredRun, after: Side, refusal: str) -> Outcome:
+    """Give the changes in the stored figures, each as one step of the bridge."""
+    year = valuation_year(after.record.manifest)
+    names = {population_key(name, after.study.data.aliases): name for name in after.study.data.populations}
+    starts = _stored_values(earlier, year)
+    changes = [
+        _change(names[key[0]], *key[1:], year, starts[key], end)
+        for key, end in _stored_values(after.record, year).items()
+        if key in starts
+    ]
+    if all("liabilities" in record.names for record in (earlier, after.record)):
+        changes.append(_change_in_liabilities(earlier, after.record, year))
+    tables = {"changes": from_rows("changes", changes)}
+    tables["bridge"] = from_rows("bridge", [row | {"step": "not split"} for row in changes])
+    text = (
+        f"The change since run {earlier.id} is not split by cause, and revised cells were not looked for, "
+        f"because this version refuses that run's files. Its figures may be wrong. {refusal}"
+    )
+    return Outcome(tables, (Remark(text),))
+
+
+def _change(
+    population: str, sex: str, measure: str, age: int | None, year: int, start: float, end: float
+) -> dict[str, Any]:
+    figure = {"population": population, "sex": sex, "measure": measure, "age": age, "year": year}
+    return figure | {"before": start, "after": end, "change": end - start}
+
+
+def _change_in_liabilities(before: Record, after: Record, year: int) -> dict[str, Any]:
+    start, end = (record.frame("liabilities").value.sum() for record in (before, after))
+    return _change(after.frame("liabilities").population[0], "total", "liabilities", None, year, start, end)
 
 
 def between(before: Side, after: Side) -> Outcome:
     """The bridge and its companion tables, in the later run's valuation year."""
     year = valuation_year(after.record.manifest)
     names = {population_key(name, after.study.data.aliases): name for name in after.study.data.populations}
-    ends = _stored_values(after, year)
+    ends = _stored_values(after.record, year)
     ages = sorted({age for *_, age in ends})
     states = list(_walk(before, after, partial(_state, year=year, ages=ages))) if ends else []
     steps = [(label, state.values) for label, state in states]
-    stored, bridge, changes = _stored_values(before, year), [], []
+    stored, bridge, changes = _stored_values(before.record, year), [], []
     text = "the dynamics are explosive after the bridge's step {!r}, which inflates that step and the next."
     remarks = [
         note(text.format(label), population)
@@ -90,10 +128,9 @@ def between(before: Side, after: Side) -> Outcome:
         start = stored.get(key, steps[0][1].get(key))
         if start is None:
             continue
-        who = dict(zip(("population", "sex", "measure", "age"), (names[key[0]], *key[1:]), strict=True))
-        changes.append(who | {"year": year, "before": start, "after": end, "change": end - start})
+        changes.append(row := _change(names[key[0]], *key[1:], year, start, end))
         for step, change in _split(start, end, [(label, values.get(key)) for label, values in steps]):
-            bridge.append(who | {"step": step, "change": change})
+            bridge.append(row | {"step": step, "change": change})
             if " + " in step:
                 remarks.append(
                     note(
@@ -102,15 +139,9 @@ def between(before: Side, after: Side) -> Outcome:
                     )
                 )
     if states and all("liabilities" in side.record.names for side in (before, after)):
-        start, end = (side.record.frame("liabilities").value.sum() for side in (before, after))
-        who = {
-            "population": after.record.frame("liabilities").population[0],
-            "sex": "total",
-            "measure": "liabilities",
-        }
-        changes.append(who | {"year": year, "before": start, "after": end, "change": end - start})
-        moves = _in_money(start, end, list(_liability_states(before, after, states)))
-        bridge += [who | {"step": step, "change": change} for step, change in moves.items()]
+        changes.append(row := _change_in_liabilities(before.record, after.record, year))
+        moves = _in_money(row["before"], row["after"], list(_liability_states(before, after, states)))
+        bridge += [row | {"step": step, "change": change} for step, change in moves.items()]
     if not changes:
         remarks.append(note("The runs share no population with life expectancies, so there is no bridge."))
     tables = {"bridge": from_rows("bridge", bridge), "changes": from_rows("changes", changes)}
@@ -212,10 +243,10 @@ def _split(start: float, end: float, states: list[tuple[str, float | None]]) -> 
     return steps + ([("software", software)] if abs(software) >= _SAME else [])
 
 
-def _stored_values(side: Side, year: int) -> Values:
-    values, aliases = {}, side.study.data.aliases
+def _stored_values(record: Record, year: int) -> Values:
+    values, aliases = {}, record.manifest["study"]["data"].get("aliases")
     for table, measure in (("life_expectancy", "cohort_life_expectancy"), ("annuities", "annuity")):
-        for row in side.record.arrow(table).to_pylist() if table in side.record.names else ():
+        for row in record.arrow(table).to_pylist() if table in record.names else ():
             if row["year"] == year and row.get("basis", "cohort") == "cohort":
                 values[population_key(row["population"], aliases), row["sex"], measure, row["age"]] = row[
                     "best_estimate"

@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import qxflow
 from qxflow.sources.portfolio.opening import of_data_frame
 from qxflow.sources.portfolio.points import read_members
 from qxflow.stages.analyses.bridge_members import at_earlier_indexation
-from tests.helpers import bridge, close, lee_carter_world, saved, study
+from tests.helpers import bridge, close, lee_carter_world, said, saved, study, study_file
 from tests.portfolio.test_value import SCALE, TABLE
 
 MEMBERS = pd.DataFrame(
@@ -127,3 +128,26 @@ def test_a_dropped_or_added_factor_is_its_own_step(steps, tmp_path):
     assert list(dropped) == list(added) == ["rating factors"]
     close(dropped["rating factors"], -added["rating factors"], relative=1e-9)
     assert list(steps(rated, (MEMBERS.drop(columns="band"), rated[1]))) == ["rating factors"]
+
+
+@pytest.mark.slow
+def test_an_approved_run_whose_files_are_refused_today_does_not_block_the_next(cli, tmp_path, monkeypatch):
+    national = saved(lee_carter_world(years=(2005, 2014)), tmp_path)
+    saved(MEMBERS, tmp_path, "members.csv")
+    saved(TABLE.assign(qx=TABLE.qx.to_numpy()[::-1]), tmp_path, "table.csv")
+    portfolio = '[basis]\ntable = "table.csv"\nbase_year = 2014\n[valuation]\npoints = "members.csv"\n'
+    path = study_file(tmp_path, national, portfolio)
+    with monkeypatch.context() as as_released:
+        as_released.setattr("qxflow.sources.portfolio.tables.check_table", lambda *_: [])
+        approved = cli("run", path, "--json").json["run_id"]
+    before = qxflow.open_run().table("liabilities").value.sum()
+    cli("approve", approved, "--by", "a reviewer")
+    saved(TABLE, tmp_path, "table.csv")
+    cli("run", path)
+    run = qxflow.open_run()
+    assert said(run, approved, "not split by cause", "fall with age")
+    moved = run.table("bridge").query("measure == 'liabilities'")
+    assert list(moved.step) == ["not split"]
+    close(moved.change, [run.table("liabilities").value.sum() - before], relative=1e-12)
+    assert "No cell of the earlier window was revised" not in (run.path / "report.html").read_text()
+    assert "not split" in cli("diff", approved, "latest").out
