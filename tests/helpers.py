@@ -140,6 +140,14 @@ def close(actual, expected, absolute=0.0, relative=0.0):
     )
 
 
+def close_or_absent(actual, expected, absolute):
+    """For a parameter that some models lack: where the reference has none, there must be none."""
+    if len(expected):
+        close(actual, expected, absolute)
+    else:
+        assert not len(actual)
+
+
 def close_grid(result, expected, column="mx", table="rates", absolute=0.0, relative=0.0, **who):
     close(
         grid(result, expected["ages"], expected["years"], column, table, **who),

@@ -76,8 +76,10 @@ def is_unsplit_row(cells: Sequence[str], width: int) -> bool:
         parts = re.split(separator, text)
         shapes = _shapes(parts)
         unsplit = separator != r",(?! )" or sum(map(bool, map(str.strip, cells))) == 1
+        listed_in_prose = "; " in text and sum(" " in part.strip() for part in parts) > len(parts) / 2
         if (
             unsplit
+            and not listed_in_prose
             and len(parts) >= max(width - 1, 2)
             and shapes["number"]
             and shapes["number"] + shapes["sex"] > 1

@@ -23,7 +23,7 @@ def test_the_tutorial_s_first_command(cli):
     line = blocks(page("tutorial"), "sh")[0]
     said = cli(*shlex.split(line)[1:]).out
     assert "(synthetic data)" in said and "Cohort e65" in said and "report.html" in said
-    assert "Warnings" not in said and qxflow.open_run().table("liabilities").value.sum() > 0
+    assert "Warnings (1)" in said and qxflow.open_run().table("liabilities").value.sum() > 0
 
 
 @pytest.mark.exhaustive

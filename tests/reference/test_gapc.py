@@ -4,7 +4,20 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.helpers import close, close_grid, grid, one, project, real, reference, rows, said, saved, term
+from tests.helpers import (
+    close,
+    close_grid,
+    close_or_absent,
+    grid,
+    one,
+    project,
+    real,
+    reference,
+    rows,
+    said,
+    saved,
+    term,
+)
 
 NAMES = {"lc": "lee_carter", "rh": "renshaw_haberman"}
 FILES = [
@@ -41,7 +54,7 @@ def test_fit_and_forecast(name):
     if given["model"] in NAMES:
         wanted["b"] = parameters["bx"][0]
     for symbol, values in wanted.items():
-        close(term(result, symbol), values, tolerance["parameters_abs"])
+        close_or_absent(term(result, symbol), values, tolerance["parameters_abs"])
     close_grid(result, expected["fitted_rates"], rate, relative=tolerance["fitted_rates_rel"])
 
     forecast, within = expected["forecast"], tolerance["period_forecast_rel"]

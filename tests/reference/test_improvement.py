@@ -5,7 +5,19 @@ import pandas as pd
 import pytest
 
 import qxflow
-from tests.helpers import close, close_grid, grid, project, real, reference, rows, said, saved, term
+from tests.helpers import (
+    close,
+    close_grid,
+    close_or_absent,
+    grid,
+    project,
+    real,
+    reference,
+    rows,
+    said,
+    saved,
+    term,
+)
 
 MODELS = {"lci": "lee_carter_improvement", "cbdi": "cbd_improvement", "apci": "apc_improvement"}
 both = pytest.mark.parametrize("estimator", ["direct", "indirect"])
@@ -38,7 +50,7 @@ def test_fit(model, estimator):
         "log_rate_first_year": parameters["log_rate_first_year"],
     }
     for name, values in (wanted | {"b": parameters["bx"][0] if model == "lci" else None}).items():
-        close(term(result, name), values or [], tolerance["parameters_abs"])
+        close_or_absent(term(result, name), values or [], tolerance["parameters_abs"])
     close_grid(
         result,
         expected["fitted_improvements"],
@@ -87,7 +99,7 @@ def test_forecasts(model, estimator, tmp_path):
             ]
             for row in range(len(vari["C"]))
         ]
-        close(
+        close_or_absent(
             rows(result, "dynamics", role="period").estimate.dropna(),
             np.ravel(wanted),
             tolerance["vari_coefficients_abs"],

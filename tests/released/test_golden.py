@@ -6,13 +6,15 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import qxflow
+from tests.helpers import close
 from tests.released import golden
 
 ARCHIVES = sorted(Path(__file__).parent.glob("golden-*.tar.xz"))
-# Rounding differs between processors. The search for an ARMA's optimum magnifies it, and a sampler more so.
+# Rounding differs between processors. The search for an ARMA's optimum magnifies it.
 TOLERANCES = dict.fromkeys(["apc", "m7", "renshaw_haberman", "auto", "common_age_effect-auto"], 1e-4)
 TOLERANCES |= {"apc_improvement-direct": 1e-4, "bayesian": 5e-3}
 
@@ -65,8 +67,24 @@ def differences(released, now, tolerance, place=""):
     return [] if same else [f"{place} was {released!r:.60}, and is {now!r:.60}"]
 
 
+def without_draws(tables):
+    """On another processor a release itself samples other draws, so only their averages can be pinned."""
+
+    def shape(table):
+        keys = {name: rows for name, rows in table["rows"].items() if float not in map(type, rows)}
+        return {"length": table["length"], "counts": table["counts"], "rows": keys}
+
+    averaged = ("data", "rates", "jump_off", "life_expectancy", "annuities", "capital")
+    return {name: table if name in averaged else shape(table) for name, table in tables.items()}
+
+
 def check(result, archive, name):
-    assert differences(pinned(archive)[name], golden.extracts(result), TOLERANCES.get(name, 1e-6)) == []
+    released, now = pinned(archive)[name], golden.extracts(result)
+    if name == "bayesian":
+        before, after = (pd.DataFrame(tables["posterior"]["rows"]) for tables in (released, now))
+        close(after["mean"], before["mean"], 4 * np.hypot(before.mcse, after.mcse).fillna(0).to_numpy())
+        released = without_draws(released)
+    assert differences(released, now, TOLERANCES.get(name, 1e-6)) == []
 
 
 @pytest.mark.parametrize(("archive", "name"), studies(golden.PROJECTIONS))
