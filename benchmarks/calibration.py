@@ -8,12 +8,12 @@ import pandas as pd
 
 from qxflow import Study
 from qxflow.data_contracts.study import changed
+from qxflow.planning.make import make_plan
 from qxflow.stages.analyses.backtest import assemble_backtest, run_fold
 from qxflow.stages.analyses.folds import make_folds
 from qxflow.stages.analyses.scores import score
 from qxflow.stages.ingest import ingest
 from qxflow.stages.jobs import job, on_threads, single_blas_thread
-from qxflow.stages.planning import make_plan
 from tests.helpers import lee_carter_world, saved
 
 SETTINGS = {"standard": {}, "full": {"projection.jump_off": "adjusted", "projection.uncertainty": "full"}}

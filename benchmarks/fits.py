@@ -15,10 +15,10 @@ from benchmarks.measure import ROOT, Row, agree, faster, plan_of, timed, under
 from qxflow.models.curves.fit import smooth_years
 from qxflow.models.dynamics import arima
 from qxflow.models.fit import Fit
+from qxflow.planning.plan import Plan
 from qxflow.stages.dynamics import estimate
 from qxflow.stages.fit import common_sexes, fit, fit_common, fit_jobs
 from qxflow.stages.pipeline import fit_all
-from qxflow.stages.plan import Plan
 from qxflow.stages.simulate import project_best
 
 SPAIN = ("additive", "multiplicative", "common_factor", "joint_k", "augmented_common_factor")

@@ -14,9 +14,9 @@ import numpy as np
 
 from qxflow import Study
 from qxflow.data_contracts.study import changed
+from qxflow.planning.make import make_plan
+from qxflow.planning.plan import Plan
 from qxflow.stages.ingest import ingest
-from qxflow.stages.plan import Plan
-from qxflow.stages.planning import make_plan
 
 ROOT = Path(__file__).resolve().parent.parent
 

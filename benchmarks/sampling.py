@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.measure import Row, in_new_process, plan_of
+from qxflow.families.bayesian import sample_posterior
 from qxflow.models.bayesian.summary import diagnose
-from qxflow.stages.bayesian import sample_posterior
+from qxflow.planning.plan import Plan
 from qxflow.stages.fit import surface_of
-from qxflow.stages.plan import Plan
 
 FRANCE = {"data.ages": [50, 90], "data.years": [1970, 2007], "model.estimator": "bayesian"}
 

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.measure import Row, agree, in_new_process, peak_megabytes, plan_of, timed, within
+from qxflow.planning.plan import Plan
 from qxflow.stages.jobs import on_threads
 from qxflow.stages.outcome import Outcome
 from qxflow.stages.pipeline import compute
-from qxflow.stages.plan import Plan
 
 # Belgium in the 14-country group: 10,000 paths of 50 years, with period e0 and e65 on each.
 HEADLINE = {

@@ -76,9 +76,9 @@ def validate(
     from qxflow.data_contracts.inputs.coverage import describe
     from qxflow.data_contracts.inputs.findings import raise_errors
     from qxflow.models.remarks import sentences
+    from qxflow.planning.make import make_plan
     from qxflow.reports.control_totals import control_table
     from qxflow.stages.ingest import ingest
-    from qxflow.stages.planning import make_plan
     from qxflow.stages.validate import inspect
 
     given = load_study(study, settings, lookback)

@@ -117,7 +117,7 @@ def sweep(
     Example: qxflow sweep study.toml --vary model.name=lee_carter,cbd
     """
     from qxflow.data_contracts.study import with_lookback
-    from qxflow.data_contracts.study.variations import variants_of
+    from qxflow.planning.variations import variants_of
 
     if lookbacks is None and not vary:
         raise StudyError("Say what to vary: --vary model.name=lee_carter,cbd, or --lookbacks 20,30,40.")

@@ -59,9 +59,9 @@ def diff(
 
     Example: qxflow diff approved latest --output change.html
     """
-    from qxflow.reports.change import bridge_tables
-    from qxflow.reports.liabilities import liability_bridge
+    from qxflow.reports.analyses.change import bridge_tables
     from qxflow.reports.page import render
+    from qxflow.reports.portfolio.liabilities import liability_bridge
     from qxflow.stages.analyses.bridge import diff_runs
     from qxflow.store.manifest import valuation_year
     from qxflow.store.runs import Store
@@ -118,7 +118,7 @@ def export(
 
     Example: qxflow export latest --format xlsx --output tables
     """
-    from qxflow.reports.exports import FORMATS, export_paths, export_tables
+    from qxflow.reports.exports.formats import FORMATS, export_paths, export_tables
     from qxflow.store.runs import Store
 
     place = Store(store)

@@ -62,9 +62,9 @@ def value(
     from qxflow.cli.sharing import outside, projection_run
     from qxflow.models.remarks import sentences
     from qxflow.reports.control_totals import control_table
-    from qxflow.reports.exports import as_text_cells
-    from qxflow.reports.liabilities import band_table, totals_of
-    from qxflow.stages.analyses import standalone
+    from qxflow.reports.exports.formats import as_text_cells
+    from qxflow.reports.portfolio.liabilities import band_table, totals_of
+    from qxflow.stages.portfolio import standalone
     from qxflow.stages.portfolio.liabilities import liability_tables
     from qxflow.store.files import writing
     from qxflow.store.manifest import synthetic_label

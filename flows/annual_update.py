@@ -11,13 +11,13 @@ from qxflow.flows.notify import notifier_name, tell_of_failure, tell_of_result
 from qxflow.flows.recording import result_of
 from qxflow.flows.wiring import call, finish, mapper, study_run, threads
 from qxflow.models.remarks import sentences
+from qxflow.planning.make import make_plan
+from qxflow.planning.plan import Plan
 from qxflow.stages import pipeline, remedy
 from qxflow.stages.analyses import bridge
 from qxflow.stages.analyses.bridge_steps import Side
 from qxflow.stages.manifest import describe, fingerprint
 from qxflow.stages.outcome import Outcome
-from qxflow.stages.plan import Plan
-from qxflow.stages.planning import make_plan
 from qxflow.store.attempt import cause_of
 from qxflow.store.manifest import Manifest
 from qxflow.store.record import Record, StoredRun

@@ -9,12 +9,12 @@ from qxflow.data_contracts.outputs.tables import Tables
 from qxflow.data_contracts.study import Study
 from qxflow.flows.recording import result_of
 from qxflow.flows.wiring import call, finish, spread, study_run, threads
+from qxflow.planning.make import make_plan
 from qxflow.stages.analyses.backtest import run_fold
 from qxflow.stages.analyses.folds import make_folds, make_updates, whole_window
 from qxflow.stages.analyses.stability import run_update
 from qxflow.stages.jobs import job
 from qxflow.stages.manifest import describe
-from qxflow.stages.planning import make_plan
 from qxflow.store.manifest import Manifest
 from qxflow.tasks import compute, data
 

@@ -14,9 +14,9 @@ from qxflow.flows.lookback_sweep import run_sweep
 from qxflow.flows.recording import result_of
 from qxflow.flows.variations import run_variations
 from qxflow.flows.wiring import call, finish, mapper, study_run, threads
+from qxflow.planning.make import make_plan
 from qxflow.stages import pipeline
 from qxflow.stages.analyses.reproduction import reproduction
-from qxflow.stages.planning import make_plan
 from qxflow.store.record import StoredRun
 from qxflow.store.runs import Store
 from qxflow.tasks import compute, data

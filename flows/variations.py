@@ -8,13 +8,13 @@ from qxflow._errors import QxflowError, StudyError
 from qxflow.data_contracts.inputs.cells import Dataset
 from qxflow.data_contracts.outputs.tables import Tables
 from qxflow.data_contracts.study import Study
-from qxflow.data_contracts.study.variations import variants_of
 from qxflow.flows.wiring import call, finish, spread
+from qxflow.planning.plan import Plan
+from qxflow.planning.variations import variants_of
 from qxflow.stages.analyses import variations
 from qxflow.stages.analyses.variations import Prepared, reading_of
 from qxflow.stages.jobs import Result, job
 from qxflow.stages.manifest import describe
-from qxflow.stages.plan import Plan
 from qxflow.stages.validate import contract_of, inherit_checks
 from qxflow.store.attempt import Attempt, CancelledError, attempt
 from qxflow.store.files import StoreError

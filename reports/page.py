@@ -9,12 +9,12 @@ from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
-from qxflow.reports.backtest import backtest_document
-from qxflow.reports.change import diff_document
+from qxflow.reports.analyses.backtest import backtest_document
+from qxflow.reports.analyses.change import diff_document
+from qxflow.reports.analyses.lookbacks import sweep_document
+from qxflow.reports.analyses.variations import variation_document
 from qxflow.reports.document import Document
-from qxflow.reports.projection import projection_document
-from qxflow.reports.sweep import sweep_document
-from qxflow.reports.variations import variation_document
+from qxflow.reports.projection.report import projection_document
 from qxflow.reports.verdict import opening
 from qxflow.store.files import FORMAT_VERSION
 from qxflow.store.manifest import Manifest, synthetic_label

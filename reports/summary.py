@@ -4,17 +4,17 @@ import re
 from dataclasses import replace
 from html import escape
 
-from qxflow.reports.average import weight_tables
-from qxflow.reports.backtest import conclusions, league_tables, stability_tables
-from qxflow.reports.challenger import challenger_tables
+from qxflow.reports.analyses.backtest import conclusions, league_tables, stability_tables
+from qxflow.reports.analyses.lookbacks import liabilities_table, sweep_table
+from qxflow.reports.analyses.variations import variation_tables
 from qxflow.reports.common import subtitle
 from qxflow.reports.document import Table
 from qxflow.reports.headline import headline, headline_table
-from qxflow.reports.liabilities import summary_table
-from qxflow.reports.portfolio import experience_table
-from qxflow.reports.portfolio_basis import basis_table
-from qxflow.reports.sweep import liabilities_table, sweep_table
-from qxflow.reports.variations import variation_tables
+from qxflow.reports.portfolio.basis import basis_table
+from qxflow.reports.portfolio.experience import experience_table
+from qxflow.reports.portfolio.liabilities import summary_table
+from qxflow.reports.projection.average import weight_tables
+from qxflow.reports.projection.challenger import challenger_tables
 from qxflow.reports.verdict import opening
 from qxflow.store.manifest import synthetic_label
 from qxflow.store.record import Record, StoredRun

@@ -7,13 +7,13 @@ import numpy as np
 import pyarrow as pa
 
 from qxflow.data_contracts.outputs.tables import ALWAYS, Tables, build, from_rows, gather, join
+from qxflow.families.average import weight_tables
 from qxflow.models.dynamics.system import Dynamics
 from qxflow.models.fit import Fit
 from qxflow.models.projection.life_table import to_force
 from qxflow.models.remarks import Remark, note
-from qxflow.stages.average import weight_tables
+from qxflow.planning.plan import Plan
 from qxflow.stages.outcome import Outcome
-from qxflow.stages.plan import Plan
 from qxflow.stages.simulate import AverageFit
 
 
@@ -62,7 +62,7 @@ def _fit_tables(plan: Plan, fit: Fit, problem: str | None) -> Tables:
         "parameters": join("parameters", parameters),
     }
     if fit.posterior:
-        from qxflow.stages.bayesian import posterior_tables
+        from qxflow.families.bayesian import posterior_tables
 
         tables |= posterior_tables(plan, fit)
     if isinstance(fit, AverageFit):

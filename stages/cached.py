@@ -9,11 +9,11 @@ import numpy as np
 from qxflow.models.bayesian.summary import posterior_fit
 from qxflow.models.dynamics.system import Dynamics
 from qxflow.models.fit import Fit, Posterior
+from qxflow.planning.plan import Plan
 from qxflow.stages import fit as fitting
 from qxflow.stages import simulate
 from qxflow.stages.manifest import fingerprint
 from qxflow.stages.outcome import Outcome
-from qxflow.stages.plan import Plan
 from qxflow.store import cache
 
 log = logging.getLogger("qxflow")

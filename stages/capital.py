@@ -23,10 +23,10 @@ from qxflow.models.projection.simulate import simulate
 from qxflow.models.projection.tail import upper_tail
 from qxflow.models.remarks import Remark, note
 from qxflow.models.surface import Surface
+from qxflow.planning.plan import Plan
 from qxflow.stages.fit import group_of
-from qxflow.stages.member_tables import headline_values
 from qxflow.stages.outcome import Outcome
-from qxflow.stages.plan import Plan
+from qxflow.stages.projection_tables import headline_values
 from qxflow.stages.simulate import lifetime_end, project_best, sampling_of
 
 log = logging.getLogger("qxflow")

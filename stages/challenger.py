@@ -10,8 +10,8 @@ import pyarrow as pa
 from qxflow._errors import QxflowError
 from qxflow.data_contracts.outputs.tables import SCHEMAS, Tables, gather
 from qxflow.models.remarks import Remark
+from qxflow.planning.plan import Plan
 from qxflow.stages.outcome import Outcome
-from qxflow.stages.plan import Plan
 
 _KEYS = ["population", "sex", "measure", "year", "age"]
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 from qxflow.models.dynamics.stability import stability_warnings
 from qxflow.models.dynamics.system import Dynamics, estimate_dynamics
 from qxflow.models.fit import Fit
-from qxflow.stages.plan import Plan
+from qxflow.planning.plan import Plan
 
 
 def by_population(plan: Plan, fits: Sequence[Fit]) -> dict[str, list[Fit]]:

@@ -15,7 +15,7 @@ from qxflow.models.fitting.group import Group, sum_of_group
 from qxflow.models.likelihood import BINOMIAL, LEAST_SQUARES, POISSON, Likelihood
 from qxflow.models.remarks import Remark, note
 from qxflow.models.surface import Surface
-from qxflow.stages.plan import Plan
+from qxflow.planning.plan import Plan
 
 BOOTSTRAP_REFITS = 100
 # A lighter cell moves nothing, and a year of them makes the sampler diverge.
@@ -118,7 +118,7 @@ def fit(plan: Plan, job: FitJob, common: Fit | None) -> list[Fit]:
         return fit_cohort_fade([surface_of(plan, sex) for sex in plan.window.sexes], plan.targets, long_term)
     surface = surface_of(plan, job.sex, job.population).between(*plan.fitted_years)
     if plan.study.model.estimator == "bayesian":
-        from qxflow.stages.bayesian import fit_bayesian
+        from qxflow.families.bayesian import fit_bayesian
 
         fits = [fit_bayesian(plan, surface)]
     elif common and isinstance(plan.model, TwoStageModel):

@@ -2,11 +2,11 @@
 
 from qxflow.data_contracts.outputs.suite import check_outputs
 from qxflow.data_contracts.study import Study
+from qxflow.planning.make import make_plan
 from qxflow.stages import pipeline, remedy
 from qxflow.stages.ingest import ingest
 from qxflow.stages.jobs import single_blas_thread
 from qxflow.stages.manifest import describe
-from qxflow.stages.planning import make_plan
 from qxflow.stages.validate import validate
 from qxflow.store.record import Record
 

@@ -15,7 +15,7 @@ from qxflow.data_contracts.study.sections import JUMP_OFFS, Source
 from qxflow.sources.files import InputFile, collect
 from qxflow.sources.readers.dataset import as_jump_off, read_sources
 from qxflow.sources.vintages import latest_vintage, unchanged_since, vintages
-from qxflow.stages.portfolio_files import with_other_files
+from qxflow.stages.portfolio.files import with_other_files
 from qxflow.store.record import StoredRun
 
 log = logging.getLogger("qxflow")

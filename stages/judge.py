@@ -17,8 +17,8 @@ from qxflow.models.fit import Fit
 from qxflow.models.projection.closing import CEILING, FITTED_AGES, LAST_AGE
 from qxflow.models.projection.rates import Rates
 from qxflow.models.remarks import Remark
+from qxflow.planning.plan import Plan
 from qxflow.stages.outcome import Outcome
-from qxflow.stages.plan import Plan
 from qxflow.stages.simulate import project_until
 
 # Closed rates that rise by less than this over the horizon are flat for any purpose.

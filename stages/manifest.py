@@ -18,8 +18,8 @@ from qxflow.models.catalogue import is_built_in, plug_in_of
 from qxflow.models.declaration import ImprovementModel, Model
 from qxflow.models.fitting.layout import age_function
 from qxflow.models.remarks import Remark, sentences
+from qxflow.planning.plan import Plan
 from qxflow.stages.outcome import Outcome
-from qxflow.stages.plan import Plan
 from qxflow.store.files import FORMAT_VERSION, user
 from qxflow.store.manifest import Attention, Environment, InputEntry, Manifest
 

@@ -3,20 +3,20 @@
 from collections.abc import Sequence
 
 from qxflow.data_contracts.outputs.tables import gather
+from qxflow.families.average import Fitted, Forecasts, average_fits
 from qxflow.models.dynamics.system import Dynamics
 from qxflow.models.fit import Fit
+from qxflow.planning.plan import Plan
 from qxflow.stages.assemble import assemble
-from qxflow.stages.average import Fitted, Forecasts, average_fits
 from qxflow.stages.capital import add_value_at_risk, value_at_risk
 from qxflow.stages.challenger import blamed_on_challenger, with_challenger
 from qxflow.stages.dynamics import by_population, estimate, projectable
 from qxflow.stages.fit import common_sexes, fit, fit_common, fit_jobs
 from qxflow.stages.jobs import Job, Mapper, Result, job, on_threads, one_by_one
 from qxflow.stages.judge import judge, not_projected, with_failures_first
-from qxflow.stages.member_tables import best_estimate_tables
 from qxflow.stages.outcome import Outcome
-from qxflow.stages.plan import Plan
 from qxflow.stages.portfolio.stage import value_portfolio
+from qxflow.stages.projection_tables import best_estimate_tables
 from qxflow.stages.simulate import project_best, project_member, project_until
 
 

@@ -15,11 +15,11 @@ from qxflow.data_contracts.study.messages import in_words
 from qxflow.data_contracts.study.rules import value_at
 from qxflow.models.declaration import ClosedFormModel, TwoStageModel
 from qxflow.models.remarks import Remark
+from qxflow.planning.make import make_plan
+from qxflow.planning.plan import Plan
+from qxflow.planning.resolve import SAMPLER_DEFAULTS, model_changes
 from qxflow.stages.outcome import Outcome
 from qxflow.stages.pipeline import fit_all, judge_all
-from qxflow.stages.plan import Plan
-from qxflow.stages.planning import make_plan
-from qxflow.stages.resolve import SAMPLER_DEFAULTS, model_changes
 
 log = logging.getLogger("qxflow")
 Settings = dict[str, Any]

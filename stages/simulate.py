@@ -22,9 +22,9 @@ from qxflow.models.projection.period_lives import period_life_expectancies
 from qxflow.models.projection.quantiles import quantiles
 from qxflow.models.projection.rate_paths import RatePaths
 from qxflow.models.projection.simulate import Simulation, simulate
-from qxflow.stages.member_tables import best_estimate_tables, index_table, path_table
+from qxflow.planning.plan import Plan
 from qxflow.stages.outcome import Outcome
-from qxflow.stages.plan import Plan
+from qxflow.stages.projection_tables import best_estimate_tables, index_table, path_table
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from qxflow.data_contracts.inputs.cells import Dataset
 from qxflow.data_contracts.inputs.findings import Finding, raise_errors
 from qxflow.data_contracts.inputs.plausibility import check_plausibility
 from qxflow.data_contracts.inputs.suite import check_inputs
-from qxflow.stages.plan import Plan
+from qxflow.planning.plan import Plan
 from qxflow.stages.portfolio.national import population_of
 
 

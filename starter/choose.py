@@ -13,9 +13,9 @@ from qxflow.data_contracts.study import Study, changed
 from qxflow.data_contracts.study.messages import in_words
 from qxflow.models.declaration import ClosedFormModel, TwoStageModel
 from qxflow.models.remarks import Remark
+from qxflow.planning.make import make_plan
+from qxflow.planning.plan import Plan
 from qxflow.stages.ingest import ingest
-from qxflow.stages.plan import Plan
-from qxflow.stages.planning import make_plan
 from qxflow.stages.remedy import LONG_TERM, Settings, Trial, find_remedy, trial
 from qxflow.stages.validate import validate
 from qxflow.starter.template import study_text

@@ -6,10 +6,10 @@ from typing import Any
 from prefect import Task
 
 from qxflow._errors import QxflowError
+from qxflow.planning.plan import Plan
 from qxflow.stages import cached, capital, dynamics, fit, judge, pipeline, remedy, simulate
 from qxflow.stages.analyses import backtest, bridge, stability
 from qxflow.stages.outcome import Outcome
-from qxflow.stages.plan import Plan
 from qxflow.stages.portfolio.stage import value_portfolio
 from qxflow.tasks.base import stage
 

@@ -4,9 +4,9 @@ import logging
 
 from qxflow.data_contracts.inputs.cells import Dataset
 from qxflow.data_contracts.study import Study
+from qxflow.planning.plan import Plan
 from qxflow.stages import ingest as reading
 from qxflow.stages import validate as checking
-from qxflow.stages.plan import Plan
 from qxflow.store.attempt import Attempt
 from qxflow.store.record import StoredRun
 from qxflow.tasks.base import stage

@@ -6,12 +6,12 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import pandas as pd
 
+from qxflow.planning.make import make_plan
 from qxflow.stages import pipeline
 from qxflow.stages.analyses.bridge import between
 from qxflow.stages.analyses.bridge_steps import Side
 from qxflow.stages.ingest import ingest
 from qxflow.stages.manifest import describe
-from qxflow.stages.planning import make_plan
 from qxflow.store.record import Record
 from tests.helpers import lee_carter_world, saved, study
 

@@ -8,6 +8,7 @@ import pytest
 
 import qxflow
 from qxflow.data_contracts.study import changed
+from qxflow.planning.make import make_plan
 from qxflow.stages import pipeline
 from qxflow.stages.analyses.backtest import assemble_backtest, run_fold
 from qxflow.stages.analyses.bridge import between
@@ -16,8 +17,7 @@ from qxflow.stages.analyses.folds import make_folds, make_updates, whole_window
 from qxflow.stages.analyses.stability import run_update
 from qxflow.stages.ingest import ingest
 from qxflow.stages.manifest import describe
-from qxflow.stages.planning import make_plan
-from qxflow.stages.portfolio_files import with_other_files
+from qxflow.stages.portfolio.files import with_other_files
 from qxflow.store.record import Record
 
 ROOT = Path(__file__).resolve().parent.parent

@@ -19,6 +19,7 @@ from qxflow.models.projection.period_lives import period_life_expectancies
 from qxflow.models.projection.quantiles import quantiles
 from qxflow.models.projection.rates import Rates
 from qxflow.models.remarks import Remark, note
+from qxflow.planning.plan import Plan
 from qxflow.stages.analyses.folds import Fold
 from qxflow.stages.analyses.scores import BAND, score
 from qxflow.stages.analyses.stability import Update, stability_table
@@ -26,7 +27,6 @@ from qxflow.stages.assemble import input_tables
 from qxflow.stages.dynamics import projectable
 from qxflow.stages.outcome import Outcome
 from qxflow.stages.pipeline import fit_all
-from qxflow.stages.plan import Plan
 from qxflow.stages.simulate import project_best, project_paths, sampling_of
 
 # Drawing deaths costs more than all the rest, and a 95% band needs no more paths than this.

@@ -15,19 +15,19 @@ from qxflow.data_contracts.outputs.tables import from_rows
 from qxflow.data_contracts.populations import population_key
 from qxflow.data_contracts.study import Study, changed
 from qxflow.models.remarks import Remark, note, sentences
+from qxflow.planning.make import make_plan
+from qxflow.planning.plan import Plan
 from qxflow.stages.analyses.bridge_members import at_earlier_indexation, rated_differently, without_factors
 from qxflow.stages.analyses.bridge_steps import LONG_TERM_STEP, Side, steps_between
-from qxflow.stages.analyses.experience import new_experience, revisions
+from qxflow.stages.analyses.new_data import new_experience, revisions
 from qxflow.stages.dynamics import projectable
 from qxflow.stages.ingest import ingest_snapshots
 from qxflow.stages.jobs import single_blas_thread
-from qxflow.stages.member_tables import headline_values
 from qxflow.stages.outcome import Outcome
 from qxflow.stages.pipeline import fit_all
-from qxflow.stages.plan import Plan
-from qxflow.stages.planning import make_plan
 from qxflow.stages.portfolio.national import Projectable
 from qxflow.stages.portfolio.stage import total_of
+from qxflow.stages.projection_tables import headline_values
 from qxflow.stages.simulate import project_best
 from qxflow.store.manifest import last_years, valuation_year
 from qxflow.store.record import Record, StoredRun

@@ -6,9 +6,9 @@ from qxflow._errors import StudyError
 from qxflow.data_contracts.inputs.cells import Dataset
 from qxflow.data_contracts.study import Study, changed
 from qxflow.data_contracts.study.sections import JUMP_OFFS, BacktestSection
-from qxflow.stages.plan import Plan
-from qxflow.stages.planning import make_plan
-from qxflow.stages.resolve import model_changes
+from qxflow.planning.make import make_plan
+from qxflow.planning.plan import Plan
+from qxflow.planning.resolve import model_changes
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,11 @@ from qxflow.data_contracts.study import Study
 from qxflow.models.dynamics.system import Dynamics
 from qxflow.models.fit import Fit
 from qxflow.models.projection.life_table import death_probability
+from qxflow.planning.make import make_plan
+from qxflow.planning.plan import Plan
 from qxflow.stages.dynamics import projectable
 from qxflow.stages.ingest import ingest_snapshots
 from qxflow.stages.pipeline import fit_all
-from qxflow.stages.plan import Plan
-from qxflow.stages.planning import make_plan
 from qxflow.stages.simulate import project_best, project_paths, sampling_of
 from qxflow.store.record import StoredRun
 

@@ -8,8 +8,8 @@ import pyarrow as pa
 from qxflow.data_contracts.outputs.tables import from_rows
 from qxflow.stages.analyses.folds import Fold
 from qxflow.stages.dynamics import projectable
-from qxflow.stages.member_tables import headline_values
 from qxflow.stages.pipeline import fit_all
+from qxflow.stages.projection_tables import headline_values
 from qxflow.stages.simulate import project_best
 
 # By population, sex, measure and age.

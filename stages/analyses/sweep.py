@@ -10,9 +10,9 @@ from qxflow.data_contracts.outputs.tables import from_rows
 from qxflow.data_contracts.outputs.verdict import FAILS
 from qxflow.data_contracts.study import Study, with_lookback
 from qxflow.models.remarks import Remark
+from qxflow.planning.make import make_plan
+from qxflow.planning.plan import Plan
 from qxflow.stages.outcome import Outcome
-from qxflow.stages.plan import Plan
-from qxflow.stages.planning import make_plan
 from qxflow.store.manifest import valuation_year
 from qxflow.store.record import Record, StoredRun
 

@@ -12,15 +12,15 @@ from qxflow.data_contracts.inputs.cells import Dataset
 from qxflow.data_contracts.outputs.tables import from_rows
 from qxflow.data_contracts.study import Study, changed
 from qxflow.data_contracts.study.rules import AVERAGE_KEYS, value_at
-from qxflow.data_contracts.study.variations import Variant
 from qxflow.models.remarks import Remark
-from qxflow.reports.choices import member_title
+from qxflow.planning.make import make_plan
+from qxflow.planning.other_model import same_cells
+from qxflow.planning.plan import Plan
+from qxflow.planning.resolve import model_changes
+from qxflow.planning.variations import Variant
+from qxflow.reports.analyses.choices import member_title
 from qxflow.stages.analyses.sweep import figures_of
-from qxflow.stages.other_models import same_cells
 from qxflow.stages.outcome import Outcome
-from qxflow.stages.plan import Plan
-from qxflow.stages.planning import make_plan
-from qxflow.stages.resolve import model_changes
 from qxflow.store.manifest import fails_verdict
 from qxflow.store.record import StoredRun
 

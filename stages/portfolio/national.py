@@ -12,7 +12,7 @@ from qxflow.models.portfolio.basis import Grid
 from qxflow.models.projection.best_estimate import BestEstimate
 from qxflow.models.projection.closing import LAST_AGE
 from qxflow.models.projection.rates import Rates
-from qxflow.stages.plan import Plan
+from qxflow.planning.plan import Plan
 from qxflow.stages.simulate import project_until
 
 Projectable = Sequence[tuple[Fit, Dynamics]]

@@ -18,8 +18,8 @@ from qxflow.models.portfolio.basis import AGES, Grid
 from qxflow.models.projection.closing import LAST_AGE
 from qxflow.models.projection.quantiles import quantiles
 from qxflow.models.remarks import Remark, note
+from qxflow.planning.plan import Plan
 from qxflow.stages.outcome import Outcome
-from qxflow.stages.plan import Plan
 from qxflow.stages.portfolio.basis import AGE_RULE, as_observed, basis_table, for_sex, rates_of, standards_of
 from qxflow.stages.portfolio.expected import check_years, comparison_tables, with_standard
 from qxflow.stages.portfolio.experience import graduate_cells

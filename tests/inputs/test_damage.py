@@ -16,7 +16,7 @@ from qxflow.data_contracts.expectations import failures
 from qxflow.data_contracts.study import checked
 from qxflow.data_contracts.study.portfolio import ExperienceSection, TableFile, ValuationSection
 from qxflow.sources.portfolio.tables import read_scale, read_table
-from qxflow.stages.portfolio_files import Files
+from qxflow.stages.portfolio.files import Files
 from tests.portfolio.files import AGES, QX, by_age, lines, outcome
 
 PLANTED = "Plantagenet"

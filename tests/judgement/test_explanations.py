@@ -8,9 +8,9 @@ import pytest
 
 from qxflow.data_contracts.study import changed
 from qxflow.models.remarks import sentences
+from qxflow.planning.make import make_plan
 from qxflow.stages import remedy
 from qxflow.stages.ingest import ingest
-from qxflow.stages.planning import make_plan
 from qxflow.starter.naming import lasting_name
 from tests.helpers import lee_carter_world, plan_of, saved, study
 

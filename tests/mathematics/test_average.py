@@ -76,7 +76,7 @@ def test_a_member_that_fails_is_named_and_left_out(synthetic):
 def test_stacking_finds_the_true_model(true, tmp_path, monkeypatch):
     """Without a drift in its slope, a CBD world would be an APC world too."""
     monkeypatch.setattr(
-        "qxflow.stages.average.Fitted.failure", lambda *_: None
+        "qxflow.families.average.Fitted.failure", lambda *_: None
     )  # so that none wins by default
     members = [true, {"lee_carter": "cbd", "apc": "lee_carter", "cbd": "apc"}[true]]
     weights = [

@@ -114,6 +114,6 @@ def test_diagnostics_of_known_chains():
 
 
 def test_without_the_extra_the_message_gives_the_install_command(tmp_path, monkeypatch):
-    monkeypatch.setattr("qxflow.stages.bayesian.find_spec", lambda _: None)
+    monkeypatch.setattr("qxflow.families.bayesian.find_spec", lambda _: None)
     with pytest.raises(qxflow.StudyError, match="uv sync --extra bayes"):
         project(saved(lee_carter_world(), tmp_path), **QUICK)

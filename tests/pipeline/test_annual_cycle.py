@@ -230,7 +230,7 @@ def test_a_rerun_says_what_differs(cli, tmp_path, monkeypatch):
     cli("run", study_file(tmp_path, saved(WORLD, tmp_path)))
     changed = manifest.environment() | {"python": "4.0"}
     monkeypatch.setattr(manifest, "environment", lambda: changed)
-    monkeypatch.setattr("qxflow.stages.member_tables._STANDARD_SHOCK", 0.7)
+    monkeypatch.setattr("qxflow.stages.projection_tables._STANDARD_SHOCK", 0.7)
     printed = cli("rerun", "latest").out
     assert "NOT identical (capital)" in printed and "to 4.0" in printed
 

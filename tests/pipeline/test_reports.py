@@ -13,13 +13,13 @@ import qxflow
 from qxflow._errors import month_of
 from qxflow.cli.output import print_table
 from qxflow.data_contracts.outputs.tables import from_rows
-from qxflow.data_contracts.study.variations import variants_of
 from qxflow.models.portfolio import comparison
-from qxflow.reports.backtest import conclusions
-from qxflow.reports.change import bridge_tables
-from qxflow.reports.choices import member_title
+from qxflow.planning.variations import variants_of
+from qxflow.reports.analyses.backtest import conclusions
+from qxflow.reports.analyses.change import bridge_tables
+from qxflow.reports.analyses.choices import member_title
 from qxflow.reports.document import Table, Tiles, money, number
-from qxflow.reports.exports import export_tables
+from qxflow.reports.exports.formats import export_tables
 from qxflow.reports.page import document_of, render
 from qxflow.reports.summary import as_html, summary_tables
 from qxflow.store.record import Record

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import qxflow
-from qxflow.data_contracts.study.variations import variants_of
 from qxflow.models import catalogue
+from qxflow.planning.variations import variants_of
 from tests.helpers import lee_carter_world, one, rows, saved, study_file
 
 

@@ -8,7 +8,7 @@ import pytest
 
 from qxflow.data_contracts.study.portfolio import TableFile
 from qxflow.sources.portfolio.tables import read_scale, read_table
-from qxflow.stages.portfolio_files import Files
+from qxflow.stages.portfolio.files import Files
 from tests.helpers import close
 from tests.portfolio.files import outcome
 from tests.portfolio.standards import soa_file

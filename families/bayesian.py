@@ -25,7 +25,7 @@ from qxflow.models.projection.forecast import Sampling
 from qxflow.models.projection.posterior import PosteriorForecaster
 from qxflow.models.projection.rate_paths import RatePaths
 from qxflow.models.surface import Surface
-from qxflow.stages.plan import Plan
+from qxflow.planning.plan import Plan
 
 log = logging.getLogger("qxflow")
 _HOPELESS = 1.1

@@ -16,7 +16,7 @@ from qxflow.reports.document import (
     unit_of,
 )
 from qxflow.reports.headline import by_age
-from qxflow.reports.liabilities import change_blocks, change_in_words
+from qxflow.reports.portfolio.liabilities import change_blocks, change_in_words
 from qxflow.store.manifest import valuation_year
 from qxflow.store.record import Record
 

@@ -21,7 +21,7 @@ from qxflow.reports.document import (
     number,
 )
 from qxflow.reports.headline import band_name, band_of
-from qxflow.reports.portfolio_basis import interest_of
+from qxflow.reports.portfolio.basis import interest_of
 from qxflow.store.manifest import valuation_year
 from qxflow.store.record import Record
 

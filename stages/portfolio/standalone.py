@@ -35,9 +35,9 @@ from qxflow.sources.portfolio.records import tabulate
 from qxflow.stages.analyses.rate_paths import reproduced
 from qxflow.stages.ingest import ingest_snapshots
 from qxflow.stages.portfolio.basis import AGE_RULE, rates_in, rates_of, standards_of
+from qxflow.stages.portfolio.files import BASIS_TABLES, Files, Given, one_file
 from qxflow.stages.portfolio.liabilities import Book, beyond_the_table, book_of
 from qxflow.stages.portfolio.national import national_of, population_of
-from qxflow.stages.portfolio_files import BASIS_TABLES, Files, Given, one_file
 from qxflow.store.manifest import valuation_year
 from qxflow.store.record import StoredRun
 

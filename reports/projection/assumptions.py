@@ -8,7 +8,7 @@ from scipy.ndimage import gaussian_filter
 
 from qxflow.reports import charts
 from qxflow.reports.document import Block, Chart, Table, Text
-from qxflow.reports.projection_charts import PopulationCharts
+from qxflow.reports.projection.population_charts import PopulationCharts
 from qxflow.reports.scale import with_improvements
 from qxflow.store.manifest import valuation_year
 from qxflow.store.record import Record

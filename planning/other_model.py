@@ -18,8 +18,8 @@ from qxflow.data_contracts.study.rules import (
 from qxflow.data_contracts.study.sections import JUMP_OFFS, Exclusion
 from qxflow.models.catalogue import find_model
 from qxflow.models.declaration import TwoStageModel, is_pooled
-from qxflow.stages.plan import Plan
-from qxflow.stages.resolve import SAMPLER_DEFAULTS
+from qxflow.planning.plan import Plan
+from qxflow.planning.resolve import SAMPLER_DEFAULTS
 
 _STACKING_YEARS = 10
 _UNSAMPLED = dict.fromkeys([*SAMPLER_DEFAULTS, "model.family", "model.estimator"])

@@ -18,12 +18,12 @@ from qxflow.models.declaration import AverageModel, TwoStageModel
 from qxflow.models.projection.closing import LAST_AGE, Kannisto, why_not_closable
 from qxflow.models.projection.split import Split
 from qxflow.models.remarks import Remark, note
+from qxflow.planning.checks import check_plan
+from qxflow.planning.jump_off_file import given_cells, given_forces
+from qxflow.planning.other_model import member_study, same_cells, stacking_origins, until
+from qxflow.planning.plan import Plan
+from qxflow.planning.resolve import model_changes, resolve
 from qxflow.stages.challenger import blamed_on_challenger
-from qxflow.stages.jump_off_file import given_cells, given_forces
-from qxflow.stages.other_models import member_study, same_cells, stacking_origins, until
-from qxflow.stages.plan import Plan
-from qxflow.stages.plan_checks import check_plan
-from qxflow.stages.resolve import model_changes, resolve
 
 CHART_AGES = (0, 40, 65, 75, 85)
 

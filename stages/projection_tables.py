@@ -14,7 +14,7 @@ from qxflow.models.projection.best_estimate import BestEstimate
 from qxflow.models.projection.observed import observed_rates
 from qxflow.models.projection.rates import Rates
 from qxflow.models.projection.simulate import Simulation
-from qxflow.stages.plan import Plan
+from qxflow.planning.plan import Plan
 
 _BOUNDS = {"lower_95": -1.959963984540054, "lower_80": -1.2815515655446004}
 _BOUNDS |= {"upper_80": 1.2815515655446004, "upper_95": 1.959963984540054}

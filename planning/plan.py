@@ -28,7 +28,7 @@ from qxflow.models.projection.jump_off import JumpOff
 from qxflow.models.projection.long_term import LongTermRate
 from qxflow.models.projection.split import Split
 from qxflow.models.remarks import Remark
-from qxflow.stages.jump_off_file import given_forces
+from qxflow.planning.jump_off_file import given_forces
 
 SHOCK_HALF_LIFE = 2.0
 

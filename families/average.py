@@ -14,10 +14,10 @@ from qxflow.models.fitting.results import goodness_of_fit
 from qxflow.models.projection.average import mean_rates, stack
 from qxflow.models.projection.rates import Rates
 from qxflow.models.remarks import Remark, note
+from qxflow.planning.plan import Plan
 from qxflow.stages.fit import surface_of
-from qxflow.stages.member_tables import headline_values
 from qxflow.stages.outcome import Outcome
-from qxflow.stages.plan import Plan
+from qxflow.stages.projection_tables import headline_values
 from qxflow.stages.simulate import AverageFit, Member, project_best, project_until
 
 # By origin, population and sex: the rates that were projected from there.

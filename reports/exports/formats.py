@@ -12,9 +12,9 @@ import pyarrow.parquet as pq
 
 from qxflow._errors import StudyError, month_of
 from qxflow.models.projection.closing import LAST_AGE
-from qxflow.reports.excel import basis_workbook, workbook
+from qxflow.reports.exports.excel import basis_workbook, workbook
+from qxflow.reports.exports.xtbml import xtbml
 from qxflow.reports.scale import group_widths, with_improvements
-from qxflow.reports.xtbml import xtbml
 from qxflow.sources.moving import move
 from qxflow.store.files import FORMAT_VERSION, writing
 from qxflow.store.record import StoredRun

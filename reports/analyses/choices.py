@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from qxflow.data_contracts.study.variations import Variant, settings_in
+from qxflow.planning.variations import Variant, settings_in
 from qxflow.reports.document import model_title
 
 _TITLES = {

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from qxflow.data_contracts.study.variations import variants_of
+from qxflow.planning.variations import variants_of
 from qxflow.reports import charts, common
-from qxflow.reports.choices import choice_title, key_title, member_title
+from qxflow.reports.analyses.choices import choice_title, key_title, member_title
 from qxflow.reports.document import Chart, Document, Section, Table, Text, measure_title, money, number
 from qxflow.reports.verdict import attention
 from qxflow.store.record import Record

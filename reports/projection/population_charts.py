@@ -6,10 +6,10 @@ from typing import Any
 import pandas as pd
 
 from qxflow.reports import charts
-from qxflow.reports.challenger import challenger_title
 from qxflow.reports.charts import SEX_COLOURS, Trace
 from qxflow.reports.document import Chart
 from qxflow.reports.headline import band_name, band_of, by_age
+from qxflow.reports.projection.challenger import challenger_title
 from qxflow.reports.terms import term_title
 from qxflow.store.manifest import first_projected_year
 from qxflow.store.record import Record

@@ -2,10 +2,8 @@
 
 from collections.abc import Iterator
 
-from qxflow.reports import change, charts, common
-from qxflow.reports.average import weight_tables
-from qxflow.reports.basis import basis_blocks
-from qxflow.reports.challenger import beside, challenger_tables, explanation
+from qxflow.reports import charts, common
+from qxflow.reports.analyses import change
 from qxflow.reports.document import (
     Block,
     Chart,
@@ -19,11 +17,14 @@ from qxflow.reports.document import (
     unit_of,
 )
 from qxflow.reports.headline import Figure, band_name, by_age, headline, headline_table
-from qxflow.reports.liabilities import liability_card, liability_section
-from qxflow.reports.method import method
-from qxflow.reports.portfolio import experience_section, unlisted_failures
-from qxflow.reports.portfolio_basis import basis_card, basis_table
-from qxflow.reports.projection_charts import PopulationCharts
+from qxflow.reports.portfolio.basis import basis_card, basis_table
+from qxflow.reports.portfolio.experience import experience_section, unlisted_failures
+from qxflow.reports.portfolio.liabilities import liability_card, liability_section
+from qxflow.reports.projection.assumptions import basis_blocks
+from qxflow.reports.projection.average import weight_tables
+from qxflow.reports.projection.challenger import beside, challenger_tables, explanation
+from qxflow.reports.projection.method import method
+from qxflow.reports.projection.population_charts import PopulationCharts
 from qxflow.reports.verdict import attention, verdict_card, verdict_section
 from qxflow.store.manifest import valuation_year
 from qxflow.store.record import Record

@@ -15,7 +15,7 @@ from qxflow.models.declaration import (
     parameter_axes,
 )
 from qxflow.models.information import FAINT
-from qxflow.stages.plan import Plan
+from qxflow.planning.plan import Plan
 
 
 def check_plan(plan: Plan) -> None:

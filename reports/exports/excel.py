@@ -12,9 +12,9 @@ from openpyxl.styles import Font
 
 from qxflow.reports.common import subtitle
 from qxflow.reports.document import VERDICTS
+from qxflow.reports.exports.xtbml import printable
 from qxflow.reports.scale import GROUPED, STEP_APART, group_widths
 from qxflow.reports.verdict import opening, warnings_for
-from qxflow.reports.xtbml import printable
 from qxflow.store.files import FORMAT_VERSION
 from qxflow.store.manifest import first_projected_year
 from qxflow.store.record import StoredRun

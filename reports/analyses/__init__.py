@@ -1,0 +1,1 @@
+"""The reports that set runs side by side: changes, sweeps and backtests."""

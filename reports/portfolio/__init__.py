@@ -1,0 +1,1 @@
+"""A portfolio's sections of a report."""
