@@ -7,8 +7,8 @@ from pathlib import Path
 import pandas as pd
 
 from qxflow import Study
-from qxflow.data_contracts.study import changed
 from qxflow.planning.make import make_plan
+from qxflow.planning.study import changed
 from qxflow.stages.analyses.backtest import assemble_backtest, run_fold
 from qxflow.stages.analyses.folds import make_folds
 from qxflow.stages.analyses.scores import score
@@ -28,8 +28,8 @@ def forecasts(sources: list, settings: dict) -> pd.DataFrame:
     study = changed(study, {"backtest.paths": 10_000, **settings})
     dataset = ingest(study)
     whole = make_plan(study, dataset)
-    folds = on_threads([job("", run_fold, fold, whole.targets) for fold in make_folds(study, whole, dataset)])
-    return assemble_backtest(whole, folds).tables["forecasts"].to_pandas()
+    jobs = [job(str(fold), run_fold, fold, whole.targets) for fold in make_folds(study, whole, dataset)]
+    return assemble_backtest(whole, list(on_threads(jobs).values())).tables["forecasts"].to_pandas()
 
 
 def row(

@@ -8,7 +8,7 @@ from pathlib import Path
 from benchmarks.commands import python, write_study
 from benchmarks.measure import Row, duration, faster, plan_of, timed
 from qxflow.stages.pipeline import compute, fit_all
-from qxflow.stages.simulate import project_member
+from qxflow.stages.simulate import simulate
 
 FULL = {"projection.jump_off": "adjusted", "projection.uncertainty": "full"}
 
@@ -20,9 +20,7 @@ def rows(data: Path) -> Iterator[Row]:
         fits, dynamics = fit_all(plan)
         jobs = {
             "All fit and dynamics tasks of one target": partial(fit_all, plan),
-            "A simulation task, one population and sex": partial(
-                project_member, plan, fits[0], dynamics["BE"]
-            ),
+            "A simulation task, one population and sex": partial(simulate, plan, fits[0], dynamics["BE"]),
             "A sweep member of one target": partial(compute, plan),
         }
         for job, seconds in zip(jobs, timed(*jobs.values(), rounds=3), strict=True):

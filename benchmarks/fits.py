@@ -16,9 +16,9 @@ from qxflow.models.curves.fit import smooth_years
 from qxflow.models.dynamics import arima
 from qxflow.models.fit import Fit
 from qxflow.planning.plan import Plan
-from qxflow.stages.dynamics import estimate
-from qxflow.stages.fit import common_sexes, fit, fit_common, fit_jobs
-from qxflow.stages.pipeline import fit_all
+from qxflow.stages.fit import estimate
+from qxflow.stages.jobs import one_by_one
+from qxflow.stages.pipeline import fit_all, fit_jobs, in_order, trend_jobs
 from qxflow.stages.simulate import project_best
 
 SPAIN = ("additive", "multiplicative", "common_factor", "joint_k", "augmented_common_factor")
@@ -27,8 +27,8 @@ PENSIONERS = ("apc", "m7", "renshaw_haberman", "lee_carter_improvement", "cbd_im
 
 def fitted(plan: Plan) -> list[Fit]:
     """From the cells to finished fits, statistics and diagnosis included."""
-    common = {sex: fit_common(plan, sex) for sex in common_sexes(plan)}
-    return [one for job in fit_jobs(plan) for one in fit(plan, job, common.get(job.sex))]
+    trends = one_by_one(trend_jobs(plan))
+    return in_order(plan, one_by_one(fit_jobs(plan, trends, [], cached=False)))
 
 
 def rows(data: Path) -> Iterator[Row]:

@@ -18,7 +18,7 @@ from benchmarks.measure import ROOT
 from qxflow.cli.main import exit_code
 from qxflow.flows.runtime.server import prefect_server
 from qxflow.planning.make import make_plan
-from qxflow.stages.dynamics import projectable
+from qxflow.stages.fit import projectable
 from qxflow.stages.ingest import ingest
 from qxflow.stages.pipeline import fit_all
 from qxflow.stages.simulate import project_best

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from qxflow import Study
-from qxflow.data_contracts.study import changed
 from qxflow.planning.make import make_plan
 from qxflow.planning.plan import Plan
+from qxflow.planning.study import changed
 from qxflow.stages.ingest import ingest
 
 ROOT = Path(__file__).resolve().parent.parent

@@ -22,10 +22,10 @@ from pathlib import Path
 from typing import Any
 
 import qxflow
-from qxflow.data_contracts.study import changed
 from qxflow.data_contracts.study.messages import in_words
 from qxflow.models.catalogue import BUILT_IN
 from qxflow.models.declaration import uses_group
+from qxflow.planning.study import changed
 from qxflow.stages.jobs import cores
 
 DATA = Path(__file__).resolve().parents[2] / "shared/data/hmd/2025"

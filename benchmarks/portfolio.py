@@ -23,7 +23,7 @@ from benchmarks.measure import (
     under,
     within,
 )
-from qxflow.stages.dynamics import projectable
+from qxflow.stages.fit import projectable
 from qxflow.stages.pipeline import fit_all
 from qxflow.stages.portfolio.stage import value_portfolio
 

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from benchmarks.measure import Row, agree, plan_of, timed, under
 from benchmarks.simulation import project
+from qxflow.families.surfaces import surface_of
 from qxflow.models.fitting.bootstrap import refit_samples
 from qxflow.models.fitting.fit_model import solve
-from qxflow.stages.fit import surface_of
 
 
 def rows(data: Path) -> Iterator[Row]:

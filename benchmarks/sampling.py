@@ -11,15 +11,15 @@ import numpy as np
 
 from benchmarks.measure import Row, in_new_process, plan_of
 from qxflow.families.bayesian import sample_posterior
+from qxflow.families.surfaces import surface_of
 from qxflow.models.bayesian.summary import diagnose
 from qxflow.planning.plan import Plan
-from qxflow.stages.fit import surface_of
 
 FRANCE = {"data.ages": [50, 90], "data.years": [1970, 2007], "model.estimator": "bayesian"}
 
 
 def _ours(plan: Plan) -> list[np.ndarray]:
-    drawn = sample_posterior(plan, surface_of(plan, "male"))
+    drawn = sample_posterior(plan.model, plan, surface_of(plan, "male"))
     return [drawn.terms["a"], drawn.terms["b"], drawn.terms["k"][..., 1:], drawn.drift, drawn.root[..., 0]]
 
 

@@ -7,7 +7,7 @@ from typer import Exit
 
 from qxflow._results import Result
 from qxflow.cli import output
-from qxflow.data_contracts.study import Study
+from qxflow.planning.study import Study
 from qxflow.stages.in_memory import project_in_memory
 
 

@@ -17,6 +17,7 @@ from qxflow.cli import auditing, output, preparing, running, sharing, valuing
 
 _GRACE_SECONDS = 10
 # Windows never delivers SIGTERM. Ctrl-Break and a closing console come as SIGBREAK.
+_SENDING_SECONDS = 10
 _STOPS = (signal.SIGINT, getattr(signal, "SIGBREAK", signal.SIGTERM))
 
 app = typer.Typer(
@@ -101,8 +102,15 @@ def main() -> None:
     output.clear_progress()
     if "prefect" not in sys.modules:
         sys.exit(code)
-    # Everything is stored and sent. Prefect's exit handlers would only wait on a server that may be gone.
     with suppress(OSError):
         sys.stdout.flush()
         sys.stderr.flush()
-    os._exit(code)
+    from qxflow.flows.runtime.server import configured_url
+
+    # Prefect sends its last events from its exit handlers, which wait long for a server that is gone.
+    if code == 130 or not configured_url():
+        os._exit(code)
+    limit = threading.Timer(_SENDING_SECONDS, os._exit, [code])
+    limit.daemon = True
+    limit.start()
+    sys.exit(code)

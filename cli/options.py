@@ -11,7 +11,7 @@ from typer import Argument, Option
 from qxflow._errors import StudyError
 
 if TYPE_CHECKING:
-    from qxflow.data_contracts.study import Study
+    from qxflow.planning.study import Study
 
 StudyFile = Annotated[Path, Argument(metavar="STUDY", help="The study's TOML file.", show_default=False)]
 RunName = Annotated[
@@ -48,8 +48,8 @@ _MOST_NUMBERS = 100_000
 def load_study(
     path: Path, settings: list[str] | None, lookback: int | None = None, over: str = "data"
 ) -> Study:
-    from qxflow.data_contracts.study import Study, changed, with_lookback
     from qxflow.data_contracts.study.file import parse_overrides
+    from qxflow.planning.study import Study, changed, with_lookback
 
     return with_lookback(changed(Study.from_toml(path), parse_overrides(settings or ())), lookback, over)
 

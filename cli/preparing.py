@@ -95,7 +95,7 @@ def validate(
         output.print_table(Table(caption, ["Population", "Sex", "Years", "Ages", "Values"], rows, labels=5))
         output.print_table(control_table(totals))
     plan = make_plan(given, dataset)
-    findings = [*inspect(plan, dataset), *plan.findings]
+    findings = [*inspect(plan, dataset, quality={}), *plan.findings]
     errors = [finding for finding in findings if finding.severity == "error" and not finding.passed]
     remarks = [
         *(f.remark() for f in findings if f.severity == "info" or (f.severity == "warning" and not f.passed)),
@@ -154,8 +154,8 @@ def fetch(
 
     Example: qxflow fetch BEL NLD --to hmd
     """
-    from qxflow.data_contracts.study import Study
     from qxflow.flows.runtime.server import prefect_server
+    from qxflow.planning.study import Study
     from qxflow.sources.hmd_download import NO_LOGIN, LoginError
     from qxflow.stages.ingest import download
 
@@ -199,6 +199,6 @@ def fetch(
 
 
 def _load_secret(name: str) -> tuple[str, str]:
-    from qxflow.tasks.blocks import load_secret
+    from qxflow.flows.runtime.blocks import load_secret
 
     return load_secret(name)

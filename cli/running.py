@@ -26,7 +26,7 @@ from qxflow.cli.options import (
 from qxflow.data_contracts.places import require_local
 
 if TYPE_CHECKING:
-    from qxflow.data_contracts.study import Study
+    from qxflow.planning.study import Study
     from qxflow.store.manifest import Manifest
     from qxflow.store.runs import Store
 
@@ -84,7 +84,7 @@ def run(
         return
     with ExitStack() as stack:
         if if_changed:
-            from qxflow.flows.runtime.unattended import telling_of_failure
+            from qxflow.flows.unattended import telling_of_failure
             from qxflow.store.runs import chosen_store
 
             stack.enter_context(telling_of_failure(study, settings, str(chosen_store(store))))
@@ -116,7 +116,7 @@ def sweep(
 
     Example: qxflow sweep study.toml --vary model.name=lee_carter,cbd
     """
-    from qxflow.data_contracts.study import with_lookback
+    from qxflow.planning.study import with_lookback
     from qxflow.planning.variations import variants_of
 
     if lookbacks is None and not vary:

@@ -64,7 +64,7 @@ def value(
     from qxflow.reports.control_totals import control_table
     from qxflow.reports.exports.formats import as_text_cells
     from qxflow.reports.portfolio.liabilities import band_table, totals_of
-    from qxflow.stages.portfolio import standalone
+    from qxflow.stages.analyses import standalone
     from qxflow.stages.portfolio.liabilities import liability_tables
     from qxflow.store.files import writing
     from qxflow.store.manifest import synthetic_label

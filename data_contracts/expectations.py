@@ -1,74 +1,138 @@
-"""Hold the columns of a table against Great Expectations."""
+"""The rules of a data contract. Each is declared once, and holds both with and without Great Expectations.
 
-import os
-from collections.abc import Sequence
+That library's import would take most of a draft's time, so each test can also find its own breaches.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, Protocol
 
+import numpy as np
 import pandas as pd
 
-from qxflow._errors import QxflowError
+from qxflow.models.arrays import Flags, Ints
+
+Columns = Mapping[str, Any]
+# An expectation's type and its arguments, as a suite's JSON has them.
+Expectation = tuple[str, dict[str, Any]]
+
+
+class Test(Protocol):
+    """What must hold of a column."""
+
+    def breaches(self, columns: Columns, column: str) -> Flags:
+        """Flag the rows that break it."""
+        ...
+
+    def expectation(self, column: str) -> Expectation:
+        """Give the expectation that flags the same rows."""
+        ...
+
+
+def _only_where(column: str | None, operator: str) -> dict[str, Any]:
+    condition = {"type": "comparison", "column": {"name": column}, "operator": operator, "parameter": 0}
+    return {"row_condition": condition} if column else {}
+
+
+@dataclass(frozen=True)
+class Between:
+    """Each value lies within the bounds, in all rows or in those where another column is 0."""
+
+    low: float
+    high: float
+    where_zero: str | None = None
+
+    def breaches(self, columns: Columns, column: str) -> Flags:
+        outside = (columns[column] < self.low) | (columns[column] > self.high)
+        return outside & (columns[self.where_zero] == 0) if self.where_zero else outside
+
+    def expectation(self, column: str) -> Expectation:
+        arguments = {"column": column, "min_value": float(self.low), "max_value": float(self.high)}
+        return "expect_column_values_to_be_between", arguments | _only_where(self.where_zero, "==")
+
+
+@dataclass(frozen=True)
+class Present:
+    """No value is missing, unless another column is 0 in that row."""
+
+    unless_zero: str | None = None
+
+    def breaches(self, columns: Columns, column: str) -> Flags:
+        missing = np.isnan(columns[column])
+        return missing & (columns[self.unless_zero] != 0) if self.unless_zero else missing
+
+    def expectation(self, column: str) -> Expectation:
+        return "expect_column_values_to_not_be_null", {"column": column} | _only_where(self.unless_zero, "!=")
+
+
+@dataclass(frozen=True)
+class Never:
+    """A column of flags has none set."""
+
+    def breaches(self, columns: Columns, column: str) -> Flags:
+        return np.asarray(columns[column], dtype=bool)
+
+    def expectation(self, column: str) -> Expectation:
+        return "expect_column_values_to_be_in_set", {"column": column, "value_set": [False]}
+
+
+@dataclass(frozen=True)
+class AtLeast:
+    """No value is below that of another column, where both are there."""
+
+    other: str
+
+    def breaches(self, columns: Columns, column: str) -> Flags:
+        return columns[column] < columns[self.other]
+
+    def expectation(self, column: str) -> Expectation:
+        pair = {"column_A": column, "column_B": self.other}
+        options = {"or_equal": True, "ignore_row_if": "either_value_is_missing"}
+        return "expect_column_pair_values_a_to_be_greater_than_b", pair | options
+
+
+@dataclass(frozen=True)
+class UniqueWith:
+    """No two rows agree in this column and the others."""
+
+    others: tuple[str, ...]
+
+    def breaches(self, columns: Columns, column: str) -> Flags:
+        keys = pd.DataFrame({name: columns[name] for name in (column, *self.others)}, copy=False)
+        return keys.duplicated(keep=False).to_numpy()
+
+    def expectation(self, column: str) -> Expectation:
+        return "expect_compound_columns_to_be_unique", {"column_list": [column, *self.others]}
 
 
 @dataclass(frozen=True)
 class Rule:
-    """One expectation on one column. `bounds` of None means "is not null"."""
+    """A test of one column, with the name of its check and the words for when it holds and when it fails."""
 
     check: str
     column: str
-    bounds: tuple[float, float] | None
+    test: Test
     expectation: str
     failure: str = ""
     severity: Literal["error", "warning"] = "error"
 
 
 def never(flag: str, expectation: str, failure: str, severity: Literal["error", "warning"] = "error") -> Rule:
-    """The rule that a measure of flags has none set."""
-    return Rule(flag.replace(":", "_"), flag, (0, 0), expectation, failure, severity)
+    """Make the rule that a column of flags has none set."""
+    return Rule(flag.replace(":", "_"), flag, Never(), expectation, failure, severity)
 
 
-def _broken(values: pd.Series, rule: Rule) -> pd.Series:
-    return values.notna() & ~values.between(*rule.bounds) if rule.bounds else values.isna()
+@dataclass(frozen=True)
+class Contract:
+    """Rules with the columns that they are held against, which may differ in length.
 
-
-def failures(frame: pd.DataFrame, rules: Sequence[Rule], plainly: bool = False) -> dict[Rule, list[int]]:
-    """Per rule, the index labels of the rows that break it.
-
-    `plainly` finds the same rows without the library, whose import would take most of a draft's time.
+    No value of a `personal` contract may be recorded.
     """
-    if plainly:
-        return {rule: frame.index[_broken(frame[rule.column], rule)].tolist() for rule in rules}
-    os.environ["GX_ANALYTICS_ENABLED"] = "false"
-    import great_expectations as gx
-    from great_expectations.data_context.types import base
 
-    # A context of its own for each call: a shared batch definition can validate another thread's frame.
-    config = base.DataContextConfig(
-        store_backend_defaults=base.InMemoryStoreBackendDefaults(init_temp_docs_sites=False),
-        progress_bars=base.ProgressBarsConfig(globally=False),
-    )
-    context = gx.get_context(project_config=config, mode="ephemeral")
-    asset = context.data_sources.add_pandas("qxflow").add_dataframe_asset("cells")
-    batch = asset.add_batch_definition_whole_dataframe("all").get_batch({"dataframe": frame})
+    rules: Sequence[Rule]
+    columns: Columns
+    personal: bool = False
 
-    def expectation(number: int) -> Any:
-        rule, meta = rules[number], {"rule": number}
-        if rule.bounds is None:
-            return gx.expectations.ExpectColumnValuesToNotBeNull(column=rule.column, meta=meta)
-        low, high = rule.bounds
-        return gx.expectations.ExpectColumnValuesToBeBetween(
-            column=rule.column, min_value=low, max_value=high, meta=meta
-        )
-
-    def results(numbers: Sequence[int], detail: str) -> dict[int, Any]:
-        suite = gx.ExpectationSuite("contract", expectations=[expectation(number) for number in numbers])
-        found = batch.validate(suite, result_format=detail).results
-        return {result.expectation_config.meta["rule"]: result for result in found if not result.success}
-
-    failed = results(range(len(rules)), "BOOLEAN_ONLY")
-    labels: dict[Rule, list[int]] = {rule: [] for rule in rules}
-    for number, result in (results(list(failed), "COMPLETE") if failed else {}).items():
-        if not result.result.get("unexpected_index_list"):
-            raise QxflowError(f"The check {rules[number].check} could not run: {result.exception_info}")
-        labels[rules[number]] = result.result["unexpected_index_list"]
-    return labels
+    def breaches(self) -> dict[Rule, Ints]:
+        """Find the rows that break each rule, without Great Expectations."""
+        return {rule: np.flatnonzero(rule.test.breaches(self.columns, rule.column)) for rule in self.rules}

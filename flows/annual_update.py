@@ -1,4 +1,8 @@
-"""The annual update."""
+"""The annual update.
+
+`call` runs one task. `each` submits one for every population, or population and sex, to the task runner.
+Both make a task wait for those that made its arguments, which gives the graph its edges.
+"""
 
 from typing import Any
 
@@ -6,39 +10,29 @@ from prefect import flow
 from prefect.runtime import deployment
 
 from qxflow.data_contracts.inputs.cells import Dataset
-from qxflow.data_contracts.study import Study, with_lookback
-from qxflow.flows.notify import notifier_name, tell_of_failure, tell_of_result
-from qxflow.flows.recording import result_of
-from qxflow.flows.wiring import call, finish, mapper, study_run, threads
+from qxflow.flows.notify import tell_of_crash, telling
+from qxflow.flows.parameters import Lookback, StudyFile, Texts
+from qxflow.flows.runtime.blocks import load_secret
+from qxflow.flows.runtime.recording import result_of
+from qxflow.flows.steps import reviewed
+from qxflow.flows.wiring import as_tasks, call, each, study_run, threads
 from qxflow.models.remarks import sentences
 from qxflow.planning.make import make_plan
 from qxflow.planning.plan import Plan
-from qxflow.stages import pipeline, remedy
-from qxflow.stages.analyses import bridge
-from qxflow.stages.analyses.bridge_steps import Side
-from qxflow.stages.manifest import describe, fingerprint
-from qxflow.stages.outcome import Outcome
-from qxflow.store.attempt import cause_of
-from qxflow.store.manifest import Manifest
-from qxflow.store.record import Record, StoredRun
-from qxflow.tasks import compute, data, record
+from qxflow.planning.study import with_lookback
+from qxflow.stages import pipeline
+from qxflow.stages.manifest import fingerprint
+from qxflow.store.attempt import Attempt
+from qxflow.store.record import StoredRun
+from qxflow.tasks import artifacts, compute, data, record
 
 
-def _crashed(flow: object, flow_run: Any, state: Any) -> None:
-    """Prefect calls this when a deployed run's process has died."""
-    given = flow_run.parameters
-    if flow_run.deployment_id and (
-        slug := notifier_name(given["study"], given.get("settings"), given["store"])
-    ):
-        tell_of_failure(slug, given["study"], f"Its process ended early. {state.message} See: qxflow runs")
-
-
-@flow(name="qxflow-annual-update", task_runner=threads(), persist_result=False, on_crashed=[_crashed])
+@flow(name="qxflow-annual-update", task_runner=threads(), persist_result=False, on_crashed=[tell_of_crash])
 def annual_update(
-    study: str | dict[str, Any],
+    study: StudyFile,
     store: str,
-    lookback: int | None = None,
-    settings: list[str] | None = None,
+    lookback: Lookback = None,
+    settings: Texts = None,
     skip_unchanged: bool = True,
 ) -> dict[str, Any]:
     """Project a study on the newest data, compare it with its last approved run, and store it.
@@ -47,63 +41,50 @@ def annual_update(
         study: The absolute path of the study file.
         store: The absolute path of the store.
         lookback: Fit the last so many years only. Empty keeps the study's own window.
-        settings: Changes to the study, each as section.key=value.
+        settings: Changes to the study, each as section.key=value, such as projection.paths=5000.
         skip_unchanged: Make no new tables if data, study and software are those of the study's last run.
     """
-    scheduled = skip_unchanged or deployment.id
-    slug = notifier_name(study, settings, store) if scheduled else None
-    try:
-        result = _update(study, store, lookback, settings, skip_unchanged)
-    except (Exception, KeyboardInterrupt) as error:
-        if slug:
-            tell_of_failure(slug, study, cause_of(error))
-        raise
-    return (
-        result | {"warnings": [*tell_of_result(slug, store, result), *result["warnings"]]} if slug else result
-    )
+    with (
+        telling(skip_unchanged or bool(deployment.id), study, settings, store) as tell,
+        study_run(study, settings, store, "projection") as (loaded, attempt),
+    ):
+        loaded = with_lookback(loaded, lookback)
+
+        dataset = call(data.ingest, loaded, attempt, load_secret)
+        plan = call(data.validate, make_plan(loaded, dataset), dataset)
+        if skip_unchanged and (last := attempt.store.last_like(loaded.name, fingerprint(plan, "projection"))):
+            return tell(_unchanged(attempt, last, plan, dataset))
+
+        averaged = pipeline.fit_components(plan, as_tasks(after=plan), cached=True)  # none for a single model
+        trends = each(compute.fit_trend, pipeline.trend_jobs(plan))
+        fits = pipeline.in_order(
+            plan, each(compute.fit, pipeline.fit_jobs(plan, trends, averaged, cached=True))
+        )
+        dynamics = each(compute.estimate, pipeline.dynamics_jobs(plan, fits))
+
+        simulated = each(compute.simulate, pipeline.simulation_jobs(plan, fits, dynamics, cached=True))
+        valued = each(compute.value, pipeline.valuation_jobs(plan, fits, dynamics))
+        judged = each(compute.judge, pipeline.verdict_jobs(plan, fits, dynamics))
+        challenged = each(compute.challenge, pipeline.challenger_jobs(plan, fits, dynamics), after=plan)
+        stressed = each(compute.measure_capital, pipeline.capital_jobs(plan, fits, dynamics))
+        outcome = call(compute.gather, plan, fits, dynamics, judged, simulated, valued, challenged, stressed)
+
+        manifest, outcome = reviewed(loaded, plan, dataset, outcome, attempt.store.last_approved(loaded.name))
+        quality = call(record.check, plan, outcome)
+        manifest = call(record.write, attempt, manifest, outcome, quality)
+        page = call(record.report, manifest, outcome)
+        run = call(record.commit, attempt, manifest, page)
+
+        call(artifacts.show, run, False, ())
+        return tell(result_of(run))
 
 
-def _update(
-    study: str | dict[str, Any],
-    store: str,
-    lookback: int | None,
-    settings: list[str] | None,
-    skip_unchanged: bool,
-) -> dict[str, Any]:
-    with study_run(study, settings, store, "projection") as (given, attempt):
-        given = with_lookback(given, lookback)
-        dataset = call(data.ingest, given, attempt)
-        plan = call(data.validate, make_plan(given, dataset), dataset)
-        if skip_unchanged and (same := attempt.store.last_like(given.name, fingerprint(plan, "projection"))):
-            # A download that has stalled shows as just this.
-            doubts = sentences((f.remark() for f in dataset.findings if f.check == "download"), warning=True)
-            attempt.record_unchanged(same.id, doubts)
-            call(record.publish, given.name, same, True, doubts)
-            warnings = list(dict.fromkeys([*doubts, *same.manifest["warnings"]]))
-            return result_of(same) | {"status": "unchanged", "warnings": warnings}
-        outcome = pipeline.compute(plan, mapper(compute.CACHED))
-        manifest, outcome = compared(given, plan, dataset, outcome, attempt.store.last_approved(given.name))
-        run = finish(attempt, manifest, outcome.tables)
-        call(record.publish, given.name, run)
-        return result_of(run)
-
-
-def advised(given: Study, plan: Plan, dataset: Dataset, outcome: Outcome) -> Outcome:
-    return call(compute.advise, given, plan, dataset, outcome) if remedy.fails(outcome) else outcome
-
-
-def compared(
-    given: Study, plan: Plan, dataset: Dataset, outcome: Outcome, approved: StoredRun | None
-) -> tuple[Manifest, Outcome]:
-    """The manifest and the outcome, with the analysis of change if there is an approved run."""
-    outcome = advised(given, plan, dataset, outcome)
-    manifest = describe("projection", given, plan, dataset.inputs, outcome)
-    if approved is None:
-        return manifest | {"review": []}, outcome
-    comparison = call(compute.compare, approved, Side(Record(manifest, outcome.tables), dataset))
-    reasons = bridge.review_reasons(plan.study, comparison)
-    outcome = bridge.with_comparison(outcome, comparison, reasons)
-    return describe("projection", given, plan, dataset.inputs, outcome) | {
-        "compared_with": approved.id,
-        "review": reasons,
-    }, outcome
+def _unchanged(attempt: Attempt, last: StoredRun, plan: Plan, dataset: Dataset) -> dict[str, Any]:
+    """Record that the study's last run still stands."""
+    # A download that has stalled shows as just this.
+    downloads = (finding.remark() for finding in dataset.findings if finding.check == "download")
+    doubts = sentences(downloads, warning=True)
+    attempt.record_unchanged(last.id, doubts)
+    call(artifacts.show, last, True, doubts, after=plan)
+    warnings = list(dict.fromkeys([*doubts, *last.manifest["warnings"]]))
+    return result_of(last) | {"status": "unchanged", "warnings": warnings}

@@ -5,39 +5,44 @@ from typing import Any
 from prefect import flow
 
 from qxflow.data_contracts.inputs.cells import Dataset
-from qxflow.data_contracts.outputs.tables import Tables
-from qxflow.data_contracts.study import Study
-from qxflow.flows.recording import result_of
-from qxflow.flows.wiring import call, finish, spread, study_run, threads
+from qxflow.flows.parameters import StudyFile, Texts
+from qxflow.flows.runtime.blocks import load_secret
+from qxflow.flows.steps import shown, stored
+from qxflow.flows.wiring import call, each, study_run, threads
 from qxflow.planning.make import make_plan
+from qxflow.planning.plan import Plan
+from qxflow.planning.study import Study
 from qxflow.stages.analyses.backtest import run_fold
 from qxflow.stages.analyses.folds import make_folds, make_updates, whole_window
 from qxflow.stages.analyses.stability import run_update
 from qxflow.stages.jobs import job
 from qxflow.stages.manifest import describe
+from qxflow.stages.outcome import Outcome
 from qxflow.store.manifest import Manifest
 from qxflow.tasks import compute, data
 
 
 @flow(name="qxflow-backtest", task_runner=threads(), persist_result=False)
-def backtest(study: str | dict[str, Any], store: str, settings: list[str] | None = None) -> dict[str, Any]:
+def backtest(study: StudyFile, store: str, settings: Texts = None) -> dict[str, Any]:
     """Refit at past origins and score the forecasts, as the study's [backtest] section says.
 
     Args:
         study: The absolute path of the study file.
         store: The absolute path of the store.
-        settings: Changes to the study, each as section.key=value.
+        settings: Changes to the study, each as section.key=value, such as backtest.horizon=5.
     """
-    with study_run(study, settings, store, "backtest") as (given, attempt):
-        return result_of(finish(attempt, *run_backtest(given, call(data.ingest, given, attempt))))
+    with study_run(study, settings, store, "backtest") as (loaded, attempt):
+        dataset = call(data.ingest, loaded, attempt, load_secret)
+        return shown(stored(attempt, *run_backtest(loaded, dataset)))
 
 
-def run_backtest(given: Study, dataset: Dataset) -> tuple[Manifest, Tables]:
-    study = whole_window(given)
-    whole = call(data.validate, make_plan(study, dataset), dataset)
-    jobs = [job(str(fold), run_fold, fold, whole.targets) for fold in make_folds(study, whole, dataset)]
-    updates = [
-        job(str(fold), run_update, fold, whole.targets) for fold in make_updates(study, whole, dataset)
-    ]
-    outcome = call(compute.score_backtest, whole, list(spread(jobs)), list(spread(updates)))
-    return describe("backtest", given, whole, dataset.inputs, outcome), outcome.tables
+def run_backtest(study: Study, dataset: Dataset) -> tuple[Manifest, Plan, Outcome]:
+    """Validate the whole window, forecast from each origin, and score the forecasts."""
+    uncut = whole_window(study)
+    whole = call(data.validate, make_plan(uncut, dataset), dataset)
+    folds = [job(str(fold), run_fold, fold, whole.targets) for fold in make_folds(uncut, whole, dataset)]
+    years = [job(str(fold), run_update, fold, whole.targets) for fold in make_updates(uncut, whole, dataset)]
+    forecasts = each(compute.backtest_fold, folds, after=whole)
+    updates = each(compute.replay_update, years, after=whole)
+    outcome = call(compute.score_backtest, whole, list(forecasts.values()), list(updates.values()))
+    return describe("backtest", study, whole, dataset.inputs, outcome), whole, outcome

@@ -2,27 +2,54 @@
 
 import logging
 import re
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from qxflow._errors import QxflowError
 from qxflow.data_contracts.study.file import parse_overrides
 from qxflow.data_contracts.text import decode
+from qxflow.flows.runtime.blocks import load_notifier
 from qxflow.reports.summary import as_markdown
 from qxflow.sources.proxies import with_proxies
+from qxflow.store.attempt import cause_of
 from qxflow.store.manifest import fails_verdict, synthetic_label
 from qxflow.store.runs import Store
-from qxflow.tasks.blocks import load_notifier
 
 log = logging.getLogger("qxflow")
 # The failures that this process has told of.
 TOLD: list[str] = []
 
 
+@contextmanager
+def telling(
+    scheduled: bool, study: str | dict[str, Any], settings: Sequence[str] | None, store: str
+) -> Iterator[Callable[[dict[str, Any]], dict[str, Any]]]:
+    """Tell of a scheduled run's failure, and give the function that tells of its result and hands it on."""
+    slug = notifier_name(study, settings, store) if scheduled else None
+
+    def tell(result: dict[str, Any]) -> dict[str, Any]:
+        unsent = tell_of_result(slug, store, result) if slug else []
+        return result | {"warnings": [*unsent, *result["warnings"]]}
+
+    try:
+        yield tell
+    except (Exception, KeyboardInterrupt) as error:
+        if slug:
+            tell_of_failure(slug, study, cause_of(error))
+        raise
+
+
+def tell_of_crash(flow: object, flow_run: Any, state: Any) -> None:
+    """Tell that a deployed run's process has died. Prefect calls this."""
+    study, store = flow_run.parameters["study"], flow_run.parameters["store"]
+    if flow_run.deployment_id and (slug := notifier_name(study, flow_run.parameters.get("settings"), store)):
+        tell_of_failure(slug, study, f"Its process ended early. {state.message} See: qxflow runs")
+
+
 def notifier_name(study: str | dict[str, Any], settings: Sequence[str] | None, store: str) -> str | None:
-    """A study that is broken or gone must still be heard of, so this takes what it can find."""
+    """Find the study's notification block, also if the study is broken or gone."""
     with suppress(QxflowError):
         if "review.notify" in (changes := parse_overrides(settings or ())):
             return changes["review.notify"]
@@ -57,7 +84,7 @@ def tell_of_failure(slug: str, study: str | dict[str, Any], cause: str) -> list[
 
 
 def _send(slug: str, subject: str, body: str) -> list[str]:
-    """Returns a warning if it could not. The run stands either way."""
+    """Send a notification, and give a warning if that fails. The run stands either way."""
     try:
         block = load_notifier(slug)
         with with_proxies(), block.raise_on_failure():

@@ -7,19 +7,18 @@ from prefect import flow
 
 from qxflow._errors import StudyError
 from qxflow.data_contracts.inputs.cells import Dataset
-from qxflow.data_contracts.study import Study
-from qxflow.flows.annual_update import compared
 from qxflow.flows.backtest import run_backtest
 from qxflow.flows.lookback_sweep import run_sweep
-from qxflow.flows.recording import result_of
-from qxflow.flows.variations import run_variations
-from qxflow.flows.wiring import call, finish, mapper, study_run, threads
+from qxflow.flows.steps import reviewed, shown, stored
+from qxflow.flows.wiring import as_tasks, call, study_run, threads
 from qxflow.planning.make import make_plan
+from qxflow.planning.study import Study
+from qxflow.planning.sweep import Sweep
 from qxflow.stages import pipeline
 from qxflow.stages.analyses.reproduction import reproduction
 from qxflow.store.record import StoredRun
 from qxflow.store.runs import Store
-from qxflow.tasks import compute, data
+from qxflow.tasks import data
 
 
 @flow(name="qxflow-rerun", task_runner=threads(), persist_result=False)
@@ -32,37 +31,24 @@ def rerun(run: str, store: str) -> dict[str, Any]:
     """
     original = Store(store).open(run)
     before = original.manifest
-    with study_run(before["study_as_given"], None, store, before["kind"]) as (given, attempt):
-        dataset = call(data.ingest_snapshots, given, original)
-        if "vary" in before:
-            manifest, tables = run_variations(
-                given,
-                dataset,
-                attempt,
-                before["vary"],
-                partial(_member_data, attempt.store, original),
-                fresh=True,
-            )
-        elif before["kind"] == "sweep":
-            manifest, tables = run_sweep(
-                given, dataset, attempt, [int(n) for n in before["members"]], before["over"], fresh=True
-            )
+    with study_run(before["study_as_given"], None, store, before["kind"]) as (study, attempt):
+        dataset = call(data.ingest_snapshots, study, original)
+        if before["kind"] == "sweep":
+            sweep, read = Sweep.from_record(before), partial(_data_of_member, attempt.store, original)
+            manifest, plan, outcome = run_sweep(study, sweep, dataset, read, attempt, cached=False)
         elif before["kind"] == "backtest":
-            manifest, tables = run_backtest(given, dataset)
+            manifest, plan, outcome = run_backtest(study, dataset)
         else:
-            plan = call(data.validate, make_plan(given, dataset), dataset)
+            plan = call(data.validate, make_plan(study, dataset), dataset)
+            outcome = pipeline.compute(plan, as_tasks(after=plan))
             approved = attempt.store.open(before["compared_with"]) if "compared_with" in before else None
-            manifest, outcome = compared(
-                given, plan, dataset, pipeline.compute(plan, mapper(compute.FRESH)), approved
-            )
-            tables = outcome.tables
-        return result_of(
-            finish(attempt, manifest | reproduction(attempt.store, original, manifest, tables), tables)
-        )
+            manifest, outcome = reviewed(study, plan, dataset, outcome, approved)
+        manifest = manifest | reproduction(attempt.store, original, manifest, outcome.tables)
+        return shown(stored(attempt, manifest, plan, outcome))
 
 
-def _member_data(store: Store, sweep: StoredRun, label: str, study: Study) -> Dataset:
-    """A member that could not run left no snapshots, and keeps its reason."""
+def _data_of_member(store: Store, sweep: StoredRun, label: str, study: Study) -> Dataset:
+    """Read a member's snapshots. One that could not run left none, and keeps its reason."""
     if label not in sweep.manifest["members"]:
         raise StudyError(sweep.frame("sweep").set_index("choices").problem[label])
-    return call(data.ingest_snapshots, study, store.open(sweep.manifest["members"][label]))
+    return call(data.ingest_snapshots, study, store.open(sweep.manifest["members"][label]), label=label)

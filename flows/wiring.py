@@ -1,46 +1,42 @@
-"""Call tasks from a flow, with progress, and finish a run."""
+"""Run tasks from a flow, each joined to the tasks that made its arguments."""
 
 import logging
 import time
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
 from prefect import Task
-from prefect.client.orchestration import SyncPrefectClient
-from prefect.context import FlowRunContext, SettingsContext, get_settings_context
 from prefect.runtime import flow_run
 from prefect.task_runners import ThreadPoolTaskRunner
 from prefect.utilities.annotations import quote
 
 from qxflow._errors import QxflowError
-from qxflow.data_contracts.outputs.tables import Tables
-from qxflow.data_contracts.study import Study, changed
 from qxflow.data_contracts.study.file import parse_overrides
-from qxflow.flows.recording import recorded
+from qxflow.flows.lineage import Lineage, completed
+from qxflow.flows.runtime.recording import recorded
+from qxflow.flows.runtime.watch import ENDED, Progress, stop_if_cancelled
+from qxflow.planning.study import Study, changed
 from qxflow.stages.jobs import Job, Mapper, Result, cores, single_blas_thread
-from qxflow.store.attempt import Attempt, CancelledError
-from qxflow.store.manifest import Manifest
-from qxflow.store.record import StoredRun
+from qxflow.store.attempt import Attempt
 from qxflow.store.runs import Store
-from qxflow.tasks import record
-from qxflow.tasks.compute import FRESH, Tasks
+from qxflow.tasks import artifacts, compute
 
 log = logging.getLogger("qxflow")
-# Task runs that ended, by the name of their flow run. A private server is kept up until it holds them all.
-ENDED: Counter[str | None] = Counter()
+_running: ContextVar[tuple[Lineage, Progress]] = ContextVar("running")
 
 
 class _Quoted(quote):
-    """Keeps Prefect from walking through every element of an argument."""
+    """An argument whose elements Prefect does not walk through."""
 
     def __getnewargs__(self) -> tuple[Any]:
         return (self.value,)  # Prefect's own class reaches a Dask worker wrapped in a second tuple
 
 
 def threads() -> Any:
+    """Make the default task runner."""
     return ThreadPoolTaskRunner(max_workers=cores())
 
 
@@ -48,93 +44,75 @@ def threads() -> Any:
 def study_run(
     study: str | dict[str, Any], settings: Sequence[str] | None, store: str, kind: str
 ) -> Iterator[tuple[Study, Attempt]]:
-    """`study` is the path of a study file, or its settings."""
+    """Load a study, from its file's path or its keys, and open its attempt in the store's ledger."""
     try:
-        given = Study.from_toml(study) if isinstance(study, str) else Study.model_validate(study)
-        given = changed(given, parse_overrides(settings or ()))
+        loaded = Study.from_toml(study) if isinstance(study, str) else Study.model_validate(study)
+        loaded = changed(loaded, parse_overrides(settings or ()))
     except QxflowError:
         with recorded(Store(store), Path(study).stem if isinstance(study, str) else "unreadable study", kind):
             raise
-    with recorded(Store(store), given.name, kind) as attempt, single_blas_thread():
-        yield given, attempt
+    with recorded(Store(store), loaded.name, kind) as attempt, single_blas_thread():
+        token = _running.set((Lineage(), progress := Progress()))
+        try:
+            yield loaded, attempt
+            progress.show(100)
+        finally:
+            _running.reset(token)
 
 
-def _without_retries() -> SettingsContext:
-    """Prefect's settings with no retries. `temporary_settings` would read them all anew before each task."""
-    current = get_settings_context()
-    client = current.settings.client.model_copy(update={"max_retries": 0})
-    return SettingsContext(
-        profile=current.profile, settings=current.settings.model_copy(update={"client": client})
-    )
+def call(task: Task, *arguments: Any, label: str = "", after: object = None) -> Any:
+    """Run a task in the flow's own process, and give its result.
 
-
-def _stop_if_cancelled() -> None:
-    """Prefect stops only the runs that its workers started. Others would go on, and be stored."""
-    context, cancelled = FlowRunContext.get(), False
-    with suppress(Exception), _without_retries():  # a server that is gone is dealt with elsewhere
-        assert context and context.flow_run and isinstance(context.client, SyncPrefectClient)
-        state = context.client.read_flow_run(context.flow_run.id).state
-        cancelled = bool(state and (state.is_cancelling() or state.is_cancelled()))
-    if cancelled:
-        raise CancelledError("The run was cancelled in Prefect, and nothing was stored.")
-
-
-def call(task: Task, *arguments: Any) -> Any:
-    if task is not record.publish:  # by then the run is stored
-        _stop_if_cancelled()
+    `after` is another task's result on which it depends, where its arguments do not show that.
+    """
+    if task is not artifacts.show:  # by then the run is stored
+        stop_if_cancelled()
+    lineage, progress = _running.get()
+    progress.advance(task.name, 0)
+    parents = lineage.parents_of(*arguments, after)
     try:
-        return task(*map(_Quoted, arguments))
+        state = _named(task, label)(*map(_Quoted, arguments), wait_for=completed(parents), return_state=True)
+        result = state.result()
     finally:
         ENDED[flow_run.name] += 1
+    lineage.record(state.state_details.task_run_id, parents, result)
+    return result
 
 
-def spread(jobs: Sequence[Job[Result]], tasks: Tasks = FRESH) -> Iterator[Result]:
-    """Run each job's task on the flow's task runner, and yield the results in order."""
-    _stop_if_cancelled()
-    looked = time.monotonic()
-    named = [(tasks[one.stage], one) for one in jobs]
-    futures = [
-        task.with_options(task_run_name=_literal(f"{task.name}: {one.label}")).submit(
-            *map(_Quoted, one.arguments)
-        )
-        for task, one in named
-    ]
-    for number, (future, (task, one)) in enumerate(zip(futures, named, strict=True), start=1):
+def each(task: Task, jobs: Sequence[Job[Result]], after: object = None) -> dict[str, Result]:
+    """Submit a task for each job to the flow's task runner, and give the results by the jobs' labels."""
+    if not jobs:
+        return {}
+    stop_if_cancelled()
+    (lineage, progress), looked_at, submitted, results = _running.get(), time.monotonic(), [], {}
+    for job in jobs:
+        parents = lineage.parents_of(*job.arguments, after)
+        future = _named(task, job.title).submit(*map(_Quoted, job.arguments), wait_for=completed(parents))
+        submitted.append((job, parents, future))
+    for number, (job, parents, future) in enumerate(submitted, start=1):
         try:
-            result = future.result()
+            results[job.label] = future.result()
         finally:
             ENDED[flow_run.name] += 1
-        log.info(
-            "%s: %d of %d (%s)",
-            task.name.capitalize(),
-            number,
-            len(jobs),
-            one.label,
-            extra={"progress": (number, len(jobs))},
-        )
-        if time.monotonic() > looked + 1:
-            _stop_if_cancelled()
-            looked = time.monotonic()
-        yield result
+        lineage.record(future.task_run_id, parents, results[job.label])
+        counts = number, len(jobs)
+        log.info("%s: %d of %d (%s)", task.name.capitalize(), *counts, job.title, extra={"progress": counts})
+        progress.advance(task.name, number / len(jobs))
+        if time.monotonic() > looked_at + 1:
+            stop_if_cancelled()
+            looked_at = time.monotonic()
+    return results
+
+
+def as_tasks(after: object) -> Mapper:
+    """Make a mapper that runs the jobs of any stage as that stage's tasks."""
+    return lambda jobs: each(compute.task_for(jobs[0]), jobs, after) if jobs else {}
+
+
+def _named(task: Task, label: str) -> Task:
+    return task.with_options(task_run_name=_literal(f"{task.name}: {label}")) if label else task
 
 
 def _literal(name: str) -> Callable[[], str]:
     """Prefect would fill in any braces in a name given as text."""
     return lambda: name
-
-
-def mapper(tasks: Tasks) -> Mapper:
-    return lambda jobs: list(spread(jobs, tasks))
-
-
-def finish(attempt: Attempt, manifest: Manifest, tables: Tables) -> StoredRun:
-    if manifest["kind"] == "projection":
-        call(record.check, tables)
-    manifest = {
-        "run_id": attempt.id,
-        "started": attempt.started,
-        "prefect_flow_run_id": flow_run.id,
-        **manifest,
-    }
-    manifest["tables"] = call(record.write_tables, attempt, tables)
-    return call(record.commit, attempt, manifest, call(record.report, manifest, tables))

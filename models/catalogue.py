@@ -248,8 +248,13 @@ def _installed() -> EntryPoints:
     return entry_points(group=PLUG_IN_GROUP)
 
 
+def known_models() -> dict[str, Model]:
+    """Give the models that need no plug-in to be loaded, by name."""
+    return BUILT_IN | {AVERAGE.name: AVERAGE} | _registered
+
+
 def find_model(name: str) -> Model:
-    known = BUILT_IN | {AVERAGE.name: AVERAGE} | _registered
+    known = known_models()
     if name in known:
         return known[name]
     if not (point := plug_in_of(name)):

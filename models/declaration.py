@@ -140,11 +140,6 @@ def is_pooled(model: Model) -> bool:
     return any(term.population or term.per_population for term in model.terms)
 
 
-def uses_group(model: Model) -> bool:
-    """Whether one population's data can move another's projection."""
-    return is_pooled(model) or isinstance(model, TwoStageModel | ClosedFormModel)
-
-
 def has_cohort(model: Model) -> bool:
     return any(term.cohort for term in model.terms)
 

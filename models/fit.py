@@ -8,7 +8,7 @@ import numpy as np
 
 from qxflow.models.arrays import Floats, Ints
 from qxflow.models.declaration import Link, Term
-from qxflow.models.information import FAINT, Information
+from qxflow.models.information import Information, last_believed
 from qxflow.models.outlook import Outlook
 from qxflow.models.remarks import Remark
 from qxflow.models.surface import Surface
@@ -146,7 +146,7 @@ class Fit:
     @property
     def last_counted_year(self) -> int:
         """The last year with more than a faint weight."""
-        return min(int(self.surface.years[self.information.years >= FAINT][-1]), self.jump_off_year)
+        return min(last_believed(self.surface.years, self.information.years), self.jump_off_year)
 
     def moments(self) -> tuple[Floats, Floats]:
         """Expected events and their variance, per age and year."""

@@ -49,6 +49,15 @@ def reach(weights: Floats) -> Floats:
     return np.maximum.accumulate(weights[..., ::-1], axis=-1)[..., ::-1]
 
 
+def last_believed(years: Ints, weights: Floats, full: float = 1.0) -> int:
+    """Give the last year in which anything has more than a faint share of the full weight, or else the first.
+
+    The years run along the last axis of `weights`.
+    """
+    believed = (weights >= FAINT * full).reshape(-1, len(years)).any(axis=0)
+    return int(years[believed].max(initial=years[0]))
+
+
 def inside(weights: Floats) -> Floats:
     """Along the last axis, the chance of lying between the first and the last place that is there."""
     return np.minimum(reach(weights), np.maximum.accumulate(weights, axis=-1))

@@ -5,25 +5,27 @@ import numpy as np
 from qxflow._errors import DataError, StudyError, spans, suggest
 from qxflow.data_contracts.inputs.coverage import FEWEST_YEARS
 from qxflow.data_contracts.study.sections import JUMP_OFFS
+from qxflow.families.base import Family
+from qxflow.families.model_plan import ModelPlan
 from qxflow.models.arrays import Floats
-from qxflow.models.declaration import (
-    ClosedFormModel,
-    ImprovementModel,
-    TwoStageModel,
-    has_cohort,
-    is_pooled,
-    parameter_axes,
-)
-from qxflow.models.information import FAINT
-from qxflow.planning.plan import Plan
+from qxflow.models.declaration import has_cohort
+from qxflow.models.information import last_believed
 
 
-def check_plan(plan: Plan) -> None:
-    for check in (_check_years, _check_model, _check_dynamics, _check_capital):
-        check(plan)
+def check_plan(plan: ModelPlan, family: Family) -> None:
+    """Raise for the first setting that cannot work."""
+    _check_years(plan)
+    if (plan.window.widths > 1).any() and (has_cohort(family.model) or plan.study.model.clip):
+        raise DataError(
+            "Cohorts need single years of age, and the data are in age groups. Use 1x1 data, or a model "
+            "without a cohort term and model.clip = 0."
+        )
+    family.check(plan)
+    _check_dynamics(plan, family)
+    _check_capital(plan, family)
 
 
-def _check_years(plan: Plan) -> None:
+def _check_years(plan: ModelPlan) -> None:
     window, study, (first, last) = plan.window, plan.study, plan.fitted_years
     fitted = (window.years >= first) & (window.years <= last)
     for population in plan.targets:
@@ -35,9 +37,9 @@ def _check_years(plan: Plan) -> None:
                 "window."
             )
         if study.projection.excess and study.projection.excess.size is None:
-            end = window.years[fitted][(weights >= FAINT * weights.max()).any(axis=0)][-1]
+            end = last_believed(window.years[fitted], weights, full=weights.max())
             for sex in window.sexes:
-                _check_excess(plan, population, sex, int(end))
+                _check_excess(plan, population, sex, end)
     if (study.model.validation_years or 0) > study.projection.horizon:
         raise StudyError(
             "projection.horizon must be at least model.validation_years: the forecast starts at the first "
@@ -45,8 +47,8 @@ def _check_years(plan: Plan) -> None:
         )
 
 
-def _check_excess(plan: Plan, population: str, sex: str, trend_end: int) -> None:
-    excess, last = plan.excess(population, sex), plan.last_data_year(population)
+def _check_excess(plan: ModelPlan, population: str, sex: str, trend_end: int) -> None:
+    excess, last = plan.assumptions[population, sex].excess, plan.last_data_year(population)
     assert excess
     measured = f"projection.excess is measured in {spans(excess.years)}"
     if excess.years[-1] > last or not excess.trust.any():
@@ -61,26 +63,12 @@ def _check_excess(plan: Plan, population: str, sex: str, trend_end: int) -> None
         )
 
 
-def _year_weights(plan: Plan, population: str) -> Floats:
-    """(sex, year): the largest share that the study leaves of any cell."""
+def _year_weights(plan: ModelPlan, population: str) -> Floats:
+    """Give by sex and year the largest share that the study leaves of any cell."""
     return plan.window.shares((slice(None), plan.window.populations.index(population))).max(axis=1)
 
 
-def _check_model(plan: Plan) -> None:
-    grouped, model = (plan.window.widths > 1).any(), plan.model
-    if grouped and (has_cohort(model) or plan.study.model.clip):
-        raise DataError(
-            "Cohorts need single years of age, and the data are in age groups. Use 1x1 data, or a model "
-            "without a cohort term and model.clip = 0."
-        )
-    if grouped and isinstance(model, ClosedFormModel):
-        raise DataError(f"{model.name} follows generations, so it needs single years of age. Use 1x1 data.")
-    fewest = sum(bool(term.period) for term in model.terms) + 1
-    if len(plan.window.ages) < fewest:
-        raise StudyError(f"{model.name} needs at least {fewest} ages. Widen data.ages.")
-
-
-def _check_dynamics(plan: Plan) -> None:
+def _check_dynamics(plan: ModelPlan, family: Family) -> None:
     settings = plan.study.dynamics
     for role in ("period", "deviation", "cohort"):
         written = getattr(settings, role)
@@ -90,28 +78,28 @@ def _check_dynamics(plan: Plan) -> None:
             raise StudyError(
                 f"dynamics.{role} has no process for {lacking[0]}. Give one for each sex, or one for all."
             )
-    parts = [plan.model, *([plan.model.deviation] if isinstance(plan.model, TwoStageModel) else [])]
-    indexes = [
-        name for part in parts for name, axis in parameter_axes(part).items() if axis in ("year", "cohort")
-    ]
-    series = [f"{name}_{sex}" for sex in plan.window.sexes for name in indexes]
+    series = [f"{name}_{sex}" for sex in plan.window.sexes for name in family.index_names]
     for population, pinned in (settings.pinned or {}).items():
         for name, known in ((population, plan.targets), *((name, series) for name in pinned)):
             if name not in known:
                 raise StudyError(f"dynamics.pinned: the study projects no {name!r}. {suggest(name, known)}")
-    processes = [p for (role, _), p in plan.dynamics_options("").processes.items() if role != "cohort"]
-    if settings.method == "sur" and len({p.p + p.d for p in processes if p.family == "regression"}) > 1:
+    processes = family.dynamics_options(plan, "").processes
+    lags = {
+        process.p + process.d
+        for (role, _), process in processes.items()
+        if role != "cohort" and process.family == "regression"
+    }
+    if settings.method == "sur" and len(lags) > 1:
         raise StudyError('dynamics.method = "sur" needs the same number of lags in every series. Use "port".')
 
 
-def _check_capital(plan: Plan) -> None:
-    study, model = plan.study, plan.model
+def _check_capital(plan: ModelPlan, family: Family) -> None:
+    study = plan.study
     if not study.outputs.capital_refits:
         return
     weights = np.array([_year_weights(plan, population) for population in plan.targets])
     obstacles = {
-        "a model of one population at a time, or li_lee": model.name != "li_lee"
-        and (is_pooled(model) or isinstance(model, TwoStageModel | ImprovementModel)),
+        "a model of one population at a time, or li_lee": not family.can_refit,
         "deaths and exposures, fitted by maximum likelihood": plan.window.basis != "counts"
         or study.model.estimator != "ml",
         "single years of age, closed to 120": plan.closing is None,

@@ -1,86 +1,144 @@
 """Make a plan from a study and its data."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from qxflow._errors import QxflowError, StudyError, spans
 from qxflow.data_contracts.inputs.cells import Dataset
 from qxflow.data_contracts.inputs.window import Window, cut_window
-from qxflow.data_contracts.study import Study, changed
+from qxflow.data_contracts.study import Settings
 from qxflow.data_contracts.study.messages import in_words
 from qxflow.data_contracts.study.resolved import ResolvedStudy, ScopedStudy, narrowed
 from qxflow.data_contracts.study.sections import JUMP_OFFS
-from qxflow.models.catalogue import LEE_CARTER_FROM_FIRST, find_model
-from qxflow.models.declaration import AverageModel, TwoStageModel
+from qxflow.families.base import Family
+from qxflow.families.bayesian import WITHOUT_SAMPLER
+from qxflow.families.model_plan import ModelPlan
+from qxflow.families.registry import family_of
 from qxflow.models.projection.closing import LAST_AGE, Kannisto, why_not_closable
 from qxflow.models.projection.split import Split
 from qxflow.models.remarks import Remark, note
+from qxflow.planning.assumptions import assumptions_of
 from qxflow.planning.checks import check_plan
-from qxflow.planning.jump_off_file import given_cells, given_forces
-from qxflow.planning.other_model import member_study, same_cells, stacking_origins, until
-from qxflow.planning.plan import Plan
-from qxflow.planning.resolve import model_changes, resolve
-from qxflow.stages.challenger import blamed_on_challenger
+from qxflow.planning.other_model import settings_for_model
+from qxflow.planning.plan import Component, Plan
+from qxflow.planning.resolve import resolve
+from qxflow.planning.study import Study, changed
 
 CHART_AGES = (0, 40, 65, 75, 85)
+CHALLENGER_CANNOT_RUN = "review.challenger cannot run, so change or remove it."
 
 _SPLIT = (
     "The data are in age groups. For life expectancies and annuities the groups were split into single ages, "
     "by Gompertz interpolation with Kostaki's adjustment, which keeps each group's rate."
 )
-_STEADY = {"dynamics.stationary": True, "model.weak_deviation": "level"}
 
 
-def make_plan(given: Study, dataset: Dataset) -> Plan:
-    plan, name = _own_plan(given, dataset), given.review.challenger
-    dominance = _dominant_member(plan, bool(given.data.populations))
-    plan = replace(plan, remarks=(*plan.remarks, *dominance, *_unused_counts(given, plan, dataset)))
-    if name is None:
-        return plan
-    if name == plan.model.name:
-        return replace(
-            plan, remarks=(*plan.remarks, note(f"There is no challenger: {name} is the study's own model."))
-        )
-    with blamed_on_challenger():
-        challenger = _own_plan(_challenging(given, plan, name, dataset), dataset)
-    remarks = plan.remarks
-    if isinstance(challenger.model, TwoStageModel):
-        text = (
-            f"The challenger, {name}, runs with {in_words(_STEADY).removeprefix('set ')}, as init would "
-            "write it."
-        )
-        remarks += (note(text),)
-    return replace(plan, challenger=challenger, remarks=remarks)
+@contextmanager
+def blamed(opening: str) -> Iterator[None]:
+    """Put these words before the message of any error that qxflow raises inside."""
+    try:
+        yield
+    except QxflowError as error:
+        raise type(error)(f"{opening} {error}") from None
 
 
-def _dominant_member(plan: Plan, listed: bool) -> list[Remark]:
-    """A group that the user listed is meant, so it gets only a note."""
-    window = plan.window
-    if plan.model.name != "li_lee" or window.basis != "counts":
-        return []
-    shared = window.years <= min(window.last_years.values())
-    deaths = np.nansum(np.where(window.kept, window.values["deaths"], 0)[..., shared], axis=(0, 2, 3))
-    if deaths.max() <= deaths.sum() * (1 / 2 if len(deaths) > 2 else 2 / 3) or len(deaths) == 1:
-        return []
-    text = (
-        f"{window.populations[deaths.argmax()]} has {deaths.max() / deaths.sum():.0%} of the group's deaths, "
-        "so the common trend is mostly its own, and the others follow it."
+def make_plan(study: Study, dataset: Dataset, with_challenger: bool = True) -> Plan:
+    """Settle every choice of a run, and refuse a study that cannot run on these data."""
+    findings, remarks = list(dataset.findings), list[Remark]()
+    scope = resolve(study, dataset, findings)
+    family, window = scope.family, cut_window(dataset, scope.study, scope.basis, scope.last_years)
+    closing, split = _old_ages(scope.study, window, remarks)
+    outputs = _output_defaults(scope.study, window, closing)
+    if split:
+        outputs["outputs.ages"] = _ages_within_groups(scope.study, split, remarks)
+    resolved = narrowed(changed(scope.study, outputs), ResolvedStudy)
+    assumptions = assumptions_of(resolved, family, dataset, window, closing, split)
+    plan = ModelPlan(resolved, window, closing, split, assumptions)
+    check_plan(plan, family)
+    components = tuple(_components(study, plan, family, dataset))
+    remarks += [*family.remarks(plan, bool(study.data.populations)), *_unused_counts(study, plan, dataset)]
+    challenger = _challenger(study, plan, dataset, remarks) if with_challenger else None
+    national = dataset.cells if dataset.portfolio and dataset.portfolio.experience else {}
+    return Plan(
+        **vars(plan),
+        family=family,
+        findings=(*findings, *window.findings),
+        remarks=tuple(remarks),
+        components=components,
+        challenger=challenger,
+        portfolio=dataset.portfolio,
+        national_cells={key: cells for key, cells in national.items() if key[0] in plan.targets},
+        file_hashes={
+            file.role or f"projection.jump_off {file.name}": file.original_sha256 or file.sha256
+            for file in dataset.inputs
+            if file.source is None
+        },
     )
-    advice = " List the group that you mean in data.populations, with it or without it."
-    return [note(text) if listed else Remark(text + advice)]
 
 
-def _unused_counts(given: Study, plan: Plan, dataset: Dataset) -> Iterator[Remark]:
-    """Newer deaths without exposures, or the reverse. A study that fixes its years gets only a note."""
+def _challenger(study: Study, plan: ModelPlan, dataset: Dataset, remarks: list[Remark]) -> Plan | None:
+    """Plan the same cells and assumptions under another model, which gets no excuse to explode."""
+    name = study.review.challenger
+    if name == plan.study.model.name:
+        remarks.append(note(f"There is no challenger: {name} is the study's own model."))
+    if name is None or name == plan.study.model.name:
+        return None
+    lean = {"projection.paths": 0, "outputs.cohort_years": [], "outputs.valuation_year": None}
+    if steady := family_of(name).steady_settings:
+        words = in_words(steady).removeprefix("set ")
+        remarks.append(note(f"The challenger, {name}, runs with {words}, as init would write it."))
+    with blamed(CHALLENGER_CANNOT_RUN):
+        rival = changed(study, settings_for_model(study, name, cells_of=plan) | lean | steady)
+        return make_plan(rival, replace(dataset, portfolio=None), with_challenger=False)
+
+
+def _components(study: Study, plan: ModelPlan, family: Family, dataset: Dataset) -> Iterator[Component]:
+    origins, national = family.past_origins(plan), replace(dataset, portfolio=None)
+    for name, settings in family.component_settings(study).items():
+        with blamed(f"model.members: {name} cannot run, so change the study or leave it out."):
+            alone = changed(study, settings | settings_for_model(study, name, plan, keep_choices=True))
+            present = make_plan(alone, national)
+            past = [make_plan(earlier, national) for earlier in _as_of(alone, present, origins)]
+        yield Component(present, tuple(past))
+
+
+def _as_of(study: Study, plan: Plan, origins: Sequence[int]) -> Iterator[Study]:
+    """Yield the study as it could have been run at each origin but the last, to forecast up to that one."""
+    unset = ["model.trend_end", "projection.excess", "outputs.valuation_year", "outputs.cohort_years"]
+    unset += [*WITHOUT_SAMPLER, *([] if study.projection.jump_off in JUMP_OFFS else ["projection.jump_off"])]
+    for origin in origins[:-1]:
+        years = {"data.years": (plan.study.data.years[0], origin), "projection.horizon": origins[-1] - origin}
+        yield changed(study, dict.fromkeys(unset) | years | {"projection.paths": 0})
+
+
+def _old_ages(
+    study: ScopedStudy, window: Window, remarks: list[Remark]
+) -> tuple[Kannisto | None, Split | None]:
+    """Choose how the rates reach the end of a life table, if they can."""
+    unwanted = study.projection.closing == "none"
+    if reason := 'projection.closing is "none"' if unwanted else why_not_closable(window.ages, window.widths):
+        text = (
+            f"The rates were not closed to age {LAST_AGE}, because {reason}. So life expectancies and "
+            "annuities are left out."
+        )
+        remarks.append(Remark(text, warning=not unwanted))
+        return None, None
+    if (window.widths > 1).any():
+        remarks.append(note(_SPLIT))
+        return None, Split(window.ages, window.widths, central=window.basis != "qx")
+    return Kannisto(int(window.ages[-1])), None
+
+
+def _unused_counts(study: Study, plan: ModelPlan, dataset: Dataset) -> Iterator[Remark]:
+    """Name newer deaths without exposures, and the reverse. A study that fixes its years gets only a note."""
     window, (youngest, oldest) = plan.window, plan.study.data.ages
-    for population in window.populations if window.basis == "counts" else ():
+    for population, last_year in window.last_years.items() if window.basis == "counts" else ():
         unused: dict[str, set[int]] = {"deaths": set(), "exposure": set()}
         for cells in (dataset.cells[population, sex] for sex in window.sexes):
-            later = (cells.years > window.last_years[population]) & (youngest <= cells.ages)
-            later &= cells.ages <= oldest
+            later = (cells.years > last_year) & (youngest <= cells.ages) & (cells.ages <= oldest)
             deaths, exposure = (set(cells.years[later & np.isfinite(cells.values[name])]) for name in unused)
             unused["deaths"] |= deaths - exposure
             unused["exposure"] |= exposure - deaths
@@ -89,83 +147,10 @@ def _unused_counts(given: Study, plan: Plan, dataset: Dataset) -> Iterator[Remar
                 f"The deaths of {spans(years)} are not used, because they have no exposures. Add those to "
                 f"data.sources, or the populations on 1 January of {spans([*years, max(years) + 1])}."
             )
-            yield Remark(text, population, warning=not given.data.years)
+            yield Remark(text, population, warning=not study.data.years)
         if years := unused["exposure"]:
-            yield note(
-                f"The exposures of {spans(years)} are not used, because they have no deaths.", population
-            )
-
-
-def _challenging(given: Study, plan: Plan, name: str, dataset: Dataset) -> Study:
-    """The same cells and assumptions under another model, which gets no excuse to explode."""
-    lean = {"projection.paths": 0, "outputs.cohort_years": [], "outputs.valuation_year": None}
-    steady = _STEADY if isinstance(find_model(name), TwoStageModel) else {}
-    return changed(given, model_changes(given, name) | same_cells(given, plan, name, dataset) | lean | steady)
-
-
-def _with_members(given: Study, plan: Plan, dataset: Dataset) -> Plan:
-    members, folds, bare = [], [], replace(dataset, portfolio=None)
-    origins = stacking_origins(plan) if plan.study.model.weights == "stacking" else []
-    for name in plan.study.model.members or ():
-        try:
-            study = member_study(given, plan, name, dataset)
-            members.append(_own_plan(study, bare))
-            folds.append(
-                tuple(
-                    _own_plan(until(study, members[-1], origin, origins[-1]), bare) for origin in origins[:-1]
-                )
-            )
-        except QxflowError as error:
-            raise type(error)(
-                f"model.members: {name} cannot run, so change the study or leave it out. {error}"
-            ) from None
-    return replace(plan, members=tuple(members), folds=tuple(folds) if origins else ())
-
-
-def _own_plan(given: Study, dataset: Dataset) -> Plan:
-    findings = list(dataset.findings)
-    study, basis, ends = resolve(given, dataset, findings)
-    window = cut_window(dataset, study, basis, ends)
-    model = find_model(study.model.name)
-    if model.name == "lee_carter" and basis == "qx":
-        model = LEE_CARTER_FROM_FIRST
-    reason = (
-        'projection.closing is "none"'
-        if study.projection.closing == "none"
-        else why_not_closable(window.ages, window.widths)
-    )
-    remarks = []
-    if reason:
-        text = (
-            f"The rates were not closed to age {LAST_AGE}, because {reason}. So life expectancies and "
-            "annuities are left out."
-        )
-        remarks.append(note(text) if study.projection.closing == "none" else Remark(text))
-    closing, split = None, None
-    if not reason and (window.widths > 1).any():
-        split = Split(window.ages, window.widths, central=basis != "qx")
-        remarks.append(note(_SPLIT))
-    elif not reason:
-        closing = Kannisto(int(window.ages[-1]))
-    defaults = _output_defaults(study, window, closing)
-    if split:
-        defaults["outputs.ages"] = _ages_within_groups(study, split, remarks)
-    resolved = narrowed(changed(study, defaults), ResolvedStudy)
-    plan = Plan(resolved, model, window, closing, {}, (*findings, *window.findings), tuple(remarks), split)
-    plan = replace(plan, given_excess=dataset.excess)
-    if dataset.portfolio:
-        observed = {member: cells for member, cells in dataset.cells.items() if member[0] in plan.targets}
-        plan = replace(plan, portfolio=dataset.portfolio, observed=observed)
-    check_plan(plan)
-    if isinstance(model, AverageModel):
-        plan = _with_members(given, plan, dataset)
-    if study.projection.jump_off in JUMP_OFFS or not dataset.jump_off:
-        return plan
-    members = [(population, sex) for population in plan.targets for sex in window.sexes]
-    given_rates = {member: given_cells(study, dataset.jump_off, *member) for member in members}
-    for member, cells in given_rates.items():  # which year it stands for is known only after the fit
-        given_forces(study.projection.jump_off, window, cells, " ".join(member), int(cells.years.max()))
-    return replace(plan, given_rates=given_rates)
+            text = f"The exposures of {spans(years)} are not used, because they have no deaths."
+            yield note(text, population)
 
 
 def _ages_within_groups(study: ScopedStudy, split: Split, remarks: list[Remark]) -> list[int]:
@@ -177,7 +162,7 @@ def _ages_within_groups(study: ScopedStudy, split: Split, remarks: list[Remark])
     )
 
 
-def _output_defaults(study: ScopedStudy, window: Window, closing: Kannisto | None) -> dict[str, Any]:
+def _output_defaults(study: ScopedStudy, window: Window, closing: Kannisto | None) -> Settings:
     outputs, ages, years = study.outputs, window.ages.tolist(), study.projected_years
     available = list(range(ages[0], LAST_AGE + 1)) if closing else ages
     for key, wanted in (("ages", outputs.ages if closing else ()), ("rate_ages", outputs.rate_ages)):

@@ -8,9 +8,9 @@ from math import prod
 from typing import Any
 
 from qxflow._errors import StudyError, suggest
-from qxflow.data_contracts.study import Study
 from qxflow.data_contracts.study.file import parse_overrides
 from qxflow.data_contracts.study.messages import study_keys
+from qxflow.planning.study import Study
 
 _MOST_MEMBERS = 200
 UNSET = "unset"

@@ -5,6 +5,8 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from qxflow.data_contracts.populations import population_key
+from qxflow.families.base import Family
+from qxflow.families.registry import family_in_record
 from qxflow.reports.control_totals import control_table, control_totals_of
 from qxflow.reports.document import Block, Section, Table, Text, model_title
 from qxflow.store.manifest import Manifest, last_years
@@ -23,11 +25,16 @@ def followed_first(record: Record, populations: Iterable[str]) -> list[str]:
     return sorted(populations, key=lambda name: population_key(name, aliases) != followed)
 
 
+def family_of_run(manifest: Manifest) -> Family:
+    """Give the family that describes a run's model."""
+    return family_in_record(manifest["study"]["model"]["name"], manifest["study"]["model"]["estimator"])
+
+
 def subtitle(manifest: Manifest) -> str:
     data, model = manifest["study"]["data"], manifest["study"]["model"]
     ends = last_years(manifest).values()
     parts = [
-        ("Bayesian " if model["estimator"] == "bayesian" else "") + f"{model_title(model['name'])} model",
+        f"{family_of_run(manifest).title_prefix}{model_title(model['name'])} model",
         "ages {}-{}".format(*data["ages"]),
         f"data {data['years'][0]}-{max(ends)}" + (f", some to {min(ends)}" if min(ends) < max(ends) else ""),
     ]
@@ -52,6 +59,7 @@ def data_quality(record: Record) -> Section:
         blocks.append(Table("Findings", ["Check", "Finding", "Where"], rows, labels=3, folded=True))
     passed = [[row.check.replace("_", " "), row.message] for row in tests[tests.passed].itertuples()]
     blocks.append(Table("Checks that passed", ["Check", "Result"], passed, labels=2, folded=True))
+    blocks += _suites(record.manifest)
     if notes := record.manifest["notes"]:
         blocks.append(
             Table(
@@ -62,6 +70,27 @@ def data_quality(record: Record) -> Section:
             )
         )
     return Section("Data quality", blocks)
+
+
+def _suites(manifest: Manifest) -> list[Table]:
+    """Show what each suite of Great Expectations found. Runs in memory and early runs have none."""
+    suites = manifest.get("quality", {})
+    held = {name: [line["success"] for line in entry["expectations"]] for name, entry in suites.items()}
+    totals = [
+        [name, f"{entry['rows']:,}", str(len(held[name])), str(sum(held[name]))]
+        for name, entry in suites.items()
+    ]
+    lines = [
+        [name, line["description"], line["type"], "holds" if line["success"] else "FAILS, as a warning"]
+        for name, entry in suites.items()
+        for line in entry["expectations"]
+    ]
+    note = "The run's folder quality has each suite and its result."
+    tables = [
+        Table("Suites of Great Expectations", ["Suite", "Rows", "Expectations", "Held"], totals, note=note),
+        Table("Every expectation", ["Suite", "Rule", "Expectation", "Result"], lines, labels=4, folded=True),
+    ]
+    return tables if suites else []
 
 
 def _flattened(settings: dict[str, Any], prefix: str = "") -> Iterator[list[str]]:

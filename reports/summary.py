@@ -8,7 +8,7 @@ from qxflow.reports.analyses.backtest import conclusions, league_tables, stabili
 from qxflow.reports.analyses.lookbacks import liabilities_table, sweep_table
 from qxflow.reports.analyses.variations import variation_tables
 from qxflow.reports.common import subtitle
-from qxflow.reports.document import Table
+from qxflow.reports.document import VERDICTS, Table
 from qxflow.reports.headline import headline, headline_table
 from qxflow.reports.portfolio.basis import basis_table
 from qxflow.reports.portfolio.experience import experience_table
@@ -40,8 +40,30 @@ def summary_tables(record: Record) -> list[Table]:
     ]
 
 
-def _plain(text: str) -> str:
-    """Users' text, with nothing left that Markdown would act on."""
+def verdict_table(record: Record) -> Table:
+    """Give each population and sex its worst outcome, and the checks that did not pass."""
+    rows = []
+    for (population, sex), checks in (
+        record.frame("verdict").fillna({"sex": "both"}).groupby(["population", "sex"], sort=False)
+    ):
+        worst = max(checks.outcome, key=list(VERDICTS).index)
+        doubts = checks.check[checks.outcome != "pass"].str.replace("_", " ").unique()
+        rows.append([population, sex, worst, str(len(checks)), ", ".join(doubts)])
+    return Table("Verdict", ["Population", "Sex", "Outcome", "Checks", "Not passed"], rows, labels=3)
+
+
+def checks_table(record: Record) -> Table:
+    """Give each check on the data its outcome, and its first message."""
+    checks, rows = record.frame("checks"), []
+    for check, findings in checks[checks.severity != "info"].groupby("check", sort=False):
+        failed = findings[~findings.passed]
+        message = (failed if len(failed) else findings).message.iloc[0]
+        rows.append([check.replace("_", " "), "warn" if len(failed) else "pass", message])
+    return Table("Data checks", ["Check", "Outcome", "Message"], rows, labels=3)
+
+
+def inert(text: str) -> str:
+    """Give a user's text with nothing left that Markdown would act on."""
     return (
         re.sub(r"([\\`*_\[\]|#!~])", r"\\\1", " ".join(text.split()))
         .replace("&", "&amp;")
@@ -51,7 +73,7 @@ def _plain(text: str) -> str:
 
 def as_markdown(run: StoredRun) -> str:
     manifest = run.manifest
-    lines = [f"# {_plain(manifest['name'])}{synthetic_label(manifest)}", ""]
+    lines = [f"# {inert(manifest['name'])}{synthetic_label(manifest)}", ""]
     lines += [f"**{text}**\n" for text in opening(manifest)]
     compared = (
         f", compared with the approved run {manifest['compared_with']}"
@@ -65,14 +87,14 @@ def as_markdown(run: StoredRun) -> str:
     ]
     for table in summary_tables(run):
         rows = [
-            map(_plain, table.columns),
+            map(inert, table.columns),
             ["---"] * len(table.columns),
-            *(map(_plain, row) for row in table.rows),
+            *(map(inert, row) for row in table.rows),
         ]
-        lines += [f"**{_plain(table.heading)}**", "", *(f"| {' | '.join(row)} |" for row in rows), ""]
-        lines += [_plain(table.note), ""] if table.note else []
-    lines += [f"- {_plain(warning)}" for warning in manifest["warnings"]]
-    return "\n".join([*lines, "", f"Report: {_plain(str(run.path / 'report.html'))}"])
+        lines += [f"**{inert(table.heading)}**", "", *(f"| {' | '.join(row)} |" for row in rows), ""]
+        lines += [inert(table.note), ""] if table.note else []
+    lines += [f"- {inert(warning)}" for warning in manifest["warnings"]]
+    return "\n".join([*lines, "", f"Report: {inert(str(run.path / 'report.html'))}"])
 
 
 def as_html(record: Record) -> str:

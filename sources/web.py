@@ -13,7 +13,7 @@ import certifi
 import httpx
 import truststore
 
-from qxflow._errors import QxflowError, StudyError
+from qxflow._errors import PassingError, QxflowError, StudyError
 from qxflow.data_contracts import limits
 from qxflow.sources.proxies import is_loopback, proxy_for
 
@@ -21,7 +21,7 @@ log = logging.getLogger("qxflow")
 LONGEST_WAIT_SECONDS = 300
 
 
-class UnreachableError(QxflowError):
+class UnreachableError(PassingError):
     pass
 
 
@@ -95,7 +95,7 @@ def request(
             _refuse_if_lasting(error, host)
             problem = type(error).__name__
         if asked > LONGEST_WAIT_SECONDS:
-            raise UnreachableError(
+            raise QxflowError(
                 f"{host} asks for a wait of {asked:,.0f} seconds before another try ({problem}), and qxflow "
                 f"waits {LONGEST_WAIT_SECONDS} at most. Try again after that."
             )

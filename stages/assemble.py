@@ -7,14 +7,12 @@ import numpy as np
 import pyarrow as pa
 
 from qxflow.data_contracts.outputs.tables import ALWAYS, Tables, build, from_rows, gather, join
-from qxflow.families.average import weight_tables
 from qxflow.models.dynamics.system import Dynamics
 from qxflow.models.fit import Fit
 from qxflow.models.projection.life_table import to_force
 from qxflow.models.remarks import Remark, note
 from qxflow.planning.plan import Plan
 from qxflow.stages.outcome import Outcome
-from qxflow.stages.simulate import AverageFit
 
 
 def input_tables(plan: Plan) -> Outcome:
@@ -25,27 +23,26 @@ def input_tables(plan: Plan) -> Outcome:
 
 
 def assemble(
-    plan: Plan, fits: Sequence[Fit], dynamics: Mapping[str, Dynamics], members: Sequence[Outcome]
+    plan: Plan, fits: Sequence[Fit], dynamics: Mapping[str, Dynamics], outcomes: Sequence[Outcome]
 ) -> Outcome:
+    """Join the tables and remarks of the data, the fits, the dynamics and the later stages."""
     inputs = input_tables(plan)
     problems = [fit.problem or dynamics[fit.population].problem for fit in fits]
     parts = [
         inputs.tables,
         *(_fit_tables(plan, fit, problem) for fit, problem in zip(fits, problems, strict=True)),
     ]
-    parts += [_dynamics_tables(population, own) for population, own in dynamics.items() if own.components]
+    parts += [_dynamics_tables(name, system) for name, system in dynamics.items() if system.components]
     remarks = [
         Remark(f"not projected: {text}", fit.subject)
         for fit, text in zip(fits, problems, strict=True)
         if text
     ]
-    sources: list[Dynamics | Fit | Outcome] = [*dynamics.values(), inputs, *fits, *members]
+    sources: list[Dynamics | Fit | Outcome] = [*dynamics.values(), inputs, *fits, *outcomes]
     remarks += [remark for source in sources for remark in source.remarks]
     if clip := plan.study.model.clip:
         remarks.append(note(f"The {clip} oldest and the {clip} youngest cohorts have weight 0 (model.clip)."))
-    if plan.model.name == "common_age_effect":
-        remarks.append(note("Each population is projected on its own, so the populations can drift apart."))
-    tables = gather([*parts, *(member.tables for member in members)], ALWAYS)
+    tables = gather([*parts, *(outcome.tables for outcome in outcomes)], ALWAYS)
     return Outcome(tables, tuple(remarks), partial=any(problems))
 
 
@@ -61,12 +58,7 @@ def _fit_tables(plan: Plan, fit: Fit, problem: str | None) -> Tables:
         ),
         "parameters": join("parameters", parameters),
     }
-    if fit.posterior:
-        from qxflow.families.bayesian import posterior_tables
-
-        tables |= posterior_tables(plan, fit)
-    if isinstance(fit, AverageFit):
-        tables |= weight_tables(plan, fit)
+    tables |= plan.family.tables(plan, fit)
     surface = fit.surface
     with np.errstate(all="ignore"):
         crude = np.where(surface.seen, surface.likelihood.crude(surface.events, surface.sizes), np.nan)[0]
@@ -92,7 +84,7 @@ def _dynamics_tables(population: str, dynamics: Dynamics) -> dict[str, pa.Table]
         errors = np.sqrt(np.abs(dynamics.coefficient_covariance.diagonal()[coefficients])).reshape(
             component.coefficients.shape
         )
-        for series, estimates, own_errors in zip(
+        for series, estimates, its_errors in zip(
             component.series, component.coefficients, errors, strict=True
         ):
             shared = {
@@ -108,7 +100,7 @@ def _dynamics_tables(population: str, dynamics: Dynamics) -> dict[str, pa.Table]
             }
             rows += [
                 shared | {"coefficient": name, "estimate": estimate, "standard_error": error or None}
-                for name, estimate, error in zip(component.names(), estimates, own_errors, strict=True)
+                for name, estimate, error in zip(component.names(), estimates, its_errors, strict=True)
             ] or [shared]
     names, sexes = (np.array([getattr(series, key) for series in dynamics.series]) for key in ("name", "sex"))
     spread = np.sqrt(dynamics.covariance.diagonal())

@@ -9,25 +9,21 @@ import numpy as np
 
 from qxflow.data_contracts.outputs.tables import from_rows
 from qxflow.models.arrays import Floats, Ints, stream
-from qxflow.models.declaration import TwoStageModel
 from qxflow.models.dynamics.series import series_name
 from qxflow.models.dynamics.system import Dynamics, estimate_dynamics
 from qxflow.models.fit import Fit
 from qxflow.models.fitting.bootstrap import draw_deaths
 from qxflow.models.projection import life_table
 from qxflow.models.projection.best_estimate import best_estimate
-from qxflow.models.projection.forecasters import forecaster_of
+from qxflow.models.projection.headline import headline_values
 from qxflow.models.projection.next_year import next_sizes, refits
 from qxflow.models.projection.residual_level import hat_functions
-from qxflow.models.projection.simulate import simulate
 from qxflow.models.projection.tail import upper_tail
 from qxflow.models.remarks import Remark, note
 from qxflow.models.surface import Surface
 from qxflow.planning.plan import Plan
-from qxflow.stages.fit import group_of
 from qxflow.stages.outcome import Outcome
-from qxflow.stages.projection_tables import headline_values
-from qxflow.stages.simulate import lifetime_end, project_best, sampling_of
+from qxflow.stages.simulate import project_best
 
 log = logging.getLogger("qxflow")
 CONFIDENCE = 0.995
@@ -75,22 +71,24 @@ def value_at_risk(plan: Plan, fits: Sequence[Fit], dynamics: Dynamics) -> Revalu
     population, count = fits[0].population, plan.study.outputs.capital_refits
     # Orders that `auto` chose are kept: one more year would rarely change them.
     chosen = {series.name: c.process for c in dynamics.components for series in c.series}
-    options = replace(plan.dynamics_options(population), pinned=chosen, tolerance=_DYNAMICS_TOLERANCE)
+    options = replace(
+        plan.family.dynamics_options(plan, population), pinned=chosen, tolerance=_DYNAMICS_TOLERANCE
+    )
     years, clip = [_next_year(plan, fit, dynamics) for fit in fits], plan.study.model.clip
 
     def revalued(samples: Ints) -> Floats:
         log.info("Value-at-risk of %s: %d refits", population, len(samples))
         values = np.full((len(samples), len(fits), len(plan.study.outputs.ages)), np.nan)
-        by_sex = (refits(plan.model, own.fit, clip, own.deaths, own.group, samples) for own in years)
+        by_sex = (refits(plan.model, drawn.fit, clip, drawn.deaths, drawn.group, samples) for drawn in years)
         for row, again in zip(values, zip(*by_sex, strict=True), strict=True):
             usable = [fit for fit in again if fit]
             if len(usable) == len(fits) and not (refitted := estimate_dynamics(usable, options)).problem:
                 row[:] = [_annuities(plan, fit, refitted) for fit in usable]
         return values.reshape(len(samples), -1)
 
-    scores = [score for own in years for score in own.scores()]
-    products = [one * other for one, other in combinations_with_replacement(scores, 2)]
-    features = np.column_stack([*scores, *products, *(part for own in years for part in own.features())])
+    scores = [score for drawn in years for score in drawn.scores()]
+    products = [first * second for first, second in combinations_with_replacement(scores, 2)]
+    features = np.column_stack([*scores, *products, *(part for drawn in years for part in drawn.features())])
     values, refitted = upper_tail(revalued, features, CONFIDENCE)
     values = values[~np.isnan(values).any(axis=1)]
     stressed = np.quantile(values, CONFIDENCE, axis=0).reshape(len(fits), -1) if len(values) else values
@@ -100,12 +98,11 @@ def value_at_risk(plan: Plan, fits: Sequence[Fit], dynamics: Dynamics) -> Revalu
 
 def _next_year(plan: Plan, fit: Fit, dynamics: Dynamics) -> _NextYear:
     year, surface = plan.projected_years[0], fit.surface
-    sampling = replace(sampling_of(plan), paths=plan.study.outputs.capital_refits)
+    sampling = replace(plan.sampling, paths=plan.study.outputs.capital_refits)
     if sampling.uncertainty == "historical":  # a refit needs next year's indexes, which those paths lack
         sampling = replace(sampling, uncertainty="process")
     best = project_best(plan, fit, dynamics, year)
-    jump_off = plan.assumptions(fit.population, fit.sex).jump_off
-    simulation = simulate(forecaster_of(fit, dynamics), best, jump_off, sampling, year)
+    simulation = plan.family.simulate(plan, fit, dynamics, best, sampling, year)
     random = stream(sampling.seed, fit.population, fit.sex, "next year")
 
     def expected_deaths(predictor: Floats, sizes: Floats) -> Floats:
@@ -115,8 +112,8 @@ def _next_year(plan: Plan, fit: Fit, dynamics: Dynamics) -> _NextYear:
     forces = simulation.rates.year(year).forces(slice(None))
     expected = expected_deaths(life_table.from_force(fit.link, forces, surface.widths).T, sizes)
     deaths, group = draw_deaths(surface.likelihood, expected, sizes, random), None
-    if isinstance(plan.model, TwoStageModel):
-        pooled, common = group_of(plan, fit.sex).surface, fit.indexes[0]
+    if pooled := plan.family.group_surface(plan, fit.sex):
+        common = fit.indexes[0]
         name = series_name(common, fit.sex)
         trend = best.central[name][0] + simulation.deviations[name][0]
         in_all = expected_deaths(
@@ -129,8 +126,8 @@ def _next_year(plan: Plan, fit: Fit, dynamics: Dynamics) -> _NextYear:
 
 def _annuities(plan: Plan, fit: Fit, dynamics: Dynamics) -> list[float]:
     year = plan.projected_years[0]
-    assumptions = replace(plan.assumptions(fit.population, fit.sex), last_data_year=year)
-    best = best_estimate(forecaster_of(fit, dynamics), assumptions, lifetime_end(plan, year) + 1)
+    assumptions = replace(plan.assumptions[fit.population, fit.sex], last_data_year=year)
+    best = best_estimate(plan.family.forecaster(fit, dynamics), assumptions, plan.lifetime_end(year) + 1)
     outputs = plan.study.outputs
     values = headline_values(best.rates, year, outputs.ages, outputs.interest)
     return [values["annuity", age] for age in outputs.ages]
@@ -141,20 +138,24 @@ def add_value_at_risk(outcome: Outcome, revaluations: Sequence[Revaluation]) -> 
     rows = outcome.tables["capital"].to_pylist()
     ages = sorted({row["age"] for row in rows})
     for row in rows:
-        own = by_population[row["population"]]
-        if own.used:
-            stressed = own.stressed[row["sex"]][ages.index(row["age"])]
-            row |= {"value_at_risk": stressed / row["annuity"] - 1, "refits": own.used}
+        revalued = by_population[row["population"]]
+        if revalued.used:
+            stressed = revalued.stressed[row["sex"]][ages.index(row["age"])]
+            row |= {"value_at_risk": stressed / row["annuity"] - 1, "refits": revalued.used}
     text = "refits for the value-at-risk had no optimum and were left out, which may understate it."
-    remarks = [Remark(f"{own.failed} {text}", own.population) for own in revaluations if own.failed]
+    remarks = [
+        Remark(f"{revalued.failed} {text}", revalued.population)
+        for revalued in revaluations
+        if revalued.failed
+    ]
     remarks += [
         note(
-            f"the value-at-risk refitted {own.refitted:,} of its {own.used:,} samples. The others rank too "
-            "far below the 99.5% point to move it.",
-            own.population,
+            f"the value-at-risk refitted {revalued.refitted:,} of its {revalued.used:,} samples. The others "
+            "rank too far below the 99.5% point to move it.",
+            revalued.population,
         )
-        for own in revaluations
-        if own.refitted < own.used
+        for revalued in revaluations
+        if revalued.refitted < revalued.used
     ]
     tables = outcome.tables | {"capital": from_rows("capital", rows)}
     return replace(outcome, tables=tables, remarks=(*outcome.remarks, *remarks))

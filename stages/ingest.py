@@ -9,9 +9,9 @@ from pathlib import Path
 from qxflow._errors import DataError, listing
 from qxflow.data_contracts.inputs.cells import Dataset
 from qxflow.data_contracts.inputs.findings import Finding, info, warning
-from qxflow.data_contracts.study import Study
 from qxflow.data_contracts.study.file import locate
 from qxflow.data_contracts.study.sections import JUMP_OFFS, Source
+from qxflow.planning.study import Study
 from qxflow.sources.files import InputFile, collect
 from qxflow.sources.readers.dataset import as_jump_off, read_sources
 from qxflow.sources.vintages import latest_vintage, unchanged_since, vintages
@@ -33,10 +33,9 @@ def ingest(study: Study, load_secret: SecretLoader | None = None) -> Dataset:
         for source in study.data.sources
     ]
     personal = [study.valuation and study.valuation.points, study.experience and study.experience.records]
-    apart = {
-        Path(locate(own.path, Path.cwd())) for own in personal if own
-    }  # they may lie in a folder of data
-    files = [[file for file in own if file.path not in apart] for own in files]
+    others = [*(source.path for source in personal if source), *filter(None, [study.data.expectations])]
+    apart = {Path(locate(path, Path.cwd())) for path in others}  # they may lie in a folder of data
+    files = [[file for file in of_source if file.path not in apart] for of_source in files]
     path = study.projection.jump_off
     dataset = _read(
         study, files, [] if path in (None, *JUMP_OFFS) else collect(locate(str(path), Path.cwd()))

@@ -16,11 +16,19 @@ Arguments = TypeVarTuple("Arguments")
 
 @dataclass(frozen=True)
 class Job(Generic[Result]):
-    """Make one with `job`, which holds the arguments to the stage's signature."""
+    """One call of a stage. Make it with `job`, which holds the arguments to the stage's signature.
+
+    `label` says what it is for. `model` names the model, where a run fits several.
+    """
 
     label: str
     stage: Callable[..., Result]
     arguments: tuple[object, ...]
+    model: str = ""
+
+    @property
+    def title(self) -> str:
+        return f"{self.label} ({self.model})" if self.model else self.label
 
     def run(self) -> Result:
         return self.stage(*self.arguments)
@@ -31,23 +39,23 @@ def job(label: str, stage: Callable[[*Arguments], Result], *arguments: *Argument
 
 
 class Mapper(Protocol):
-    """Runs jobs, and returns their results in order."""
+    """A way to run jobs, which gives their results by label and in order."""
 
-    def __call__(self, jobs: Sequence[Job[Result]], /) -> list[Result]: ...
+    def __call__(self, jobs: Sequence[Job[Result]], /) -> dict[str, Result]: ...
 
 
-def one_by_one(jobs: Sequence[Job[Result]]) -> list[Result]:
-    return [one.run() for one in jobs]
+def one_by_one(jobs: Sequence[Job[Result]]) -> dict[str, Result]:
+    return {work.label: work.run() for work in jobs}
 
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def on_threads(jobs: Sequence[Job[Result]]) -> list[Result]:
+def on_threads(jobs: Sequence[Job[Result]]) -> dict[str, Result]:
     pool = ThreadPoolExecutor(cores())
     try:
-        return list(pool.map(Job.run, jobs))
+        return dict(zip((work.label for work in jobs), pool.map(Job.run, jobs), strict=True))
     finally:
         pool.shutdown(cancel_futures=True)
 

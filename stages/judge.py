@@ -1,6 +1,6 @@
 """Give the verdict on a population's best estimates."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,15 +11,15 @@ from qxflow.data_contracts.inputs.outliers import GROSS
 from qxflow.data_contracts.outputs import coherence, precedent, verdict
 from qxflow.data_contracts.outputs.precedent import JUDGED_YEARS
 from qxflow.data_contracts.outputs.verdict import Check
-from qxflow.models.declaration import has_cohort, uses_group
+from qxflow.models.declaration import has_cohort
 from qxflow.models.dynamics.system import Dynamics
 from qxflow.models.fit import Fit
 from qxflow.models.projection.closing import CEILING, FITTED_AGES, LAST_AGE
 from qxflow.models.projection.rates import Rates
 from qxflow.models.remarks import Remark
 from qxflow.planning.plan import Plan
+from qxflow.stages.fit import projectable
 from qxflow.stages.outcome import Outcome
-from qxflow.stages.simulate import project_until
 
 # Closed rates that rise by less than this over the horizon are flat for any purpose.
 _NOTED_RISE = 0.02
@@ -28,7 +28,7 @@ _CHILDHOOD = 15
 
 @np.errstate(all="ignore")
 def judge(plan: Plan, fits: Sequence[Fit], dynamics: Dynamics) -> Outcome:
-    """`fits` are one population's, a sex each."""
+    """Hold one population's best estimates, a sex each, against precedent and against each other."""
     population, valued = fits[0].population, plan.study.outputs.valuation_year
     first = plan.last_data_year(population) + 1
     last = first + JUDGED_YEARS - 1
@@ -36,9 +36,11 @@ def judge(plan: Plan, fits: Sequence[Fit], dynamics: Dynamics) -> Outcome:
     converging = bool(plan.study.projection.long_term)
     judged, remarks = {}, list[Remark]()
     for fit in fits:
-        best = project_until(plan, fit, dynamics, max(last, valued + LAST_AGE - 65, plan.projected_years[-1]))
+        best = plan.family.project(
+            plan, fit, dynamics, max(last, valued + LAST_AGE - 65, plan.projected_years[-1])
+        )
         # Recovery from a shock is no trend.
-        assumed = plan.assumptions(population, fit.sex)
+        assumed = plan.assumptions[population, fit.sex]
         judged[fit.sex] = (best.trend if assumed.excess else best.rates).between(first, last)
         checks.append(_check_cells(plan, fit))
         checks += precedent.check_trend(population, fit.sex, judged[fit.sex])
@@ -61,17 +63,16 @@ def judge(plan: Plan, fits: Sequence[Fit], dynamics: Dynamics) -> Outcome:
 
 def _check_cells(plan: Plan, fit: Fit) -> Check:
     """One mistyped count can move life expectancy by years, and keep within every bound on the trend."""
-    window, models = plan.window, [own.model for own in plan.members or [plan]]
-    grouped = any(uses_group(own) for own in models)
+    window, grouped = plan.window, any(fitted.family.uses_group for fitted in plan.fitted_plans)
     factors = window.unexcused[window.sexes.index(fit.sex)]
     counting = (window.year_weights > 0) & (window.years <= plan.fitted_years[1])
-    excess = plan.excess(fit.population, fit.sex)
+    excess = plan.assumptions[fit.population, fit.sex].excess
     measured = np.isin(window.years, excess.years if excess and excess.measured else ())
     largest, named = 1.0, []
-    for population, own in zip(window.populations, factors, strict=True):
-        own = own * (counting | measured if population == fit.population else counting & grouped)
-        ages, years = np.nonzero(own > GROSS)
-        largest = max(largest, own.max())
+    for population, by_cell in zip(window.populations, factors, strict=True):
+        counted = by_cell * (counting | measured if population == fit.population else counting & grouped)
+        ages, years = np.nonzero(counted > GROSS)
+        largest = max(largest, counted.max())
         named += [f"{population} {name_cells(window.years[years], window.ages[ages])}"] if len(ages) else []
     problem = f"It rests on data that are over a factor {GROSS} off from the cells beside them:"
     return Check(
@@ -87,7 +88,7 @@ def _check_cells(plan: Plan, fit: Fit) -> Check:
 
 
 def _check_young_cohorts(plan: Plan, fit: Fit) -> list[Check]:
-    if not any(has_cohort(own.model) for own in plan.members or [plan]):
+    if not any(has_cohort(fitted.model) for fitted in plan.fitted_plans):
         return []
     problem = (
         "a cohort term carries a few childhood deaths on to old age, which can move the young's life "
@@ -119,13 +120,15 @@ def _closing_doubts(fit: Fit, rates: Rates, first: int) -> Iterator[Remark]:
         yield Remark(text, fit.subject, warning=False, detail=f"{rise.max():.0%} at {ages}")
 
 
-def not_projected(fits: Sequence[Fit]) -> Outcome:
+def not_projected(fits: Sequence[Fit], dynamics: Mapping[str, Dynamics]) -> Outcome:
+    """Fail each population and sex that has no projection."""
+    lost = [fit for fit in fits if not projectable([fit], dynamics)]
     problem = "It has no projection, because its fit or its dynamics did not converge."
-    checks = [Check(fit.population, fit.sex, "projected", 0, (1, np.inf), "fail", problem) for fit in fits]
+    checks = [Check(fit.population, fit.sex, "projected", 0, (1, np.inf), "fail", problem) for fit in lost]
     return Outcome({"verdict": verdict.as_table(checks)})
 
 
 def with_failures_first(outcome: Outcome) -> Outcome:
-    """A fit that was not projected has said why already."""
+    """Open the remarks with the failed checks, less those of a fit that has said why it is not projected."""
     rows = [row for row in outcome.tables["verdict"].to_pylist() if row["check"] != "projected"]
     return replace(outcome, remarks=(*verdict.failures(rows), *outcome.remarks))

@@ -7,34 +7,39 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
-from importlib import metadata
+from importlib import import_module, metadata
 from pathlib import Path
 
-from qxflow import data_contracts, models, sources, stages
 from qxflow.data_contracts.inputs.cells import Input
 from qxflow.data_contracts.outputs.verdict import overall
-from qxflow.data_contracts.study import Study, settings_of
+from qxflow.data_contracts.study import settings_of
 from qxflow.models.catalogue import is_built_in, plug_in_of
-from qxflow.models.declaration import ImprovementModel, Model
+from qxflow.models.declaration import Model
 from qxflow.models.fitting.layout import age_function
 from qxflow.models.remarks import Remark, sentences
 from qxflow.planning.plan import Plan
+from qxflow.planning.study import Study
 from qxflow.stages.outcome import Outcome
 from qxflow.store.files import FORMAT_VERSION, user
 from qxflow.store.manifest import Attention, Environment, InputEntry, Manifest
 
 _PACKAGES = "qxflow numpy scipy pandas pyarrow statsmodels pmdarima great-expectations prefect numpyro jax"
+# A change to any of these can change a number, so it must miss the cache.
+COMPUTING_PACKAGES = ("models", "data_contracts", "sources", "families", "planning", "stages")
 
 
 @cache
 def environment() -> Environment:
+    """Describe the software: its packages' versions, and a hash of the code that computes."""
     packages = {}
     for name in _PACKAGES.split():
         with suppress(metadata.PackageNotFoundError):
             packages[name] = metadata.version(name)
     code = hashlib.sha256()
-    for package in (models, data_contracts, sources, stages):
-        for path in sorted(Path(str(package.__file__)).parent.rglob("*.py")):
+    for package in COMPUTING_PACKAGES:
+        for path in sorted(Path(str(import_module(f"qxflow.{package}").__file__)).parent.rglob("*")):
+            if path.suffix not in (".py", ".toml"):
+                continue
             code.update(path.read_bytes().replace(b"\r\n", b"\n"))
     system = f"{platform.system()} {platform.machine()}"
     return {
@@ -46,7 +51,10 @@ def environment() -> Environment:
 
 
 def _models(plan: Plan) -> list[Model]:
-    others = [*plan.members, *([plan.challenger] if plan.challenger else [])]
+    others = [
+        *(component.plan for component in plan.components),
+        *([plan.challenger] if plan.challenger else []),
+    ]
     return [plan.model, *(model for other in others for model in _models(other))]
 
 
@@ -71,42 +79,31 @@ def _declared(model: Model, plan: Plan) -> list[object]:
 
 
 def fingerprint(plan: Plan, *more: object) -> str | None:
-    """Equal for plans that must give equal numbers. None for a model that was only registered."""
-    own = [model for model in _models(plan) if not is_built_in(model.name)]
-    if not all(plug_in_of(model.name) for model in own):
+    """Hash all that decides a plan's numbers. A model that was only registered gives None."""
+    foreign = [model for model in _models(plan) if not is_built_in(model.name)]
+    if not all(plug_in_of(model.name) for model in foreign):
         return None
-    settings = settings_of(plan.study)
+    settings, files = settings_of(plan.study), dict(plan.file_hashes)
     del settings["name"], settings["backtest"], settings["data"]["sources"]
     # Thresholds only flag a run. Its challenger, and whether it may be approved, are part of it.
     settings["review"] = {key: settings["review"].get(key) for key in ("block", "challenger", "signers")}
-    given = [
-        [*member, cells.keys.tolist(), *(values.tolist() for values in cells.values.values())]
-        for member, cells in plan.given_rates.items()
-    ]
-    given += [[sex, by_age.tolist()] for sex, by_age in (plan.given_excess or {}).items()]
-    given += [[_declared(model, plan), _plug_ins(plan)] for model in own]
+    inputs: list[object] = [[_declared(model, plan), _plug_ins(plan)] for model in foreign]
     if more[:1] in (("simulate",), ("sample",)):  # these stages know nothing of a portfolio
-        settings = {
-            key: own for key, own in settings.items() if key not in ("basis", "experience", "valuation")
-        }
-    elif plan.portfolio:
-        observed = [values.tolist() for cells in plan.observed.values() for values in cells.values.values()]
-        given.append([plan.portfolio.digests, observed if plan.portfolio.experience else None])
+        portfolio = ("basis", "experience", "valuation")
+        settings = {key: value for key, value in settings.items() if key not in portfolio}
+        files = {key: digest for key, digest in files.items() if not key.startswith(portfolio)}
+    else:
+        inputs += [
+            values.tolist() for cells in plan.national_cells.values() for values in cells.values.values()
+        ]
     text = json.dumps(
-        [settings, plan.window.digest(), given, environment(), more], sort_keys=True, default=str
+        [settings, plan.window.digest(), files, inputs, environment(), more], sort_keys=True, default=str
     )
     return hashlib.sha256(text.encode()).hexdigest()
 
 
-def describe(kind: str, given: Study, plan: Plan, inputs: Sequence[Input], outcome: Outcome) -> Manifest:
-    link, model = plan.study.model.link, plan.model
-    left = (
-        "ln m(x,t-1) - ln m(x,t)"
-        if isinstance(model, ImprovementModel)
-        else "ln m(x,t)"
-        if link == "log"
-        else "logit q(x,t)"
-    )
+def describe(kind: str, study: Study, plan: Plan, inputs: Sequence[Input], outcome: Outcome) -> Manifest:
+    """Make a run's manifest, without what only the store can add."""
     manifest: Manifest = {
         "format_version": FORMAT_VERSION,
         "kind": kind,
@@ -121,11 +118,11 @@ def describe(kind: str, given: Study, plan: Plan, inputs: Sequence[Input], outco
         "first_projected_year": plan.projected_years[0],
         "last_years": plan.window.last_years | {name: plan.last_data_year(name) for name in plan.targets},
         "model": {
-            "formula": f"{left} = {model.formula or 'the declared terms'}",
-            "description": model.description,
+            "formula": plan.family.formula(plan.study.model.link),
+            "description": plan.model.description,
         },
         "study": settings_of(plan.study),
-        "study_as_given": settings_of(given),
+        "study_as_given": settings_of(study),
         "seed": plan.study.projection.seed,
         "inputs": list(map(_entry, inputs)),
         "fingerprint": fingerprint(plan, kind),

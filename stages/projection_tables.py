@@ -1,12 +1,9 @@
 """The tables of one population and sex that need no quantiles: rates, life tables and indexes."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import pyarrow as pa
 
 from qxflow.data_contracts.outputs.tables import Tables, build, join
-from qxflow.models.bayesian.walk import walks_of
 from qxflow.models.dynamics.system import Dynamics
 from qxflow.models.fit import Fit
 from qxflow.models.projection import life_table
@@ -29,23 +26,11 @@ def best_estimate_tables(plan: Plan, fit: Fit, best: BestEstimate) -> Tables:
     return tables
 
 
-def headline_values(
-    rates: Rates, year: int, ages: Sequence[int], interest: float
-) -> dict[tuple[str, int], float]:
-    """The cohort life expectancies and annuities of one year, by measure and age."""
-    forces, values = rates.between(year).single().forces(), {}
-    for age in ages:
-        met = life_table.along_cohorts(forces, age - rates.ages[0], np.zeros(1, int))
-        values["cohort_life_expectancy", age] = float(life_table.life_expectancy(met)[0])
-        values["annuity", age] = float(life_table.annuity(met, interest)[0])
-    return values
-
-
 def _observed_table(plan: Plan, fit: Fit, best: BestEstimate) -> pa.Table:
-    """For the years whose cells are all there, whatever their weight."""
+    """Give the observed life expectancies of the years whose cells are all there, whatever their weight."""
     window, ages = plan.window, np.array(plan.study.outputs.ages)
-    own = (window.sexes.index(fit.sex), window.populations.index(fit.population))
-    whole = (window.kept[own] & ~window.missing(own)).all(axis=0)[fit.surface.years - window.years[0]]
+    place = window.place_of(fit.population, fit.sex)
+    whole = (window.kept[place] & ~window.missing(place)).all(axis=0)[fit.surface.years - window.years[0]]
     rates = observed_rates(fit, best.rates, fit.surface.seen[0]).single().only(whole)
     forces = rates.forces() if whole.any() else np.zeros((len(rates.all_ages), 0))
     lives = np.column_stack([life_table.life_expectancy(forces[row:]) for row in ages - fit.ages[0]])
@@ -126,10 +111,7 @@ def index_table(plan: Plan, fit: Fit, dynamics: Dynamics, best: BestEstimate) ->
             continue
         steps = _steps_shown(plan, fit, first.role, int(first.labels[-1]))
         spread = component.standard_deviation(steps + 1, dynamics.covariance[rows, rows])[:steps]
-        if fit.posterior and first.role == "period":  # each draw has its own last index and its own drift
-            walk = walks_of(fit)[first.name.removesuffix(f"_{fit.sex}")]
-            ahead = walk.last[..., None] + walk.drift[..., None] * np.arange(1, steps + 1)
-            spread = np.hypot(spread, ahead.std(axis=(0, 1))[:, None])
+        spread = plan.family.index_spread(fit, first, spread)
         for place, series in enumerate(component.series):
             keys = {"population": fit.population, "sex": fit.sex, "series": series.name}
             central = best.central[series.name][:steps]

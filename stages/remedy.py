@@ -10,27 +10,29 @@ from qxflow.data_contracts.inputs.cells import Dataset
 from qxflow.data_contracts.inputs.plausibility import mending_settings
 from qxflow.data_contracts.outputs import verdict
 from qxflow.data_contracts.outputs.tables import gather
-from qxflow.data_contracts.study import Study, changed
+from qxflow.data_contracts.study import Settings
 from qxflow.data_contracts.study.messages import in_words
 from qxflow.data_contracts.study.rules import value_at
-from qxflow.models.declaration import ClosedFormModel, TwoStageModel
+from qxflow.families.bayesian import WITHOUT_SAMPLER
+from qxflow.families.registry import family_of
+from qxflow.models.catalogue import LEE_CARTER
 from qxflow.models.remarks import Remark
 from qxflow.planning.make import make_plan
+from qxflow.planning.other_model import settings_for_model
 from qxflow.planning.plan import Plan
-from qxflow.planning.resolve import SAMPLER_DEFAULTS, model_changes
+from qxflow.planning.resolve import usual_model
+from qxflow.planning.study import Study, changed
 from qxflow.stages.outcome import Outcome
 from qxflow.stages.pipeline import fit_all, judge_all
 
 log = logging.getLogger("qxflow")
-Settings = dict[str, Any]
 LONG_TERM: Settings = {"projection.long_term": {"rate": 0.015, "years": 10}}
-_WITHOUT_SAMPLER: Settings = {"model.estimator": "ml"} | dict.fromkeys([*SAMPLER_DEFAULTS, "model.family"])
 _DYNAMICS = ("period", "deviation", "cohort", "pinned", "lookback", "cohort_lookback", "clean_outliers")
 
 
 @dataclass(frozen=True)
 class Trial:
-    """`judged` holds the verdict on the best estimates, and its remarks."""
+    """Settings that were tried, with the verdict on their best estimates and its remarks."""
 
     settings: Settings
     plan: Plan
@@ -41,14 +43,16 @@ class Trial:
         return verdict.overall(self.judged.tables["verdict"])
 
 
+def _is_sampled(study: Study) -> bool:
+    return family_of(study.model.name or LEE_CARTER, study.model.estimator).is_sampled
+
+
 def trial(study: Study, settings: Settings, dataset: Dataset) -> Trial:
-    """Maximum likelihood stands in for a sampler, which would take minutes for all but the same rates."""
+    """Judge the study's best estimates with these settings. Maximum likelihood stands in for a sampler."""
     study = changed(study, settings)
     quick: Settings = {"projection.paths": 0, "outputs.capital_refits": 0, "review.challenger": None}
-    if study.model.estimator == "bayesian":
-        quick |= _WITHOUT_SAMPLER
-    plan = make_plan(changed(study, quick), dataset)
-    if plan.window.missing().any() and study.model.estimator != "bayesian":
+    plan = make_plan(changed(study, quick | (WITHOUT_SAMPLER if _is_sampled(study) else {})), dataset)
+    if plan.window.missing().any() and not _is_sampled(study):
         raise QxflowError("The window has gaps.")
     parts = judge_all(plan, *fit_all(plan))
     remarks = tuple(remark for part in parts for remark in part.remarks)
@@ -58,11 +62,11 @@ def trial(study: Study, settings: Settings, dataset: Dataset) -> Trial:
 def find_remedy(
     study: Study, plan: Plan, dataset: Dataset, keep_model: bool = False, drop_sampler: bool = False
 ) -> Trial | None:
-    """The first of the candidates under which every population is projected and none fails."""
+    """Find the first of the candidates under which every population is projected and none fails."""
     tried: list[Settings] = [{}]
     for candidate in _candidates(study, plan):
         if drop_sampler and "model.estimator" not in candidate:
-            candidate = _WITHOUT_SAMPLER | candidate
+            candidate = WITHOUT_SAMPLER | candidate
         settings = {key: value for key, value in candidate.items() if _differs(value_at(study, key), value)}
         if settings not in tried and not (keep_model and "model.name" in settings):
             tried.append(settings)
@@ -81,15 +85,12 @@ def _differs(now: Any, wanted: Any) -> bool:
 
 def _candidates(study: Study, plan: Plan) -> Iterator[Settings]:
     """Known causes first, and those stay. Then one more change at a time, the mildest first, then several."""
-    own = known = mending_settings(plan.study, plan.window)
+    steady = known = mending_settings(plan.study, plan.window)
     first, last = plan.study.data.ages
-    if isinstance(plan.model, TwoStageModel):
-        own = known | {"dynamics.stationary": True}
-        yield own
-        own = own | {"model.weak_deviation": "level"}
-    adjusted: Settings = {
-        "projection.jump_off": None if isinstance(plan.model, ClosedFormModel) else "adjusted"
-    }
+    for key, value in plan.family.steady_settings.items():
+        steady = steady | {key: value}
+        yield steady
+    adjusted = {"projection.jump_off": plan.family.recommended_settings["projection.jump_off"]}
     plain = [{f"projection.{key}": None} for key in ("excess", "smoothing", "long_term")]
     plain += [dict.fromkeys(f"dynamics.{key}" for key in _DYNAMICS), {"data.lookback": None}]
     older: list[Settings] = [
@@ -97,29 +98,27 @@ def _candidates(study: Study, plan: Plan) -> Iterator[Settings]:
         for age in (40, 60)
         if first < age < last - 10
     ]
-    group = len(plan.window.populations) > 1 and plan.window.basis == "counts"
     named = changed(study, {"model.name": plan.model.name})
-    standard = known | model_changes(named, "li_lee" if group else "lee_carter")
-    if group:
-        standard |= {"dynamics.stationary": True, "model.weak_deviation": "level"}
-    alone = known | model_changes(named, "lee_carter")
+    usual = usual_model(len(plan.window.populations), plan.window.basis)
+    standard = known | settings_for_model(named, usual) | family_of(usual).steady_settings
+    alone = known | settings_for_model(named, LEE_CARTER.name)
     everything = adjusted | {key: value for settings in plain for key, value in settings.items()}
 
-    yield from (own | more for more in ({}, adjusted, *plain))
+    yield from (steady | more for more in ({}, adjusted, *plain))
     yield standard
-    yield from (own | more for more in (LONG_TERM, *older))
-    for model in (own, standard, alone):
+    yield from (steady | more for more in (LONG_TERM, *older))
+    for model in (steady, standard, alone):
         for ages in ({}, *older):
             yield from (model | everything | ages | more for more in ({}, LONG_TERM))
 
 
-def with_remedy(given: Study, plan: Plan, dataset: Dataset, outcome: Outcome) -> Outcome:
-    """The outcome of a failing run, with what to do about it."""
-    sampled = given.model.estimator == "bayesian"
+def with_remedy(study: Study, plan: Plan, dataset: Dataset, outcome: Outcome) -> Outcome:
+    """Add to the outcome of a failing run what to do about it."""
+    sampled = plan.family.is_sampled
     # No trial runs the sampler, so the only cure for its failure that can be vouched for is to do without it.
     stalled = sampled and outcome.partial
-    if found := find_remedy(given, plan, dataset, drop_sampler=stalled):
-        stood_in = changed(given, found.settings).model.estimator == "bayesian"
+    if found := find_remedy(study, plan, dataset, drop_sampler=stalled):
+        stood_in = _is_sampled(changed(study, found.settings))
         how = ", but by maximum likelihood, not with the sampler" if stood_in else ""
         text = f"{verdict.REMEDIES[0]} {in_words(found.settings)}. qxflow tried this on these data{how}."
     else:

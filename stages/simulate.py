@@ -1,6 +1,7 @@
 """Project one population and sex: best estimate, simulation, and their tables."""
 
-from dataclasses import dataclass, replace
+import logging
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -11,60 +12,37 @@ from qxflow.data_contracts.outputs.tables import build, join
 from qxflow.models.arrays import Floats
 from qxflow.models.dynamics.system import Dynamics
 from qxflow.models.fit import Fit
-from qxflow.models.information import chance_of_last
 from qxflow.models.projection import outcomes
-from qxflow.models.projection.average import MixedPaths, mean_estimate, owners_of
-from qxflow.models.projection.best_estimate import BestEstimate, best_estimate
-from qxflow.models.projection.closing import LAST_AGE
+from qxflow.models.projection.best_estimate import BestEstimate
 from qxflow.models.projection.forecast import Sampling
-from qxflow.models.projection.forecasters import forecaster_of
 from qxflow.models.projection.period_lives import period_life_expectancies
 from qxflow.models.projection.quantiles import quantiles
 from qxflow.models.projection.rate_paths import RatePaths
-from qxflow.models.projection.simulate import Simulation, simulate
+from qxflow.models.projection.simulate import Simulation
 from qxflow.planning.plan import Plan
+from qxflow.stages.manifest import fingerprint
 from qxflow.stages.outcome import Outcome
 from qxflow.stages.projection_tables import best_estimate_tables, index_table, path_table
+from qxflow.store import cache
+
+log = logging.getLogger("qxflow")
 
 
-@dataclass(frozen=True)
-class Member:
-    """One model of an average, for one population and sex. One that is `left_out` says why, and has weight
-    0.
-    """
-
-    plan: Plan
-    fit: Fit
-    dynamics: Dynamics | None
-    weight: float
-    left_out: str | None
-
-
-@dataclass(frozen=True)
-class AverageFit(Fit):
-    members: tuple[Member, ...] = ()
-
-    def used(self) -> tuple[list[tuple[Plan, Fit, Dynamics]], Floats]:
-        found = [(own.plan, own.fit, own.dynamics) for own in self.members if own.weight and own.dynamics]
-        return found, np.array([own.weight for own in self.members if own.weight])
-
-
-def lifetime_end(plan: Plan, year: int) -> int:
-    """The last year that the life tables of `year` reach."""
-    return year + LAST_AGE - min(plan.study.outputs.ages) if plan.has_life_tables else year
+def simulate(plan: Plan, fit: Fit, dynamics: Dynamics, cached: bool = False) -> Outcome:
+    """Give one population and sex its tables. With `cached`, they are first looked up by content."""
+    key = cached and fingerprint(plan, "simulate", fit.population, fit.sex)
+    if key and (content := cache.recall(key)):
+        log.info("Reusing the cached simulation of %s", fit.subject)
+        return Outcome.from_bytes(content)
+    outcome = _projected(plan, fit, dynamics)
+    if key:
+        cache.remember(key, outcome.to_bytes())
+    return outcome
 
 
 def project_best(plan: Plan, fit: Fit, dynamics: Dynamics, year: int | None = None) -> BestEstimate:
-    """Far enough for cohort values in `year`, by default the last projected one."""
-    return project_until(plan, fit, dynamics, lifetime_end(plan, year or plan.projected_years[-1]))
-
-
-def project_until(plan: Plan, fit: Fit, dynamics: Dynamics, last_year: int) -> BestEstimate:
-    if isinstance(fit, AverageFit):
-        members, weights = fit.used()
-        found = {own[0].model.name: project_until(*own, last_year) for own in members}
-        return mean_estimate(found, weights, fit.jump_off_year)
-    return best_estimate(forecaster_of(fit, dynamics), plan.assumptions(fit.population, fit.sex), last_year)
+    """Make the best estimate far enough for cohort values in `year`, by default the last projected one."""
+    return plan.family.project(plan, fit, dynamics, plan.lifetime_end(year or plan.projected_years[-1]))
 
 
 def project_paths(
@@ -75,52 +53,20 @@ def project_paths(
     sampling: Sampling,
     last_year: int | None = None,
 ) -> Simulation:
-    ends = [plan.projected_years[-1], *(lifetime_end(plan, year) for year in plan.study.outputs.cohort_years)]
-    if isinstance(fit, AverageFit):
-        return _mixture(fit, best, sampling, last_year or max(ends))
-    jump_off = plan.assumptions(fit.population, fit.sex).jump_off
-    sampling = replace(sampling, deaths=_deaths_from_65(plan, fit))
-    return simulate(forecaster_of(fit, dynamics), best, jump_off, sampling, last_year or max(ends))
+    """Simulate paths up to a year, by default as far as the study's outputs need."""
+    ends = [plan.projected_years[-1], *map(plan.lifetime_end, plan.study.outputs.cohort_years)]
+    return plan.family.simulate(plan, fit, dynamics, best, sampling, last_year or max(ends))
 
 
-def _mixture(fit: AverageFit, best: BestEstimate, sampling: Sampling, last_year: int) -> Simulation:
-    (members, weights), paths = fit.used(), {}
-    owners = owners_of(weights, sampling.paths)
-    for number, member in enumerate(members):
-        if count := int((owners == number).sum()):
-            own = replace(sampling, paths=count)
-            if sampling_of(member[0]).uncertainty == "historical":  # it may have no other
-                own = replace(own, uncertainty="historical")
-            paths[number] = project_paths(*member, project_until(*member, last_year), own, last_year).rates
-    return Simulation({}, MixedPaths(best.rates.between(fit.jump_off_year + 1, last_year), paths, owners))
-
-
-def _deaths_from_65(plan: Plan, fit: Fit) -> float:
-    """In the last year that counts, and at 16 ages at least. Rates alone tell no deaths."""
-    window = plan.window
-    if window.basis != "counts":
-        return np.inf
-    deaths = window.values["deaths"][window.sexes.index(fit.sex), window.populations.index(fit.population)]
-    last = np.nan_to_num(deaths[:, fit.surface.years - window.years[0]]) * chance_of_last(
-        fit.information.cells
-    )
-    return max(float(last[fit.ages >= min(65, fit.ages[-1] - 15)].sum()), 1)
-
-
-def sampling_of(plan: Plan) -> Sampling:
-    projection = plan.study.projection
-    return Sampling(projection.paths, projection.seed, projection.uncertainty)
-
-
-def project_member(plan: Plan, fit: Fit, dynamics: Dynamics) -> Outcome:
+def _projected(plan: Plan, fit: Fit, dynamics: Dynamics) -> Outcome:
     best = project_best(plan, fit, dynamics)
     tables = best_estimate_tables(plan, fit, best) | {"indexes": index_table(plan, fit, dynamics, best)}
-    sampling, checks = sampling_of(plan), []
+    sampling, checks = plan.sampling, []
     if sampling.paths:
         simulation = project_paths(plan, fit, dynamics, best, sampling)
         tables["quantiles"], lives = _quantile_table("quantiles", plan, fit, simulation.rates)
         tables["paths"] = path_table(plan, fit, dynamics, best, simulation)
-        checks = [check for key, own in lives.items() for check in check_band(fit, best.rates, *key, own)]
+        checks = [check for key, lived in lives.items() for check in check_band(fit, best.rates, *key, lived)]
         tables["verdict"] = verdict.as_table(checks)
         if sampling.uncertainty == "full":
             simulation = project_paths(plan, fit, dynamics, best, replace(sampling, uncertainty="process"))
@@ -131,7 +77,7 @@ def project_member(plan: Plan, fit: Fit, dynamics: Dynamics) -> Outcome:
 def _quantile_table(
     name: str, plan: Plan, fit: Fit, rates: RatePaths
 ) -> tuple[pa.Table, dict[tuple[int, int], Floats]]:
-    """Also every path's cohort life expectancy by age, in the first year that has them."""
+    """Give the quantiles, and each path's cohort life expectancy by age in the first year that has them."""
     outputs, single = plan.study.outputs, rates.single()
     closing = single.best.closing
     ages, rate_ages = list(outputs.ages), list(outputs.rate_ages)
@@ -151,7 +97,7 @@ def _quantile_table(
         lived, paid = outcomes.cohort_values(single, closing, year, ages, outputs.interest)
         keep("cohort_life_expectancy", year, lived)
         keep("annuity", year, paid)
-        lives = lives or {(age, year): own for age, own in zip(ages, lived, strict=True)}
+        lives = lives or {(age, year): by_path for age, by_path in zip(ages, lived, strict=True)}
     parts = [
         build(
             name,

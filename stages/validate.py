@@ -1,54 +1,48 @@
-"""Check a plan's window of data."""
+"""Check a plan's data against their contracts."""
 
 from dataclasses import replace
 
 from qxflow._errors import DataError
+from qxflow.data_contracts.checkpoint import Evidence, run_contract
 from qxflow.data_contracts.inputs.cells import Dataset
 from qxflow.data_contracts.inputs.findings import Finding, raise_errors
 from qxflow.data_contracts.inputs.plausibility import check_plausibility
 from qxflow.data_contracts.inputs.suite import check_inputs
+from qxflow.data_contracts.inputs.user_suite import check_user_suite
 from qxflow.planning.plan import Plan
 from qxflow.stages.portfolio.national import population_of
 
 
-def _demands(plan: Plan) -> tuple[bool, bool]:
-    """Whether the cells must suit the logit link, and whether they may have gaps."""
-    models = [own.study.model for own in plan.members or [plan]]
-    return any(own.link == "logit" for own in models), all(own.estimator == "bayesian" for own in models)
+def inspect(plan: Plan, dataset: Dataset, quality: dict[str, Evidence] | None) -> list[Finding]:
+    """Give the findings of every check on the window.
 
-
-def contract_of(plan: Plan) -> tuple[str, bool, bool]:
-    """Equal for plans that hold the same cells to the same rules."""
-    return plan.window.digest(), *_demands(plan)
-
-
-def inspect(plan: Plan, dataset: Dataset, plainly: bool = False) -> list[Finding]:
+    With a record of `quality` to add to, the contracts run through Great Expectations.
+    """
     if plan.portfolio:
         population_of(plan, plan.portfolio)
-    logit, gaps_allowed = _demands(plan)
-    return [
-        *check_inputs(plan.window, logit=logit, gaps_allowed=gaps_allowed, plainly=plainly),
-        *check_plausibility(plan.window, dataset, plan.study),
-    ]
+    logit = any(fitted.study.model.link == "logit" for fitted in plan.fitted_plans)
+    gaps_allowed = all(fitted.family.is_sampled for fitted in plan.fitted_plans)
+    findings = check_inputs(plan.window, logit, gaps_allowed, quality)
+    if dataset.user_suite:
+        findings += check_user_suite(*dataset.user_suite, plan.window, quality)
+    return [*findings, *check_plausibility(plan.window, dataset, plan.study)]
 
 
-def validate(plan: Plan, dataset: Dataset, plainly: bool = False) -> Plan:
-    """The plan with its findings. An error stops the run."""
-    findings = inspect(plan, dataset, plainly)
+def validate(plan: Plan, dataset: Dataset, with_evidence: bool = False) -> Plan:
+    """Give the plan with its findings, or raise for the errors among them.
+
+    `with_evidence` runs every contract through Great Expectations, and keeps the suites and their results.
+    """
+    quality: dict[str, Evidence] = {}
+    findings = inspect(plan, dataset, quality if with_evidence else None)
     try:
         raise_errors(findings)
     except DataError as error:
         # Swapped columns break the contract too, and then they are the better lead.
         leads = [f.message for f in findings if not f.passed and f.check == "deaths_exposure_swapped"]
         raise DataError("\n".join([str(error), *leads[:1]])) from None
-    return replace(plan, findings=(*findings, *plan.findings))
-
-
-def inherit_checks(plan: Plan, checked: Plan, dataset: Dataset) -> Plan:
-    """For a window inside one that met the contract. Only the warnings depend on which years are in."""
-    contract = [
-        finding for finding in checked.findings if finding.severity == "error" or finding.check == "gaps"
-    ]
-    return replace(
-        plan, findings=(*contract, *check_plausibility(plan.window, dataset, plan.study), *plan.findings)
-    )
+    for file in dataset.inputs if with_evidence else ():
+        for number, contract in enumerate(file.contracts, start=1):
+            name = f"{file.role}.{number}" if len(file.contracts) > 1 else str(file.role)
+            quality[name], _ = run_contract(name, contract)  # its reader has named the breaches
+    return replace(plan, findings=(*findings, *plan.findings), quality=quality)

@@ -9,14 +9,14 @@ from qxflow._errors import QxflowError, listing
 from qxflow.data_contracts.inputs.cells import Dataset
 from qxflow.data_contracts.inputs.plausibility import PANDEMIC_YEARS
 from qxflow.data_contracts.outputs import verdict
-from qxflow.data_contracts.study import Study, changed
+from qxflow.data_contracts.study import Settings
 from qxflow.data_contracts.study.messages import in_words
-from qxflow.models.declaration import ClosedFormModel, TwoStageModel
 from qxflow.models.remarks import Remark
 from qxflow.planning.make import make_plan
 from qxflow.planning.plan import Plan
+from qxflow.planning.study import Study, changed
 from qxflow.stages.ingest import ingest
-from qxflow.stages.remedy import LONG_TERM, Settings, Trial, find_remedy, trial
+from qxflow.stages.remedy import LONG_TERM, Trial, find_remedy, trial
 from qxflow.stages.validate import validate
 from qxflow.starter.template import study_text
 
@@ -25,13 +25,11 @@ _ALWAYS: Settings = {
     "projection.horizon": 50,
     "projection.paths": 10_000,
     "projection.seed": 1,
-    "projection.jump_off": "adjusted",
-    "projection.uncertainty": "full",
     "outputs.interest": 0.02,
     "review.life_expectancy": 0.3,
     "review.block": True,
 }
-_FOR_A_GROUP: Settings = {"dynamics.stationary": True, "model.weak_deviation": "level"}
+_CHALLENGER = "cohort_fade"
 _MODELS = {
     "lee_carter": "Lee-Carter, the standard model for one population, or for rates without exposures.",
     "li_lee": "Li-Lee, so that the populations share one trend. Each one's deviation from it dies out, and "
@@ -61,13 +59,10 @@ def sound_settings(study: Study, dataset: Dataset) -> tuple[Settings, Plan]:
         del settings["data.newest"]
         plan = make_plan(study, dataset)
     settings["model.name"] = plan.model.name
-    if isinstance(plan.model, TwoStageModel):
-        settings |= _FOR_A_GROUP
-    if isinstance(plan.model, ClosedFormModel):
-        del settings["projection.jump_off"]
-        settings["projection.uncertainty"] = "historical"
-    elif plan.window.basis == "counts" and (plan.window.widths == 1).all():
-        settings["review.challenger"] = "cohort_fade"
+    settings |= plan.family.recommended_settings | plan.family.steady_settings
+    settings = {key: value for key, value in settings.items() if value is not None}
+    if plan.model.name != _CHALLENGER and plan.window.basis == "counts" and (plan.window.widths == 1).all():
+        settings["review.challenger"] = _CHALLENGER
     if plan.window.years[-1] >= PANDEMIC_YEARS[0]:
         with suppress(QxflowError):  # a short window may have too few other years
             shocked = settings | {"data.shock_years": [PANDEMIC_YEARS[0], PANDEMIC_YEARS[-1]]}
@@ -142,7 +137,9 @@ def _choices(plan: Plan) -> list[str]:
     if study.data.shock_years:
         choice = "The pandemic years have weight 0, so that they do not bend the trend."
         if inside := [
-            name for name in plan.targets if any(plan.excess(name, sex) for sex in plan.window.sexes)
+            name
+            for name in plan.targets
+            if any(plan.assumptions[name, sex].excess for sex in plan.window.sexes)
         ]:
             choice += (
                 f" The data of {listing(inside)} end inside them, so that year's excess is kept, and fades."

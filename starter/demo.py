@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from qxflow._errors import StudyError
-from qxflow.data_contracts.study import Study
+from qxflow.planning.study import Study
 from qxflow.sources import synthetic_fund as fund
 from qxflow.sources.synthetic import LATEST_YEAR, write_synthetic_hmd
 from qxflow.stages.ingest import ingest

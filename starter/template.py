@@ -5,8 +5,9 @@ from typing import Any
 
 from qxflow.data_contracts.study.messages import as_toml
 from qxflow.data_contracts.study.resolved import ResolvedStudy
-from qxflow.data_contracts.study.rules import applies, value_at
-from qxflow.models.catalogue import find_model
+from qxflow.data_contracts.study.rules import value_at
+from qxflow.families.registry import family_of
+from qxflow.planning.model_keys import applies
 
 # Each key that a starter study shows, with its comment.
 _COMMENTS = {
@@ -47,12 +48,12 @@ def study_text(study: ResolvedStudy, settings: Mapping[str, Any], heading: str) 
         "choose.",
         f"name = {as_toml(study.name)}  # keep it: a run is compared with the last approved run of this name",
     ]
-    model, by_section = find_model(study.model.name), dict[str, list[str]]()
+    family, by_section = family_of(study.model.name, study.model.estimator), dict[str, list[str]]()
     for key in dict.fromkeys([*_COMMENTS, *settings]):
         (section, name), chosen = key.split("."), settings.get(key)
         shown = value_at(study, key) if chosen is None else chosen
         shown = _EXAMPLES.get(key) if shown is None else shown
-        if shown is not None and applies(key, model, study):
+        if shown is not None and applies(key, family, study):
             comment = f"  # {_COMMENTS[key]}" if _COMMENTS.get(key) else ""
             by_section.setdefault(section, []).append(
                 f"{'# ' if chosen is None else ''}{name} = {as_toml(shown)}{comment}"

@@ -72,6 +72,12 @@ class Attempt:
                 }
         return written
 
+    def write_json(self, place: str, value: object) -> str:
+        """Write a file at this place in the run's folder, and give its hash."""
+        with writing(self.store.path):
+            (self.folder / place).parent.mkdir(exist_ok=True)
+            return write_durably(self.folder / place, f"{json.dumps(value, indent=2)}\n".encode())
+
     def commit(self, manifest: Manifest, report: str) -> StoredRun:
         with writing(self.store.path):
             report_sha256 = write_durably(self.folder / "report.html", report.encode(errors="replace"))

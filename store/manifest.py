@@ -26,6 +26,22 @@ class TableEntry(TypedDict):
     rows: int
 
 
+class ExpectationEntry(TypedDict):
+    type: str
+    description: str
+    severity: str
+    success: bool
+
+
+class QualityEntry(TypedDict):
+    """A suite and its result in the run's `quality/`, with their hashes and a line for each expectation."""
+
+    suite_sha256: str
+    result_sha256: str
+    rows: int
+    expectations: list[ExpectationEntry]
+
+
 class ModelEntry(TypedDict):
     formula: str
     description: str
@@ -81,6 +97,7 @@ class Manifest(Environment, Reproduction):
     finished: NotRequired[str]
     prefect_flow_run_id: NotRequired[str | None]
     tables: NotRequired[dict[str, TableEntry]]
+    quality: NotRequired[dict[str, QualityEntry]]
     report_sha256: NotRequired[str]
     # Links to other runs.
     review: NotRequired[list[str]]
@@ -89,6 +106,20 @@ class Manifest(Environment, Reproduction):
     members: NotRequired[dict[str, str]]
     over: NotRequired[str]
     vary: NotRequired[list[str]]
+
+
+def quality_file(suite: str, part: str) -> str:
+    """Give the place in a run's folder of a suite (`part` "suite") or of its result ("result")."""
+    return f"quality/{suite}.{part}.json"
+
+
+def quality_files(manifest: Manifest) -> dict[str, str]:
+    """Give the hash of each file in a run's `quality/`, by its place in the run's folder."""
+    return {
+        quality_file(suite, part): digest
+        for suite, entry in manifest.get("quality", {}).items()
+        for part, digest in (("suite", entry["suite_sha256"]), ("result", entry["result_sha256"]))
+    }
 
 
 def synthetic_label(manifest: Manifest) -> str:

@@ -10,6 +10,7 @@ from qxflow._errors import StudyError, listing
 from qxflow.store import line_ends
 from qxflow.store.files import sha256_of
 from qxflow.store.ledger import Entry, LedgerError
+from qxflow.store.manifest import quality_files
 from qxflow.store.runs import STORED, Store, Summary
 
 _CONVERTED = "has other line ends"
@@ -169,7 +170,10 @@ def _files_of(
     manifest = json.loads((folder / "manifest.json").read_bytes())
     files[folder / "report.html"] = manifest["report_sha256"]
     files |= {folder / f"{name}.parquet": table["sha256"] for name, table in manifest["tables"].items()}
-    added = sorted(path.name for path in folder.iterdir() if path not in files and not _litter(path))
+    files |= {folder / place: digest for place, digest in quality_files(manifest).items()}
+    known = {*files, *(path.parent for path in files)}
+    others = [path for path in folder.rglob("*") if path.parent in known and path not in known]
+    added = sorted(path.relative_to(folder).as_posix() for path in others if not _litter(path))
     problems += [f"runs/{run['run_id']}/{name} is not part of the run." for name in added]
     input_names |= {entry["sha256"]: entry["name"] for entry in manifest["inputs"]}
     return files | {store.inputs / entry["sha256"]: entry["sha256"] for entry in manifest["inputs"]}

@@ -3,20 +3,20 @@
 import logging
 
 from qxflow.data_contracts.inputs.cells import Dataset
-from qxflow.data_contracts.study import Study
 from qxflow.planning.plan import Plan
+from qxflow.planning.study import Study
 from qxflow.stages import ingest as reading
 from qxflow.stages import validate as checking
 from qxflow.store.attempt import Attempt
 from qxflow.store.record import StoredRun
 from qxflow.tasks.base import stage
-from qxflow.tasks.blocks import load_secret
 
 log = logging.getLogger("qxflow")
 
 
-@stage("ingest")
-def ingest(study: Study, attempt: Attempt) -> Dataset:
+@stage("ingest", retried=True)
+def ingest(study: Study, attempt: Attempt, load_secret: reading.SecretLoader) -> Dataset:
+    """Download and read the study's files, and keep a snapshot of each."""
     log.info("Reading the data")
     dataset = reading.ingest(study, load_secret)
     for file in dataset.inputs:
@@ -24,13 +24,15 @@ def ingest(study: Study, attempt: Attempt) -> Dataset:
     return dataset
 
 
-@stage("ingest")
+@stage("ingest", retried=True)
 def ingest_snapshots(study: Study, run: StoredRun) -> Dataset:
+    """Read the snapshots of a stored run."""
     log.info("Reading the snapshots of run %s", run.id)
     return reading.ingest_snapshots(study, run)
 
 
 @stage("validate")
 def validate(plan: Plan, dataset: Dataset) -> Plan:
+    """Run the suites of the inputs, and give the plan with its findings and their evidence."""
     log.info("Checking the data")
-    return checking.validate(plan, dataset)
+    return checking.validate(plan, dataset, with_evidence=True)

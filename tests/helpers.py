@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import qxflow
-from qxflow.data_contracts.study import changed
 from qxflow.planning.make import make_plan
+from qxflow.planning.study import changed
 from qxflow.stages import pipeline
 from qxflow.stages.analyses.backtest import assemble_backtest, run_fold
 from qxflow.stages.analyses.bridge import between

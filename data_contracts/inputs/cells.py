@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from qxflow._errors import spans
+from qxflow.data_contracts.expectations import Contract
 from qxflow.data_contracts.inputs.control_totals import ControlTotals
 from qxflow.data_contracts.inputs.findings import Finding
 from qxflow.data_contracts.inputs.portfolio import Portfolio
@@ -70,6 +71,8 @@ class Input:
     grouped: bytes | None = None
     original_sha256: str | None = None
     control_totals: tuple[ControlTotals, ...] = ()
+    # Those that its reader applied. They stay in memory.
+    contracts: tuple[Contract, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -82,6 +85,8 @@ class Dataset:
     # By sex, in log rates at the ages 0 to 120.
     excess: Mapping[str, Floats] | None = None
     portfolio: Portfolio | None = None
+    # The name and the text of the file in data.expectations.
+    user_suite: tuple[str, str] | None = None
 
     @property
     def populations(self) -> list[str]:

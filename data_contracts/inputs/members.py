@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qxflow.data_contracts.expectations import Rule, never
+from qxflow.data_contracts.expectations import Between, Rule, never
 from qxflow.data_contracts.inputs.findings import Finding
 from qxflow.data_contracts.inputs.rules import judge
 from qxflow.data_contracts.limits import OLDEST_AGE
@@ -23,7 +23,7 @@ _GONE = (
 def _between(role: str, low: float, high: float, example: str = "") -> Rule:
     expectation = f"Each member's {role.replace('_', ' ')} is between {low:g} and {high:g}."
     failure = f"it is not between {low:g} and {high:g}{example}. Correct it."
-    return Rule(f"member_{role}", role, (low, high), expectation, failure)
+    return Rule(f"member_{role}", role, Between(low, high), expectation, failure)
 
 
 # A measure's name starts with the role of the column that its message names.
@@ -160,4 +160,4 @@ def check_members(
         failure = rule.failure.format(for_life=for_life()) if "{" in rule.failure else rule.failure
         return f"{place(rows, rule.column.partition(':')[0])}: {failure}"
 
-    return judge(MEMBER_RULES, measures, describe)
+    return judge(MEMBER_RULES, measures, describe, personal=True)

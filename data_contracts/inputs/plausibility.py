@@ -160,7 +160,7 @@ def _complete_years(window: Window, incomplete: Flags) -> dict[str, Any]:
 
 def _shock_remedy(study: ScopedStudy, settings: dict[str, Any]) -> str:
     # Or the next run trades the shock for a deviation that explodes, or that has no optimum.
-    if study.model.name == "li_lee" and not study.dynamics.stationary and study.dynamics.deviation == "AR1.1":
+    if not study.dynamics.stationary and study.dynamics.deviation == "AR1.1":
         settings |= {"dynamics.stationary": True, "model.weak_deviation": "level"}
     return f"To leave it out, {in_words(settings)}."
 

@@ -1,7 +1,7 @@
 """A portfolio as read, each part with the settings that go with it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from datetime import date
 from typing import Any, Self
 
@@ -135,5 +135,3 @@ class Portfolio:
     experience: Experience | None = None
     members: Members | None = None
     terms: Terms | None = None
-    # The hash of each file, by its study key.
-    digests: Mapping[str, str] = field(default_factory=dict)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from qxflow._errors import listing
-from qxflow.data_contracts.expectations import Rule
+from qxflow.data_contracts.expectations import Between, Never, Rule
 from qxflow.data_contracts.inputs.findings import Finding
 from qxflow.data_contracts.inputs.rules import Measures, judge
 from qxflow.models.arrays import Ints
@@ -16,28 +16,28 @@ RECORD_ERRORS = (
     Rule(
         "dates_in_order",
         "length",
-        (0, 1e9),
+        Between(0, 1e9),
         "No record ends before it starts.",
         f"end before they start. {_CORRECT}",
     ),
     Rule(
         "born_before_entry",
         "entry_age",
-        (0, 1e9),
+        Between(0, 1e9),
         "Every life is born before it enters.",
         f"enter before they are born. {_CORRECT}",
     ),
     Rule(
         "possible_ages",
         "exit_age",
-        (-1e9, _OLDEST),
+        Between(-1e9, _OLDEST),
         f"No life is older than {_OLDEST}.",
         f"have an impossible age, above {_OLDEST}. Check the birth date, and for an unreported death.",
     ),
     Rule(
         "deaths_dated",
         "undated",
-        (0, 0),
+        Never(),
         "Every death has a date.",
         "are deaths or other exits without a date. Fill it in.",
     ),
@@ -46,14 +46,14 @@ RECORD_DOUBTS = (
     Rule(
         "unusual_ages",
         "unusual",
-        (0, 0),
+        Never(),
         "No life enters at an age far from the others'.",
         "enter at an age far from all the others'. Check them; they were kept.",
     ),
     Rule(
         "overlapping_spells",
         "overlapping",
-        (0, 0),
+        Never(),
         "No id has overlapping spells.",
         (
             "overlap an earlier spell of the same id, so that life counts more than once. Merge them, "
@@ -63,7 +63,7 @@ RECORD_DOUBTS = (
     Rule(
         "repeated_lives",
         "repeated",
-        (0, 0),
+        Never(),
         "No record repeats another.",
         (
             "repeat an earlier record in all but its id. If they are the same lives, intervals are too "
@@ -73,8 +73,8 @@ RECORD_DOUBTS = (
 )
 
 
-def check_records(name: str, measures: Measures, lines: Ints, quickly: bool = False) -> list[Finding]:
-    """Raises for the errors. `quickly` applies the rules without loading Great Expectations."""
+def check_records(name: str, measures: Measures, lines: Ints) -> list[Finding]:
+    """Give the findings on the measures of some records, and raise for the errors."""
 
     def describe(rule: Rule, rows: Ints) -> str:
         return (
@@ -82,4 +82,4 @@ def check_records(name: str, measures: Measures, lines: Ints, quickly: bool = Fa
         )
 
     doubts = [replace(rule, severity="warning") for rule in RECORD_DOUBTS]
-    return judge([*RECORD_ERRORS, *doubts], measures, describe, quickly)
+    return judge([*RECORD_ERRORS, *doubts], measures, describe, personal=True)

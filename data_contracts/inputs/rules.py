@@ -1,31 +1,39 @@
 """Turn a contract's rules, held against measures of an input, into findings."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
-import pandas as pd
 
 from qxflow._errors import DataError
-from qxflow.data_contracts.expectations import Rule, failures
+from qxflow.data_contracts.expectations import Contract, Rule
 from qxflow.data_contracts.inputs.findings import Finding
 from qxflow.models.arrays import Ints
 
 Measures = Mapping[str, np.ndarray]
+_collected: ContextVar[list[Contract] | None] = ContextVar("contracts", default=None)
+
+
+@contextmanager
+def collecting_contracts() -> Iterator[list[Contract]]:
+    """Collect the contracts that a reader applies, so that a run can put them through a checkpoint."""
+    token = _collected.set(contracts := list[Contract]())
+    try:
+        yield contracts
+    finally:
+        _collected.reset(token)
 
 
 def judge(
-    rules: Sequence[Rule], measures: Measures, describe: Callable[[Rule, Ints], str], quickly: bool = True
+    rules: Sequence[Rule], measures: Measures, describe: Callable[[Rule, Ints], str], personal: bool = False
 ) -> list[Finding]:
-    """A finding for each rule that has its measure. A broken rule of severity "error" raises.
+    """Give a finding for each rule that has its measure, and raise for the broken ones that are errors.
 
-    `describe` words a failure from its rows. `quickly` applies the rules without loading Great Expectations.
+    `describe` words a failure from its rows. `personal` measures are of single people.
     """
     rules = [rule for rule in rules if rule.column in measures]
-    if quickly:
-        broken = {rule: _outside(measures[rule.column], rule) for rule in rules}
-    else:
-        frame = pd.DataFrame({name: values.astype(float) for name, values in measures.items()})
-        broken = {rule: np.array(rows, dtype=np.int64) for rule, rows in failures(frame, rules).items()}
+    contract = Contract(rules, {rule.column: measures[rule.column] for rule in rules}, personal)
     findings = [
         Finding(
             rule.check,
@@ -34,13 +42,10 @@ def judge(
             describe(rule, rows) if len(rows) else rule.expectation,
             n_cells=len(rows),
         )
-        for rule, rows in broken.items()
+        for rule, rows in contract.breaches().items()
     ]
     if errors := [found.message for found in findings if found.severity == "error" and not found.passed]:
         raise DataError("\n".join(errors))
+    if (collected := _collected.get()) is not None:
+        collected.append(contract)
     return findings
-
-
-def _outside(values: np.ndarray, rule: Rule) -> Ints:
-    assert rule.bounds
-    return np.flatnonzero((values < rule.bounds[0]) | (values > rule.bounds[1]))

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from qxflow._errors import listing, spans
-from qxflow.data_contracts.expectations import Rule, never
+from qxflow.data_contracts.expectations import Between, Rule, never
 from qxflow.data_contracts.inputs.findings import Finding
 from qxflow.data_contracts.inputs.rules import Measures, judge
 from qxflow.models.arrays import Flags, Floats, Ints
@@ -15,7 +15,7 @@ _NO_Q = "Check that it holds q, not survivors or chances of surviving, and check
 _PROBABILITIES = Rule(
     "table_probabilities",
     "qx",
-    (0, 1),
+    Between(0, 1),
     "Every q is between 0 and 1.",
     "q is outside 0 to 1 at age {ages}. {advice}",
 )
@@ -28,7 +28,7 @@ TABLE_RULES = (
     Rule(
         "table_life_expectancy",
         "expectancy",
-        (2, 42),
+        Between(2, 42),
         "The table gives a possible life expectancy.",
         f"it gives a life expectancy at 65 of {{value:.1f}} years, which no population has. {_NO_Q}",
     ),
@@ -45,7 +45,7 @@ TABLE_RULES = (
     Rule(
         "table_usual_life_expectancy",
         "any_expectancy",
-        (5, 35),
+        Between(5, 35),
         "The table gives a life expectancy at 65 between 5 and 35 years.",
         "it gives a life expectancy at 65 of {value:.1f} years. Check that this is meant.",
         "warning",
@@ -78,11 +78,17 @@ SCALE_RULES = (
     ),
 )
 CURVE_RULES = (
-    Rule("curve_terms", "term", (0, 200), "Every term is in years.", "it is no term in years. Correct it."),
+    Rule(
+        "curve_terms",
+        "term",
+        Between(0, 200),
+        "Every term is in years.",
+        "it is no term in years. Correct it.",
+    ),
     Rule(
         "curve_rates",
         "spot",
-        (-0.25, 0.25),
+        Between(-0.25, 0.25),
         "Every spot rate is between -25% and 25%.",
         "it is no yearly rate, of which 0.03 is 3%. {advice}",
     ),

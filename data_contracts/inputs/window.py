@@ -46,6 +46,10 @@ class Window:
         ends = (int(self.years[own][-1]) for own in self.needed[0, :, 0])
         return dict(zip(self.populations, ends, strict=True))
 
+    def place_of(self, population: str, sex: str) -> tuple[int, int]:
+        """Give the index of one population and sex in the window's arrays."""
+        return self.sexes.index(sex), self.populations.index(population)
+
     @cached_property
     def outlying(self) -> Floats:
         """By what factor each cell lies beyond its neighbours."""

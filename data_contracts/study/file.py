@@ -79,7 +79,7 @@ def _paths(settings: dict[str, Any]) -> list[tuple[dict[str, Any], str]]:
             places.append((source, "path"))
     if isinstance(projection, dict) and re.search(r"[./\\]", str(projection.get("jump_off", ""))):
         places.append((projection, "jump_off"))
-    places.append((settings.get("review"), "signers"))
+    places += [(settings.get("review"), "signers"), (settings.get("data"), "expectations")]
     for key in FILE_KEYS:
         *sections, name = key.split(".")
         table: Any = settings

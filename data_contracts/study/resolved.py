@@ -2,13 +2,14 @@
 
 from typing import Literal, TypeVar
 
-from qxflow.data_contracts.study import Study, settings_of
+from qxflow.data_contracts.study import settings_of
 from qxflow.data_contracts.study.sections import (
     DataSection,
     Estimator,
     ModelSection,
     OutputsSection,
     ProjectionSection,
+    Sections,
     Sex,
 )
 
@@ -38,7 +39,7 @@ class ResolvedOutputs(OutputsSection):
     cohort_years: tuple[int, ...]
 
 
-class ScopedStudy(Study):
+class ScopedStudy(Sections):
     """Enough to cut the window of data, on which the defaults of the outputs depend."""
 
     data: ResolvedData
@@ -72,5 +73,5 @@ class ResolvedStudy(ScopedStudy):
 Filled = TypeVar("Filled", bound=ScopedStudy)
 
 
-def narrowed(study: Study, kind: type[Filled]) -> Filled:
+def narrowed(study: Sections, kind: type[Filled]) -> Filled:
     return kind.model_validate(settings_of(study))

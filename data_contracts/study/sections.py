@@ -129,6 +129,7 @@ class DataSection(Section):
     newest: bool | None = None
     exclude: Many[Exclusion] | None = None
     synthetic: bool | None = None
+    expectations: Text | None = None
 
     @property
     def shocks(self) -> list[tuple[int, int]]:

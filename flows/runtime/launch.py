@@ -8,8 +8,8 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from qxflow._errors import QxflowError
-from qxflow.flows.recording import recorded, result_of
 from qxflow.flows.runtime.cluster import require_dask, task_runner
+from qxflow.flows.runtime.recording import recorded, result_of
 from qxflow.flows.runtime.server import answers, configured_url, prefect_server
 from qxflow.store.attempt import CancelledError
 from qxflow.store.runs import STORED, Store
@@ -21,21 +21,18 @@ _RECORDING_SECONDS = 30
 def launch(
     flow_name: str, store: Store, name: str, kind: str, dask: str | None, **parameters: Any
 ) -> dict[str, Any]:
-    """`flow_name` is a module of `qxflow.flows` and the flow in it."""
+    """Run the flow of that name, and give its result."""
     if dask:
         require_dask(dask, private_server=not configured_url())
-    module = f"qxflow.flows.{flow_name}"
     with (
         recorded(store, name, kind) as attempt,
-        prefect_server(lambda: _warm_up(module)) as private,
+        prefect_server(lambda: _warm_up(flow_name)) as private,
         quiet_console(),
     ):
         with suppress(Exception):  # tidying must not stop a run
             _close_dead_flow_runs(store)
         options = {"task_runner": task_runner(dask)} if dask else {}
-        flow = getattr(importlib.import_module(module), flow_name).with_options(
-            flow_run_name=attempt.id, **options
-        )
+        flow = flow_named(flow_name).with_options(flow_run_name=attempt.id, **options)
         result = None
         try:
             result = flow(store=str(store.path), **parameters)
@@ -59,35 +56,41 @@ def launch(
             )
             return stored | {"warnings": [lost, *stored["warnings"]]}
         finally:
-            with suppress(Exception):  # it uses Prefect's internals, and the run may be stored already
+            with suppress(Exception):  # the run may be stored already
                 _flush(attempt.id, private, alive=bool(result) or answers())
 
 
-def _warm_up(module: str) -> None:
-    for name in (module, "great_expectations"):
-        importlib.import_module(name)
+def flow_named(name: str) -> Any:
+    """Import the flow of that name, from the module of that name in `qxflow.flows`."""
+    return getattr(importlib.import_module(f"qxflow.flows.{name}"), name)
+
+
+def _warm_up(flow_name: str) -> None:
+    flow_named(flow_name)
+    importlib.import_module("qxflow.data_contracts.checkpoint").great_expectations()
     importlib.import_module("qxflow.reports.page").plotly_script()
 
 
 @contextmanager
 def quiet_console() -> Iterator[None]:
     """Prefect's messages and tracebacks still go to its server, and stay off the terminal."""
-    with suppress(ImportError):
-        from prefect.logging.configuration import setup_logging
+    from prefect.logging.configuration import setup_logging
+    from prefect.logging.handlers import PrefectConsoleHandler
 
-        setup_logging()
-    handlers = {*logging.getLogger().handlers, *logging.getLogger("prefect._internal").handlers}
-    own = [handler for handler in handlers if type(handler).__module__.startswith("prefect")]
+    setup_logging()
+    loggers = [logging.root, *logging.root.manager.loggerDict.values()]
+    handlers = {handler for logger in loggers for handler in getattr(logger, "handlers", ())}
+    consoles = [handler for handler in handlers if isinstance(handler, PrefectConsoleHandler)]
 
     def nothing(_: logging.LogRecord) -> bool:
         return False
 
-    for handler in own:
+    for handler in consoles:
         handler.addFilter(nothing)
     try:
         yield
     finally:
-        for handler in own:
+        for handler in consoles:
             handler.removeFilter(nothing)
 
 
@@ -122,15 +125,13 @@ def _confirm_cancelled(run_id: str) -> None:
 def _flush(run_id: str, private: bool, alive: bool) -> None:
     """Send what is queued. A private server must also have written it before it is stopped."""
     from prefect.client.orchestration import get_client
-    from prefect.events.worker import EventsWorker
-    from prefect.logging.handlers import APILogWorker
+    from prefect.logging.handlers import APILogHandler
 
-    from qxflow.flows.wiring import ENDED
+    from qxflow.flows.runtime.watch import ENDED
 
     expected = ENDED.pop(run_id, 0)
-    for worker in (EventsWorker, APILogWorker):
-        with suppress(Exception):
-            worker.drain_all(timeout=_RECORDING_SECONDS if alive else 0.1)
+    if alive:
+        APILogHandler().flush()
     if not (private and alive):
         return
     deadline = time.monotonic() + _RECORDING_SECONDS

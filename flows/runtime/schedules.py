@@ -1,9 +1,8 @@
 """Keep a schedule's promise across restarts, and take over those in the user's own Prefect database."""
 
 import asyncio
-import json
+import hashlib
 import logging
-import sqlite3
 from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Any
@@ -11,37 +10,53 @@ from uuid import UUID
 
 from prefect.client.orchestration import SyncPrefectClient
 from prefect.client.schemas.actions import DeploymentScheduleCreate
-from prefect.client.schemas.filters import FlowRunFilter
+from prefect.client.schemas.filters import FlowFilter, FlowRunFilter
+from prefect.client.schemas.objects import FlowRun
 from prefect.client.schemas.responses import DeploymentResponse
+from prefect.client.schemas.sorting import FlowRunSort
 from prefect.exceptions import ObjectNotFound
 from prefect.server.schemas.schedules import CronSchedule
 
-from qxflow.flows.annual_update import annual_update
-from qxflow.flows.runtime.server import private_home
-from qxflow.tasks.user_database import copy_of_database
+from qxflow._errors import QxflowError
+from qxflow.flows.runtime.launch import flow_named
+from qxflow.flows.runtime.server import private_home, user_database
+from qxflow.flows.runtime.user_database import client_on_a_copy
 
 log = logging.getLogger("qxflow")
 _ENDED = ("COMPLETED", "FAILED", "CANCELLED")
 
 
+def _flow() -> Any:
+    return flow_named("annual_update")
+
+
 def deployment_named(client: SyncPrefectClient, name: str) -> DeploymentResponse | None:
     with suppress(ObjectNotFound):
-        return client.read_deployment_by_name(f"{annual_update.name}/{name}")
+        return client.read_deployment_by_name(f"{_flow().name}/{name}")
     return None
 
 
 def crons_of(deployment: DeploymentResponse) -> list[dict[str, Any]]:
-    active = [one.schedule.model_dump() for one in deployment.schedules if one.active]
-    return [] if deployment.paused else [one for one in active if "cron" in one]
+    active = [entry.schedule.model_dump() for entry in deployment.schedules if entry.active]
+    return [] if deployment.paused else [schedule for schedule in active if "cron" in schedule]
+
+
+def _runs_of(client: SyncPrefectClient, deployment: DeploymentResponse) -> list[FlowRun]:
+    of_deployment = FlowRunFilter.model_validate({"deployment_id": {"any_": [deployment.id]}})
+    return client.read_flow_runs(flow_run_filter=of_deployment, sort=FlowRunSort.EXPECTED_START_TIME_DESC)
+
+
+def _last_start(deployment: DeploymentResponse, runs: list[FlowRun]) -> datetime:
+    """Give the time when its last finished run started, or else when it was made."""
+    ended = [run for run in runs if run.state_type and run.state_type.value in _ENDED]
+    return max(
+        [deployment.created or datetime.now(UTC), *(run.start_time for run in ended if run.start_time)]
+    )
 
 
 def make_up(client: SyncPrefectClient, deployment: DeploymentResponse) -> None:
     """One run stands in for all that fell due since the last. Call it before the deployment is saved anew."""
-    own = FlowRunFilter.model_validate({"deployment_id": {"any_": [deployment.id]}})
-    runs, now = client.read_flow_runs(flow_run_filter=own, sort="EXPECTED_START_TIME_DESC"), datetime.now(UTC)  # type: ignore[arg-type]
-    ended = [
-        run.start_time for run in runs if run.start_time and run.state_type and run.state_type.value in _ENDED
-    ]
+    runs, now = _runs_of(client, deployment), datetime.now(UTC)
     overdue = [
         run
         for run in runs
@@ -51,7 +66,7 @@ def make_up(client: SyncPrefectClient, deployment: DeploymentResponse) -> None:
         if run.auto_scheduled:
             client.delete_flow_run(run.id)
     if all(run.auto_scheduled for run in overdue):
-        since = max([deployment.created or now, *ended])
+        since = _last_start(deployment, runs)
         _run_if_due(client, deployment.id, crons_of(deployment), since, due=bool(overdue))
 
 
@@ -71,41 +86,44 @@ def _run_if_due(
 
 
 def carry_over(client: SyncPrefectClient) -> None:
-    """`serve` once kept its deployments in the user's database. Each is copied once, so it can be deleted."""
-    marks = private_home() / "carried-over"
+    """Copy the deployments that `serve` once kept in the user's database. Each database is asked once."""
+    marks, database = private_home() / "carried-over", user_database()
     marks.mkdir(exist_ok=True)
-    for saved, schedules, since in _served_before():
-        if not (mark := marks / str(UUID(saved["id"]))).exists() and not deployment_named(
-            client, saved["name"]
-        ):
-            deployment = client.create_deployment(
-                client.create_flow(annual_update),
-                saved["name"],
-                schedules=[DeploymentScheduleCreate(schedule=one) for one in schedules],
-                parameters=json.loads(saved["parameters"]),
-                entrypoint=saved["entrypoint"],
-                parameter_openapi_schema=json.loads(saved["parameter_openapi_schema"]),
-                paused=bool(saved["paused"]),
-            )
-            log.warning("The schedule of %s was carried over from your own Prefect database.", saved["name"])
-            _run_if_due(
-                client, deployment, [one for one in schedules if "cron" in one and not saved["paused"]], since
-            )
-        mark.touch()
+    if not database or (asked := marks / hashlib.sha256(bytes(database)).hexdigest()).exists():
+        return
+    try:
+        with client_on_a_copy() as theirs:
+            for saved in _served(theirs) if theirs else ():
+                # An earlier version marked each one that it had copied, so that it could be deleted.
+                if (
+                    theirs
+                    and not (marks / str(saved.id)).exists()
+                    and not deployment_named(client, saved.name)
+                ):
+                    _copy(saved, _last_start(saved, _runs_of(theirs, saved)), client)
+    except QxflowError as error:
+        log.warning("No schedule was looked for in your own Prefect database. %s", error)
+        return
+    asked.touch()
 
 
-def _served_before() -> list[tuple[sqlite3.Row, list[Any], datetime]]:
-    """Each deployment that has no worker, its schedules, and when it was made or last ran."""
-    deployments = (
-        "select deployment.* from deployment join flow on flow.id = flow_id "
-        "where flow.name = ? and work_queue_id is null"
+def _served(client: SyncPrefectClient) -> list[DeploymentResponse]:
+    """List the annual updates that have no worker."""
+    of_flow = FlowFilter.model_validate({"name": {"any_": [_flow().name]}})
+    return [saved for saved in client.read_deployments(flow_filter=of_flow) if not saved.work_queue_id]
+
+
+def _copy(saved: DeploymentResponse, since: datetime, client: SyncPrefectClient) -> None:
+    deployment = client.create_deployment(
+        client.create_flow(_flow()),
+        saved.name,
+        schedules=[
+            DeploymentScheduleCreate(schedule=entry.schedule) for entry in saved.schedules if entry.active
+        ],
+        parameters=saved.parameters,
+        entrypoint=saved.entrypoint,
+        parameter_openapi_schema=saved.parameter_openapi_schema,
+        paused=saved.paused,
     )
-    schedules = "select schedule from deployment_schedule where deployment_id = ? and active"
-    last = f"select max(start_time) from flow_run where deployment_id = ? and state_type in {_ENDED}"
-    found = []
-    with copy_of_database() as database, suppress(sqlite3.Error):
-        for saved in database.execute(deployments, [annual_update.name]).fetchall():
-            own = [json.loads(text) for (text,) in database.execute(schedules, [saved["id"]])]
-            since = database.execute(last, [saved["id"]]).fetchone()[0] or saved["created"]
-            found.append((saved, own, datetime.fromisoformat(since).replace(tzinfo=UTC)))
-    return found
+    log.warning("The schedule of %s was carried over from your own Prefect database.", saved.name)
+    _run_if_due(client, deployment, crons_of(saved), since)

@@ -10,8 +10,9 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from qxflow._errors import StudyError
-from qxflow.data_contracts.study import Study
+from qxflow.flows.runtime.launch import flow_named
 from qxflow.flows.runtime.server import PASSWORD_VARIABLES, Door, new_password, prefect_server
+from qxflow.planning.study import Study
 from qxflow.store.runs import Store
 
 log = logging.getLogger("qxflow")
@@ -46,9 +47,8 @@ def serve(
         _check_schedule(cron, timezone)
     name = re.sub(r"[^\w.-]+", "-", study.name).strip("-") or "study"
     with _opened(port, say):
-        from qxflow.flows.annual_update import annual_update
         from qxflow.flows.runtime import schedules
-        from qxflow.tasks.blocks import load_notifier
+        from qxflow.flows.runtime.blocks import load_notifier
 
         if study.review.notify:  # better to fail now, while somebody is watching
             load_notifier(study.review.notify)
@@ -60,7 +60,7 @@ def serve(
             if saved:
                 schedules.make_up(client, saved)
         log.warning("Serving %s on %s.", study.name, " and ".join(repr(one["cron"]) for one in crons))
-        annual_update.serve(
+        flow_named("annual_update").serve(
             name=name,
             schedules=[Cron(one["cron"], timezone=timezone or one.get("timezone")) for one in crons],
             parameters={"study": str(path.resolve()), "store": str(store.path), **parameters},

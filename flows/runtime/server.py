@@ -31,6 +31,8 @@ _SERVER_SETTINGS = {
     "PREFECT_SERVER_DATABASE_TIMEOUT": "60",
 }
 PASSWORD_VARIABLES = ("PREFECT_SERVER_API_AUTH_STRING", "PREFECT_API_AUTH_STRING")
+# Keeps the way to the user's database for a run, and its processes, while Prefect's home is the private one.
+_USER_DATABASE = "QXFLOW_USER_PREFECT_DATABASE"
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,17 @@ def private_home() -> Path:
     chosen = os.environ.get("QXFLOW_HOME", "")
     require_local(chosen, "QXFLOW_HOME")
     return (Path(chosen).expanduser().absolute() if chosen else user_data_path("qxflow", False)) / "prefect"
+
+
+def user_database() -> Path | None:
+    """Find the user's own Prefect database, if it is an SQLite file."""
+    if (path := os.environ.get(_USER_DATABASE)) is None:
+        from prefect.settings import get_current_settings
+
+        url = get_current_settings().server.database.connection_url
+        scheme, _, rest = (url.get_secret_value() if url else "").partition(":///")
+        path = rest.partition("?")[0] if scheme.startswith("sqlite") else ""
+    return Path(path) if Path(path).is_file() else None
 
 
 def new_password() -> str:
@@ -84,16 +97,25 @@ def prefect_server(
         if not url:
             log.info("Starting a private Prefect server")
             password = door.password if door else new_password()
-            process, errors = stack.enter_context(_private_process(door, password))
-        meanwhile()
+            process, errors = stack.enter_context(server_process(private_home(), door, password, {}))
         from prefect.settings import temporary_settings
 
+        # In a terminal, Prefect notes its usage in its home, whatever DO_NOT_TRACK says.
+        stack.enter_context(environment_with({_USER_DATABASE: str(user_database() or "")}))
+        home: dict[Any, Any] = {"PREFECT_HOME": private_home()}
+        stack.enter_context(temporary_settings(home))
+        meanwhile()
         if not url:
+            advice = (
+                f"Check that its port is free, and that you can write to {private_home()}, or set "
+                "QXFLOW_HOME to a new folder."
+            )
             # In a scheduled run's own process the environment wins over the settings.
-            login = {"PREFECT_API_URL": _await_start(process, errors), "PREFECT_API_AUTH_STRING": password}
-            login["PREFECT_LOCAL_STORAGE_PATH"] = str(
-                private_home() / "storage"
-            )  # where it keeps a flow's error
+            login = {
+                "PREFECT_API_URL": await_start(process, errors, advice),
+                "PREFECT_API_AUTH_STRING": password,
+            }
+            login["PREFECT_LOCAL_STORAGE_PATH"] = str(private_home() / "storage")  # for a flow's error
             stack.enter_context(environment_with(login if door else {}))
             settings |= login | {
                 "PREFECT_CLIENT_MAX_RETRIES": os.environ.get("PREFECT_CLIENT_MAX_RETRIES", 2)
@@ -139,7 +161,7 @@ def _server_environment(home: Path, door: Door | None, password: str) -> dict[st
     }
     # Only the UI needs the block types. Prefect would record their registration even where it is skipped.
     blocks = ("PREFECT_API_BLOCKS_REGISTER_ON_START", "PREFECT_MEMOIZE_BLOCK_AUTO_REGISTRATION")
-    own = {
+    private = {
         "PREFECT_HOME": str(home),
         "PREFECT_SERVER_API_AUTH_STRING": password,
         "PREFECT_API_AUTH_STRING": password,
@@ -147,12 +169,14 @@ def _server_environment(home: Path, door: Door | None, password: str) -> dict[st
         "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
         "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
     }
-    return _SERVER_SETTINGS | passed | own | dict.fromkeys(blocks, str(bool(door)))
+    return _SERVER_SETTINGS | passed | private | dict.fromkeys(blocks, str(bool(door)))
 
 
 @contextmanager
-def _private_process(door: Door | None, password: str) -> Iterator[tuple[subprocess.Popen, IO[bytes]]]:
-    home = private_home()
+def server_process(
+    home: Path, door: Door | None, password: str, variables: dict[str, str]
+) -> Iterator[tuple[subprocess.Popen, IO[bytes]]]:
+    """Start a server on the database in `home`, and yield its process and the file of its errors."""
     try:
         home.mkdir(parents=True, exist_ok=True, mode=0o700)
     except OSError as error:
@@ -166,7 +190,7 @@ def _private_process(door: Door | None, password: str) -> Iterator[tuple[subproc
         options["creationflags"] = subprocess.CREATE_NEW_PROCESS_GROUP | subprocess.CREATE_NO_WINDOW
     else:
         options["start_new_session"] = True
-    environment = _server_environment(home, door, password)
+    environment = _server_environment(home, door, password) | variables
     with (
         tempfile.TemporaryFile() as errors,
         subprocess.Popen(
@@ -180,7 +204,8 @@ def _private_process(door: Door | None, password: str) -> Iterator[tuple[subproc
             process.wait()
 
 
-def _await_start(process: subprocess.Popen, errors: IO[bytes]) -> str:
+def await_start(process: subprocess.Popen, errors: IO[bytes], advice: str) -> str:
+    """Give the address of a server's API once it answers, or raise with this advice."""
     import httpx
 
     assert process.stdout
@@ -195,7 +220,4 @@ def _await_start(process: subprocess.Popen, errors: IO[bytes]) -> str:
     lines = [line for line in errors.read().decode(errors="replace").splitlines() if "Error" in line] or [
         "no message"
     ]
-    raise QxflowError(
-        f"The private Prefect server did not start: {lines[-1].strip()}. Check that its port is free, and "
-        f"that you can write to {private_home()}, or set QXFLOW_HOME to a new folder."
-    )
+    raise QxflowError(f"The private Prefect server did not start: {lines[-1].strip()}. {advice}")

@@ -16,7 +16,7 @@ from qxflow.models.dynamics.regression import TOLERANCE, estimate_regressions
 from qxflow.models.dynamics.series import Series, prepare, series_name
 from qxflow.models.dynamics.vari import estimate_vari
 from qxflow.models.fit import Fit, Index
-from qxflow.models.information import FAINT
+from qxflow.models.information import last_believed
 from qxflow.models.process import Process
 from qxflow.models.remarks import Remark, note
 
@@ -148,7 +148,7 @@ def _process(fit: Fit, index: Index, options: DynamicsOptions, remarks: list[Rem
     if process.family != "auto":
         return process
     series, _ = _prepared(index, fit.sex, complete([index])[0].values, options)
-    series = series.until(int(index.labels[index.reach >= FAINT][-1]))
+    series = series.until(last_believed(index.labels, index.reach))
     _require_length([(series, process)], fit.population)
     process = choose_arima(series.values, stationary=options.stationary and index.role == "deviation")
     remarks.append(note(f"auto chose {process} for {series.name}.", series.owner))

@@ -11,7 +11,7 @@ import numpy as np
 from qxflow.models.arrays import Floats
 from qxflow.models.declaration import Model, Term, parameter_axes
 from qxflow.models.fit import Fit, Index, Parameter
-from qxflow.models.information import FAINT
+from qxflow.models.information import last_believed
 from qxflow.models.remarks import Remark
 from qxflow.models.surface import Surface
 
@@ -79,9 +79,7 @@ def against_last_year(surface: Surface) -> tuple[Surface, Floats, tuple[Remark, 
     texts = [text] if dropped else []
     weights = later.weights * surface.weights[..., :-1] * usable
     shares = np.minimum(surface.presence[..., 1:], surface.presence[..., :-1])
-    end, last = (
-        later.years[(own >= FAINT).any(axis=(0, 1))].max(initial=0) for own in (shares, later.presence)
-    )
+    end, last = (last_believed(later.years, weight) for weight in (shares, later.presence))
     if end < last:
         texts.append(
             f"{last} follows a year of weight 0, so it has no crude improvement, and the projection starts "

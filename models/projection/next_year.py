@@ -54,7 +54,8 @@ def refits(
 
     A two-stage model also takes the group's surface and its deaths in the same samples.
     """
-    if group and isinstance(model, TwoStageModel):
+    if group:
+        assert isinstance(model, TwoStageModel)
         return _two_stage_refits(model, fit, clip, deaths, group, samples)
     solved = solve(model, _with_year(fit.surface, deaths.mean(axis=0)), clip)
     return (refit for some in _batches(samples) for refit in _refit(solved, fit, deaths[some]))

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from qxflow.reports.common import family_of_run
 from qxflow.reports.document import Block, Section, Text, model_title
 from qxflow.store.record import Record
 
@@ -18,36 +19,6 @@ _PROCESSES = {
     "AR": "ARp.j is an autoregression on p past years, with an intercept if j is 1.",
     "VARI": "VARI(p,d) is a vector autoregression on p past values of the d-th differences.",
 }
-
-
-def _estimation(model: dict[str, Any]) -> str:
-    if model["name"] == "average":
-        sampled = ", sampled where the estimator allows" if model["estimator"] == "bayesian" else ""
-        return f"Each member is projected as on its own{sampled}. One that fails the verdict is left out."
-    if model["estimator"] == "bayesian":
-        family = "Poisson" if model["family"] == "poisson" else "negative binomial"
-        return (
-            f"Deaths are {family}. The posterior was sampled by NUTS, with "
-            f"{model['chains']} chains and {model['draws']:,} draws in all, and each simulated path "
-            "continues one draw."
-        )
-    if model["estimator"] == "closed_form":
-        return (
-            "Every term is a ratio of weighted sums of deaths. Nothing is optimised, and no series is "
-            "modelled."
-        )
-    if model["link"] == "logit":
-        return "Deaths are binomial among the lives at the start of the year, fitted by maximum likelihood."
-    how = {
-        "direct": ", each year against the year before",
-        "indirect": ", with the improvements summed over time",
-    }
-    if "family" not in model:
-        return f"The log rates are fitted by least squares{how.get(model['estimator'], '')}."
-    return (
-        "Deaths are Poisson with mean exposure × m, fitted by maximum "
-        f"likelihood{how.get(model['estimator'], '')}."
-    )
 
 
 def _rate(target: dict[str, Any]) -> str:
@@ -105,6 +76,7 @@ def _portfolio(study: dict[str, Any]) -> Iterator[Text]:
 
 def method(record: Record) -> Section:
     study, declared = record.manifest["study"], record.manifest["model"]
+    family = family_of_run(record.manifest)
     projection, used = study["projection"], set(record.frame("dynamics").process)
     meanings = {
         next(text for name, text in _PROCESSES.items() if process.startswith(name)) for process in used
@@ -116,7 +88,7 @@ def method(record: Record) -> Section:
         )
     ]
     steps.append("The best estimate is the path without shocks.")
-    if (target := projection.get("long_term")) and study["model"]["estimator"] == "closed_form":
+    if (target := projection.get("long_term")) and family.has_long_term:
         steps.append(f"Λ is the study's own {_rate(target)}.")
     elif target:
         steps.append(_convergence(target))
@@ -139,7 +111,7 @@ def method(record: Record) -> Section:
             f"{declared['description']}"
         ),
         Text(declared["formula"], style="formula"),
-        Text(_estimation(study["model"])),
+        Text(family.describe_fit(study["model"])),
         Text(" ".join(dynamics + steps)),
     ]
     if "annuities" in record.names:

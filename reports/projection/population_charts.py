@@ -7,12 +7,14 @@ import pandas as pd
 
 from qxflow.reports import charts
 from qxflow.reports.charts import SEX_COLOURS, Trace
+from qxflow.reports.common import family_of_run
 from qxflow.reports.document import Chart
 from qxflow.reports.headline import band_name, band_of, by_age
 from qxflow.reports.projection.challenger import challenger_title
-from qxflow.reports.terms import term_title
 from qxflow.store.manifest import first_projected_year
 from qxflow.store.record import Record
+
+_BY_AXIS = {"age": "Effect of age", "year": "Effect of the year", "cohort": "Effect of the year of birth"}
 
 _TABLES = ["parameters", "residuals", "indexes", "rates", "life_expectancy", "quantiles", "process_quantiles"]
 _TABLES += [
@@ -30,7 +32,7 @@ class PopulationCharts:
     def __init__(self, record: Record, population: str, frames: dict[str, pd.DataFrame]) -> None:
         self.record, self.population, self.frames = record, population, frames
         self.last_data_year = first_projected_year(record.manifest, population) - 1
-        self.model = record.manifest["study"]["model"]["name"]
+        self.term_titles = family_of_run(record.manifest).term_titles
         self.outputs = record.manifest["study"]["outputs"]
 
     @classmethod
@@ -86,7 +88,7 @@ class PopulationCharts:
                 )
                 traces.setdefault(term, []).extend([*fan, charts.line(sex, own.label, own.value, colour)])
         for term, axis in axes.items():
-            title = f"{term_title(self.model, term, axis)} ({term})" + (
+            title = f"{self.term_titles.get(term, _BY_AXIS[axis])} ({term})" + (
                 ": posterior mean and 95% interval" if posterior else ""
             )
             x_title = "Year of birth" if axis == "cohort" else axis.capitalize()
@@ -113,10 +115,8 @@ class PopulationCharts:
             found.append(charts.line(sex, own.label, own.value, colour))
         cohorts = {term for term, axis in self._by("parameters", "term", "axis") if axis == "cohort"}
         for name, found in traces.items():
-            title = (
-                f"{term_title(self.model, name, 'cohort' if name in cohorts else 'year')} and its forecast, "
-                "with 80% and 95% bounds from yearly shocks"
-            )
+            words = self.term_titles.get(name, _BY_AXIS["cohort" if name in cohorts else "year"])
+            title = f"{words} and its forecast, with 80% and 95% bounds from yearly shocks"
             yield self._chart(
                 f"index_{name}", title, found, "Year of birth" if name in cohorts else "Year", name
             )

@@ -156,7 +156,9 @@ def _certainty(record: Record, figures: list[Figure]) -> Iterator[Block]:
         )
     else:
         also = " and the members' disagreement" if "weights" in record.names else ""
-        also += " and the posterior of the parameters" if study["model"]["estimator"] == "bayesian" else ""
+        also += (
+            " and the posterior of the parameters" if common.family_of_run(record.manifest).is_sampled else ""
+        )
         yield Text(
             f"{opening} They allow for yearly shocks{also} only. Such bands prove too narrow in backtests: "
             'set projection.uncertainty = "full" for wider ones.'

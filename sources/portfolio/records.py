@@ -83,7 +83,7 @@ def tabulate(
                 f"{frame.name}: {count:,} records equal another in all but the id, as so few may by chance.",
             )
         )
-    findings += [*check_records(frame.name, measures, frame.lines[rows], quickly), *frame.account()]
+    findings += [*check_records(frame.name, measures, frame.lines[rows]), *frame.account()]
     if dropped.any():
         frame.sums["deaths"] = float(spells.died.sum())
         frame.sums |= {} if spells.amount is None else {"amount": float(amounts[~dropped].sum())}

@@ -16,11 +16,11 @@ if _TYPE_CHECKING:
     from qxflow._api import open_run, project, read, run
     from qxflow._portfolio import exposure, value
     from qxflow._results import Result, Run
-    from qxflow.data_contracts.study import Study
     from qxflow.models.catalogue import register_model
     from qxflow.models.curves.fit import CurveFit, fit_curve
     from qxflow.models.declaration import Model, Term
     from qxflow.models.portfolio.graduation import Graduation, graduate
+    from qxflow.planning.study import Study
 
 __version__ = "0.1.0"
 __all__ = [
@@ -53,7 +53,7 @@ _HOMES = {
     **dict.fromkeys(("Model", "Term"), "models.declaration"),
     **dict.fromkeys(("exposure", "value"), "_portfolio"),
     **dict.fromkeys(("Graduation", "graduate"), "models.portfolio.graduation"),
-    "Study": "data_contracts.study",
+    "Study": "planning.study",
     "register_model": "models.catalogue",
 }
 

@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from qxflow._results import Result, Run
-from qxflow.data_contracts.study import Study, settings_of, with_lookback
+from qxflow.data_contracts.study import settings_of
 from qxflow.models.remarks import sentences
+from qxflow.planning.study import Study, with_lookback
 from qxflow.store.runs import Store
 
 if TYPE_CHECKING:

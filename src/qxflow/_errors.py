@@ -29,6 +29,10 @@ class DataError(QxflowError):
     exit_code = 2
 
 
+class PassingError(QxflowError):
+    """A fault that may be gone at another try, such as a site that does not answer."""
+
+
 def nearest(word: str, choices: Iterable[str]) -> str | None:
     by_folded = {choice.casefold(): choice for choice in choices}
     close = get_close_matches(word.casefold(), by_folded, n=1)

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from qxflow.models.remarks import Remark, sentences
-from qxflow.stages.portfolio.standalone import exposure_of, on_tables
+from qxflow.stages.analyses.standalone import exposure_of, on_tables
 
 Table: TypeAlias = pd.DataFrame | str | Path | Mapping[str, Any]
 

@@ -24,10 +24,10 @@ from qxflow.stages.analyses.folds import Fold
 from qxflow.stages.analyses.scores import BAND, score
 from qxflow.stages.analyses.stability import Update, stability_table
 from qxflow.stages.assemble import input_tables
-from qxflow.stages.dynamics import projectable
+from qxflow.stages.fit import projectable
 from qxflow.stages.outcome import Outcome
 from qxflow.stages.pipeline import fit_all
-from qxflow.stages.simulate import project_best, project_paths, sampling_of
+from qxflow.stages.simulate import project_best, project_paths
 
 # Drawing deaths costs more than all the rest, and a 95% band needs no more paths than this.
 _OBSERVED_PATHS = 2000
@@ -61,7 +61,7 @@ def _forecasts(fold: Fold, fit: Fit, dynamics: Dynamics) -> list[pa.Table]:
     shape = {measure: (len(years), len(labels), 2) for measure, (labels, _) in found.items()}
     bands, observable = ({measure: np.full(own, np.nan) for measure, own in shape.items()} for _ in range(2))
     if plan.study.projection.paths:
-        rates = project_paths(plan, fit, dynamics, best, sampling_of(plan)).rates
+        rates = project_paths(plan, fit, dynamics, best, plan.sampling).rates
         exposure = _future_exposure(plan, fit, best.rates.between(years[0], years[-1]))
         for step, year in enumerate(plan.projected_years):
             own = rates.year(year).forces(slice(None))

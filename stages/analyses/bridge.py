@@ -13,21 +13,21 @@ from qxflow.data_contracts.inputs.cells import Dataset
 from qxflow.data_contracts.inputs.portfolio import Portfolio
 from qxflow.data_contracts.outputs.tables import from_rows
 from qxflow.data_contracts.populations import population_key
-from qxflow.data_contracts.study import Study, changed
+from qxflow.data_contracts.study.sections import Sections
+from qxflow.models.projection.headline import headline_values
 from qxflow.models.remarks import Remark, note, sentences
 from qxflow.planning.make import make_plan
 from qxflow.planning.plan import Plan
+from qxflow.planning.study import Study, changed
 from qxflow.stages.analyses.bridge_members import at_earlier_indexation, rated_differently, without_factors
 from qxflow.stages.analyses.bridge_steps import LONG_TERM_STEP, Side, steps_between
 from qxflow.stages.analyses.new_data import new_experience, revisions
-from qxflow.stages.dynamics import projectable
+from qxflow.stages.fit import Projectable, projectable
 from qxflow.stages.ingest import ingest_snapshots
 from qxflow.stages.jobs import single_blas_thread
 from qxflow.stages.outcome import Outcome
 from qxflow.stages.pipeline import fit_all
-from qxflow.stages.portfolio.national import Projectable
 from qxflow.stages.portfolio.stage import total_of
-from qxflow.stages.projection_tables import headline_values
 from qxflow.stages.simulate import project_best
 from qxflow.store.manifest import last_years, valuation_year
 from qxflow.store.record import Record, StoredRun
@@ -259,7 +259,7 @@ def _state(study: Study, dataset: Dataset, year: int, ages: list[int]) -> State:
     lean = {"outputs.ages": reachable or None, "outputs.rate_ages": [], "outputs.cohort_years": []}
     lean["outputs.valuation_year"] = None
     plan = make_plan(changed(study, lean | {"outputs.capital_refits": 0, "projection.paths": 0}), dataset)
-    if not plan.has_life_tables or (plan.window.missing().any() and study.model.estimator != "bayesian"):
+    if not plan.has_life_tables or (plan.window.missing().any() and not plan.family.is_sampled):
         return State()
     values: Values = {}
     explosive, members = set(), projectable(*fit_all(plan))
@@ -287,7 +287,7 @@ def _walk(before: Side, after: Side, value: Callable[[Study, Dataset], State]) -
         yield step.label, known[2] if known else State()
 
 
-def review_reasons(study: Study, changes: Outcome) -> list[str]:
+def review_reasons(study: Sections, changes: Outcome) -> list[str]:
     """The study's thresholds that the move from the approved run exceeds."""
     review, reasons = study.review, list[str]()
     for row in changes.tables["changes"].to_pylist():

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from qxflow.data_contracts.inputs.cells import Cells, Dataset, find
-from qxflow.data_contracts.study import Study, changed
 from qxflow.data_contracts.study.resolved import ScopedStudy
-from qxflow.data_contracts.study.rules import inapplicable_keys, value_at
+from qxflow.data_contracts.study.rules import value_at
 from qxflow.data_contracts.study.sections import DynamicsSection, ModelSection
-from qxflow.models.catalogue import find_model
+from qxflow.families.registry import family_of
+from qxflow.planning.model_keys import inapplicable_keys
+from qxflow.planning.study import Study, changed
 from qxflow.store.manifest import last_years
 from qxflow.store.record import Record
 
@@ -98,7 +99,7 @@ def steps_between(before: Side, after: Side) -> Iterator[Step]:
     changes |= {key: value_at(goal, key) for key in _TARGETS if value_at(start, key)}
     yield Step("window", start, changes, later)
 
-    lapsed = list(inapplicable_keys(start, find_model(after.study.model.name)))
+    lapsed = list(inapplicable_keys(start, family_of(after.study.model.name, start.model.estimator)))
     if start.model.name != goal.model.name and start.dynamics.pinned != goal.dynamics.pinned:
         lapsed.append("dynamics.pinned")
     model = [f"model.{key}" for key in ModelSection.model_fields if key != "trend_end"]

@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 from qxflow._errors import StudyError
 from qxflow.data_contracts.inputs.cells import Dataset
-from qxflow.data_contracts.study import Study, changed
 from qxflow.data_contracts.study.sections import JUMP_OFFS, BacktestSection
 from qxflow.planning.make import make_plan
+from qxflow.planning.other_model import settings_for_model
 from qxflow.planning.plan import Plan
-from qxflow.planning.resolve import model_changes
+from qxflow.planning.study import Study, changed
 
 
 @dataclass(frozen=True)
@@ -96,14 +96,17 @@ def _folds(study: Study, whole: Plan, dataset: Dataset, spans: list[tuple[int, i
         for lookback in settings.lookbacks or [None]:
             for first, origin in spans:
                 first = origin - lookback + 1 if lookback else first
-                own = changed(study, fixed)
-                own = changed(own, model_changes(own, name))
+                of_fold = changed(study, fixed)
+                of_fold = changed(of_fold, settings_for_model(of_fold, name))
                 years = {
                     "data.years": (first, origin),
                     "projection.horizon": max(min(settings.horizon, data.years[1] - origin), 1),
                 }
-                if own.model.target_years:
-                    years["model.target_years"] = (min(max(first, own.model.target_years[0]), origin), origin)
-                plan = make_plan(changed(own, years), dataset)
+                if of_fold.model.target_years:
+                    years["model.target_years"] = (
+                        min(max(first, of_fold.model.target_years[0]), origin),
+                        origin,
+                    )
+                plan = make_plan(changed(of_fold, years), dataset)
                 folds.append(Fold(lookback, origin, replace(plan, findings=())))
     return folds

@@ -8,16 +8,16 @@ import pyarrow as pa
 
 from qxflow._errors import QxflowError, StudyError
 from qxflow.data_contracts.outputs.tables import build
-from qxflow.data_contracts.study import Study
 from qxflow.models.dynamics.system import Dynamics
 from qxflow.models.fit import Fit
 from qxflow.models.projection.life_table import death_probability
 from qxflow.planning.make import make_plan
 from qxflow.planning.plan import Plan
-from qxflow.stages.dynamics import projectable
+from qxflow.planning.study import Study
+from qxflow.stages.fit import projectable
 from qxflow.stages.ingest import ingest_snapshots
 from qxflow.stages.pipeline import fit_all
-from qxflow.stages.simulate import project_best, project_paths, sampling_of
+from qxflow.stages.simulate import project_best, project_paths
 from qxflow.store.record import StoredRun
 
 
@@ -49,9 +49,7 @@ def rate_paths(run: StoredRun, chosen: Sequence[int]) -> Iterator[pa.Table]:
     ages = run.frame("rates").age.unique()
     for fit, dynamics in members:
         best = project_best(plan, fit, dynamics)
-        rates = project_paths(
-            plan, fit, dynamics, best, replace(sampling_of(plan), paths=max(chosen) + 1)
-        ).rates
+        rates = project_paths(plan, fit, dynamics, best, replace(plan.sampling, paths=max(chosen) + 1)).rates
         for year in plan.years_projected_for(fit.population):
             forces = rates.year(year).all_forces()[:, list(chosen)]
             qx = death_probability(forces, np.ones_like(ages) if plan.closing else fit.surface.widths)

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import pyarrow as pa
 
 from qxflow.data_contracts.outputs.tables import from_rows
+from qxflow.models.projection.headline import headline_values
 from qxflow.stages.analyses.folds import Fold
-from qxflow.stages.dynamics import projectable
+from qxflow.stages.fit import projectable
 from qxflow.stages.pipeline import fit_all
-from qxflow.stages.projection_tables import headline_values
 from qxflow.stages.simulate import project_best
 
 # By population, sex, measure and age.

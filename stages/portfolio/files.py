@@ -11,10 +11,12 @@ import numpy as np
 import pandas as pd
 
 from qxflow._errors import DataError
+from qxflow.data_contracts import limits
+from qxflow.data_contracts.inputs import user_suite
 from qxflow.data_contracts.inputs.cells import Dataset, Input
 from qxflow.data_contracts.inputs.findings import Finding
 from qxflow.data_contracts.inputs.portfolio import Basis, BySex, Experience, Members, Portfolio
-from qxflow.data_contracts.study import Study
+from qxflow.data_contracts.inputs.rules import collecting_contracts
 from qxflow.data_contracts.study.file import locate
 from qxflow.data_contracts.study.portfolio import (
     BasisSection,
@@ -23,8 +25,10 @@ from qxflow.data_contracts.study.portfolio import (
     ValuationSection,
     Valuing,
 )
+from qxflow.data_contracts.text import decode
 from qxflow.models.portfolio.basis import Grid
 from qxflow.models.portfolio.cash_flows import Terms
+from qxflow.planning.study import Study
 from qxflow.sources.files import InputFile, collect
 from qxflow.sources.portfolio import grouped
 from qxflow.sources.portfolio.curves import read_curve
@@ -66,9 +70,7 @@ def with_other_files(study: Study, dataset: Dataset, snapshots: Snapshots | None
                     valuation, study.outputs.interest if valuation.interest is None else valuation.interest
                 ),
             )
-        portfolio = replace(
-            portfolio, digests={str(own.role): own.original_sha256 or own.sha256 for own in files.inputs}
-        )
+    suite = files.text(user_suite.KEY, study.data.expectations) if study.data.expectations else None
     named = any("synthetic" in Path(own.name).name.lower() for own in files.inputs)
     named |= any(finding.check == "synthetic_column" for finding in files.findings)
     return replace(
@@ -78,6 +80,7 @@ def with_other_files(study: Study, dataset: Dataset, snapshots: Snapshots | None
         synthetic=dataset.synthetic or named,
         excess=excess,
         portfolio=portfolio,
+        user_suite=suite,
     )
 
 
@@ -97,12 +100,20 @@ class Files:
             yield of_data_frame(source, role, kind)
             return
         file = self.snapshots[role][0] if self.snapshots else one_file(source)
-        yield (opened := open_file(file, source, kind))
+        with collecting_contracts() as contracts:
+            yield (opened := open_file(file, source, kind))
         self.findings += opened.left_out()
-        totals = opened.control_totals()
-        self.inputs.append(
-            Input(None, file.name, file.path, file.sha256, len(file.content), role, control_totals=totals)
-        )
+        self._add(role, file, control_totals=opened.control_totals(), contracts=tuple(contracts))
+
+    def _add(self, role: str, file: InputFile, **more: Any) -> None:
+        self.inputs.append(Input(None, file.name, file.path, file.sha256, len(file.content), role, **more))
+
+    def text(self, role: str, path: str) -> tuple[str, str]:
+        """Give the name and the text of a file that is no table."""
+        file = self.snapshots[role][0] if self.snapshots else one_file(TableFile(path=path))
+        limits.require_within(len(file.content), limits.STUDY_BYTES, file.name, "bytes")
+        self._add(role, file)
+        return file.name, decode(file.content, file.name)[0]
 
     def grids(self, role: str, source: Given | Mapping[str, Given] | None, read: ReadGrids) -> BySex | None:
         if source is None:
@@ -125,13 +136,25 @@ class Files:
         """The original is read once, and goes no further than this."""
         if self.snapshots:
             file, original = self.snapshots[role]
-            content = file.content
+            content, contracts = file.content, []
         else:
             file = one_file(source)
-            content, original = group(open_file(file, source, kind)), file.sha256
+            with collecting_contracts() as contracts:
+                content, original = group(open_file(file, source, kind)), file.sha256
         digest, totals = hashlib.sha256(content).hexdigest(), grouped.control_totals_in(content)
         self.inputs.append(
-            Input(None, file.name, file.path, digest, len(content), role, content, original, totals)
+            Input(
+                None,
+                file.name,
+                file.path,
+                digest,
+                len(content),
+                role,
+                content,
+                original,
+                totals,
+                tuple(contracts),
+            )
         )
         return file.name, content
 

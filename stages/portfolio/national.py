@@ -1,21 +1,16 @@
 """The projection that a portfolio's basis leans on."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 from qxflow._errors import StudyError, listing, suggest
 from qxflow.data_contracts.inputs.portfolio import BySex, Portfolio
 from qxflow.data_contracts.populations import population_key
-from qxflow.models.dynamics.system import Dynamics
-from qxflow.models.fit import Fit
 from qxflow.models.portfolio.basis import Grid
 from qxflow.models.projection.best_estimate import BestEstimate
 from qxflow.models.projection.closing import LAST_AGE
 from qxflow.models.projection.rates import Rates
 from qxflow.planning.plan import Plan
-from qxflow.stages.simulate import project_until
-
-Projectable = Sequence[tuple[Fit, Dynamics]]
+from qxflow.stages.fit import Projectable
 
 
 @dataclass(frozen=True)
@@ -53,7 +48,7 @@ def national_of(plan: Plan, members: Projectable, year: int) -> National:
     """`members` are one population's."""
     rates, scale = {}, {}
     for fit, dynamics in members:
-        best = project_until(plan, fit, dynamics, year + LAST_AGE)
+        best = plan.family.project(plan, fit, dynamics, year + LAST_AGE)
         rates[fit.sex], scale[fit.sex] = _grid(best.rates), _improvements(best, fit.jump_off_year)
     population = members[0][0].population
     return National(population, rates, scale, plan.last_data_year(population))

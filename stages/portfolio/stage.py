@@ -19,13 +19,14 @@ from qxflow.models.projection.closing import LAST_AGE
 from qxflow.models.projection.quantiles import quantiles
 from qxflow.models.remarks import Remark, note
 from qxflow.planning.plan import Plan
+from qxflow.stages.fit import Projectable
 from qxflow.stages.outcome import Outcome
 from qxflow.stages.portfolio.basis import AGE_RULE, as_observed, basis_table, for_sex, rates_of, standards_of
 from qxflow.stages.portfolio.expected import check_years, comparison_tables, with_standard
 from qxflow.stages.portfolio.experience import graduate_cells
 from qxflow.stages.portfolio.liabilities import Book, beyond_the_table, book_of, liability_tables
-from qxflow.stages.portfolio.national import National, Projectable, national_of, population_of
-from qxflow.stages.simulate import project_paths, project_until, sampling_of
+from qxflow.stages.portfolio.national import National, national_of, population_of
+from qxflow.stages.simulate import project_paths
 
 # In years of cohort life expectancy at 65. The best and the worst SOA tables lie within 6 of the nation.
 _FARTHEST = 8
@@ -70,7 +71,7 @@ def _make_basis(
             if basis.table
             else {
                 sex: cells
-                for (name, sex), cells in plan.observed.items()
+                for (name, sex), cells in plan.national_cells.items()
                 if name == national.population and sex in standards
             }
         )
@@ -174,11 +175,11 @@ def totals_along_paths(
     errors: dict[tuple[str, str], Floats],
 ) -> Floats:
     """On each path the basis moves by the factor that the nation's rates do, and by its own error."""
-    sampling, first = sampling_of(plan), book.lives.year
+    sampling, first = plan.sampling, book.lives.year
     last = first + min(sensitivity.last_step, LAST_AGE)
     paths = {
         fit.sex: project_paths(
-            plan, fit, dynamics, project_until(plan, fit, dynamics, last), sampling, last
+            plan, fit, dynamics, plan.family.project(plan, fit, dynamics, last), sampling, last
         ).rates.single()
         for fit, dynamics in members
     }

@@ -1,8 +1,8 @@
 import pytest
 
 import qxflow
-from qxflow.data_contracts.study import changed
 from qxflow.data_contracts.study.file import parse_overrides
+from qxflow.planning.study import changed
 from tests.helpers import lee_carter_world, project, saved, study
 
 

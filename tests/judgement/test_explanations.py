@@ -6,9 +6,9 @@ from pathlib import Path
 
 import pytest
 
-from qxflow.data_contracts.study import changed
 from qxflow.models.remarks import sentences
 from qxflow.planning.make import make_plan
+from qxflow.planning.study import changed
 from qxflow.stages import remedy
 from qxflow.stages.ingest import ingest
 from qxflow.starter.naming import lasting_name

@@ -17,8 +17,8 @@ from qxflow.models.catalogue import BUILT_IN
 from qxflow.models.declaration import uses_group
 from qxflow.models.projection import life_table, outcomes
 from qxflow.stages import pipeline
-from qxflow.stages.dynamics import projectable
-from qxflow.stages.simulate import project_best, project_paths, sampling_of
+from qxflow.stages.fit import projectable
+from qxflow.stages.simulate import project_best, project_paths
 from tests.helpers import MODEL_OF_EACH_FAMILY, bridge, close, excluded, plan_of, saved, study, tidy
 
 AGES, YEARS, VALUED = np.arange(70, 91), np.arange(1995, 2022), 2022
@@ -125,9 +125,7 @@ def figures(path, case, variant):
         best = project_best(own, fit, dynamics)
         met = life_table.along_cohorts(best.rates.between(VALUED).forces(), 0, np.zeros(1, int))
         for column, uncertainty in enumerate(uncertainties):
-            paths = project_paths(
-                own, fit, dynamics, best, replace(sampling_of(own), uncertainty=uncertainty)
-            )
+            paths = project_paths(own, fit, dynamics, best, replace(own.sampling, uncertainty=uncertainty))
             (lives,), _ = outcomes.cohort_values(paths.rates, own.closing, VALUED, [70], 0.02)
             found[row, column] = [life_table.life_expectancy(met)[0], *np.quantile(lives, [0.25, 0.5, 0.75])]
     return found

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import qxflow
-from qxflow.data_contracts.study import changed
+from qxflow.planning.study import changed
 from qxflow.starter.choose import starter_study
 from tests.helpers import (
     bridge,

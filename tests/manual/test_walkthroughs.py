@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 import qxflow
-from qxflow.data_contracts.study import changed
+from qxflow.planning.study import changed
 from tests.helpers import ROOT
 from tests.manual.pages import blocks, page
 

@@ -14,8 +14,8 @@ from qxflow.models.projection import life_table
 from qxflow.models.projection.closing import Kannisto
 from qxflow.models.projection.quantiles import quantiles
 from qxflow.stages import pipeline
-from qxflow.stages.dynamics import projectable
-from qxflow.stages.simulate import project_member
+from qxflow.stages.fit import projectable
+from qxflow.stages.simulate import simulate
 from tests.helpers import close, grid, lee_carter_world, plan_of, project, rows, said, sampled, saved, term
 
 
@@ -72,7 +72,7 @@ def test_zero_shocks_give_the_best_estimate(name, jump_off, synthetic):
         projection__horizon=6,
     )
     fit, dynamics = projectable(*pipeline.fit_all(plan))[-1]
-    tables = project_member(plan, fit, replace(dynamics, covariance=0 * dynamics.covariance)).tables
+    tables = simulate(plan, fit, replace(dynamics, covariance=0 * dynamics.covariance)).tables
     found, lives = tables["quantiles"].to_pandas(), tables["life_expectancy"].to_pandas()
     best = {
         "mx": tables["rates"].to_pandas().rename(columns={"mx": "best_estimate"}),

@@ -13,8 +13,8 @@ import xlwt
 import qxflow
 from qxflow.data_contracts.study import checked
 from qxflow.data_contracts.study.portfolio import ExperienceSection, TableFile, ValuationSection
+from qxflow.stages.analyses.standalone import on_tables
 from qxflow.stages.portfolio.files import Files, levels_of
-from qxflow.stages.portfolio.standalone import on_tables
 from tests.helpers import close
 from tests.portfolio.files import (
     AGES,

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import qxflow
 from qxflow.models.portfolio.along_paths import Sensitivity
-from qxflow.stages.portfolio.standalone import on_tables
+from qxflow.stages.analyses.standalone import on_tables
 from tests.helpers import close, saved
 from tests.portfolio.standards import soa_file
 

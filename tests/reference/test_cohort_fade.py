@@ -5,10 +5,10 @@ import re
 import numpy as np
 import pytest
 
+from qxflow.families.surfaces import surface_of
 from qxflow.models.cohort_fade.fit import fit_cohort_fade
 from qxflow.models.projection import life_table
 from qxflow.models.projection.closing import Kannisto
-from qxflow.stages.fit import surface_of
 from tests.helpers import backtest, close, computed, grid, life, plan_of, real, rows, shared, term
 
 FADE = {"model__name": "cohort_fade"}

@@ -5,12 +5,12 @@ import pandas as pd
 import pytest
 
 import qxflow
-from qxflow.data_contracts.study import changed
 from qxflow.data_contracts.study.portfolio import ScaleLongTermSection
 from qxflow.models.portfolio.basis import Grid, converged, improved, with_loads
 from qxflow.models.projection.close_once import close_once
 from qxflow.models.projection.closing import Kannisto
 from qxflow.models.projection.rates import Rates
+from qxflow.planning.study import changed
 from tests.helpers import ROOT, close, grid, life, real, reference, saved
 from tests.portfolio.standards import soa
 

@@ -11,10 +11,10 @@ import typer
 import qxflow
 from qxflow.cli.main import app
 from qxflow.data_contracts.outputs.tables import SCHEMAS
-from qxflow.data_contracts.study import Study
 from qxflow.data_contracts.study.messages import study_keys
 from qxflow.models.catalogue import BUILT_IN
 from qxflow.models.curves.laws import CURVE_NAMES
+from qxflow.planning.study import Study
 from tests.helpers import lee_carter_world, saved, study_file
 
 PARTS = ("commands", "study", "choices", "python", "flows", "names", "tables")

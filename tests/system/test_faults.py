@@ -25,8 +25,8 @@ PAUSED = [sys.executable, Path(__file__).with_name("paused.py")]
 STAGES = {
     "ingest": "qxflow.stages.ingest:read_sources",
     "validate": "qxflow.stages.validate:check_inputs",
-    "fit": "qxflow.stages.fit:fit_model",
-    "dynamics": "qxflow.stages.dynamics:estimate_dynamics",
+    "fit": "qxflow.families.terms:fit_model",
+    "dynamics": "qxflow.families.base:estimate_dynamics",
     "simulate": "qxflow.stages.simulate:project_best",
     "report": "qxflow.reports.page:document_of",
     "tables": "qxflow.store.attempt:parquet_bytes",

@@ -15,7 +15,7 @@ from qxflow.data_contracts.inputs.control_totals import ControlTotals
 from qxflow.data_contracts.inputs.findings import Finding
 from qxflow.data_contracts.inputs.portfolio import Basis, Portfolio, group_label
 from qxflow.data_contracts.populations import population_key
-from qxflow.data_contracts.study import Study, checked
+from qxflow.data_contracts.study import checked
 from qxflow.data_contracts.study.portfolio import (
     ExperienceSection,
     Improving,
@@ -27,6 +27,7 @@ from qxflow.data_contracts.study.values import Section, Year
 from qxflow.models.portfolio.basis import Grid
 from qxflow.models.portfolio.cash_flows import Terms
 from qxflow.models.remarks import Remark, note
+from qxflow.planning.study import Study
 from qxflow.sources.labels import sex_of
 from qxflow.sources.portfolio.frames import Frame
 from qxflow.sources.portfolio.opening import Kind, OpenFile, of_data_frame, open_file

@@ -4,22 +4,33 @@ from typing import Any
 
 from prefect.blocks.abstract import NotificationBlock
 from prefect.blocks.core import Block
+from prefect.client.orchestration import SyncPrefectClient, get_client
+from prefect.exceptions import ObjectNotFound
 
 from qxflow._errors import StudyError
-from qxflow.tasks.user_database import saved_block
+from qxflow.flows.runtime.user_database import client_on_a_copy
 
 
 def _load(slug: str) -> Any:
-    """From the server in use, or else from where a script's `save` puts it when there is no server."""
+    """Load a block from the server in use, or else from where a script without a server has saved it."""
+    with get_client(sync_client=True) as client:
+        if block := _read(client, slug):
+            return block
+    with client_on_a_copy() as on_a_copy:
+        return on_a_copy and _read(on_a_copy, slug)
+
+
+def _read(client: SyncPrefectClient, slug: str) -> Block | None:
+    kind, _, name = slug.partition("/")
     try:
-        return Block.load(slug, _sync=True)  # type: ignore[call-arg]
-    except ValueError:
-        kind, _, name = slug.partition("/")
-        saved = saved_block(kind, name)
-    return saved and Block.get_block_class_from_key(kind)(**saved)
+        document = client.read_block_document_by_name(name, kind)
+    except ObjectNotFound:
+        return None
+    return Block.get_block_class_from_key(kind)(**document.data)
 
 
 def load_secret(name: str) -> tuple[str, str]:
+    """Give the user name and the password in a secret block."""
     try:
         value = _load(f"secret/{name}").get()
         return str(value["username"]), str(value["password"])
@@ -31,6 +42,7 @@ def load_secret(name: str) -> tuple[str, str]:
 
 
 def load_notifier(slug: str) -> NotificationBlock:
+    """Give the notification block that a study names."""
     import prefect.blocks.notifications  # noqa: F401 (makes its types known)
 
     try:
