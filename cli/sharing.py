@@ -99,7 +99,11 @@ def export(
     run: RunName = "latest",
     formats: Annotated[
         list[str] | None,
-        Option("--format", metavar="NAME", help="xlsx, csv or xtbml; repeatable. Default: all."),
+        Option(
+            "--format",
+            metavar="NAME",
+            help="xlsx, csv, xtbml or data-docs; repeatable. Default: the first three.",
+        ),
     ] = None,
     paths: Annotated[
         str | None,
@@ -118,33 +122,39 @@ def export(
 
     Example: qxflow export latest --format xlsx --output tables
     """
+    from qxflow.reports.exports import data_docs
     from qxflow.reports.exports.formats import FORMATS, export_paths, export_tables
     from qxflow.store.runs import Store
 
     place = Store(store)
-    stored = projection_run(place, run)
-    folder = outside(folder or Path("qxflow-export", stored.id), place)
     chosen = [
         {"excel": "xlsx", "xml": "xtbml"}.get(name, name)
         for text in formats or ()
         for name in text.lower().split(",")
     ]
-    for name in set(chosen) - set(FORMATS):
+    known = (*FORMATS, data_docs.FORMAT)
+    for name in set(chosen) - set(known):
         raise StudyError(
-            f"--format: there is no format {name!r}. {suggest(name, FORMATS)} For Parquet, use --paths."
+            f"--format: there is no format {name!r}. {suggest(name, known)} For Parquet, use --paths."
         )
-    files = []
+    of_tables = [name for name in chosen if name in FORMATS] if chosen or paths else FORMATS
+    stored = projection_run(place, run) if of_tables or paths else place.open(run)
+    folder = outside(folder or Path("qxflow-export", stored.id), place)
+    pages = data_docs.export_data_docs(stored, folder) if data_docs.FORMAT in chosen else []
+    files = list(pages)
     if paths:
         from qxflow.stages.analyses.rate_paths import rate_paths
 
         files.append(export_paths(stored, folder, rate_paths(stored, whole_numbers(paths, "--paths"))))
-    files += export_tables(stored, folder, chosen if chosen or paths else FORMATS, end_at_one)
+    files += export_tables(stored, folder, of_tables, end_at_one) if of_tables else []
     output.clear_progress()
     output.print_failure(stored.manifest, error=as_json)
     if as_json:
         output.print_json({"run_id": stored.id, "path": str(folder), "files": list(map(str, files))})
     else:
         output.say(f"Wrote {len(files)} files to {folder}")
+        if pages:
+            output.say(f"Data Docs: {pages[0]}. Their pages load styles and scripts from the internet.")
 
 
 def projection_run(store: Store, reference: str) -> StoredRun:

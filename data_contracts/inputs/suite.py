@@ -80,6 +80,7 @@ def flagged(window: Window, places: Ints) -> Flags:
     return cells
 
 
+@np.errstate(invalid="ignore")
 def cells_contract(window: Window, logit: bool, gaps_allowed: bool) -> tuple[Contract, Ints]:
     """Give the contract of a window's cells, and each of its rows' place. A repeated cell has two rows."""
     places = np.concatenate([np.flatnonzero(window.kept | window.repeated), np.flatnonzero(window.repeated)])

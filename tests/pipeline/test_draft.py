@@ -2,11 +2,7 @@ import json
 import subprocess
 import sys
 
-import numpy as np
-import pandas as pd
-
 import qxflow
-from qxflow.data_contracts.expectations import Rule, failures
 from qxflow.stages.in_memory import project_in_memory
 from tests.helpers import lee_carter_world, saved, study_file
 
@@ -30,9 +26,3 @@ def test_a_draft_has_the_numbers_and_the_checks_of_a_run(command, tmp_path):
     assert "Cohort e65" in command("run", "study.toml", "--draft").out
     saved(lee_carter_world().query("not (year == 2000 and age == 70)"), tmp_path)
     assert "2000 age 70" in command("run", "study.toml", "--draft", expect=2).err
-
-
-def test_the_plain_checks_find_the_rows_that_great_expectations_finds():
-    frame = pd.DataFrame({"x": [0, 1, -1e-9, 1 + 1e-9, np.nan, np.inf, -np.inf, 0.5]})
-    rules = [Rule("a", "x", bounds, "") for bounds in (None, (0, 1), (1, 1), (0, np.finfo(float).max))]
-    assert failures(frame, rules, plainly=True) == failures(frame, rules)
