@@ -38,13 +38,13 @@ def row(
     cells = []
     for frame in found.values():
         scores = score(frame[frame.measure == figure[0]].query(where)).to_pandas().query("by == 'total'")
-        (own,) = (scores[scores.age == figure[1]] if figure[1] is not None else scores).itertuples()
-        cells += [f"{own.coverage:.1%}", f"{own.interval_score:.3g}", f"{own.mae:.3g}"]
+        (scored,) = (scores[scores.age == figure[1]] if figure[1] is not None else scores).itertuples()
+        cells += [f"{scored.coverage:.1%}", f"{scored.interval_score:.3g}", f"{scored.mae:.3g}"]
     print(f"| {' | '.join([test, *cells])} |", flush=True)
 
 
 def both(sources: list, settings: dict) -> dict[str, pd.DataFrame]:
-    return {name: forecasts(sources, settings | own) for name, own in SETTINGS.items()}
+    return {name: forecasts(sources, settings | changes) for name, changes in SETTINGS.items()}
 
 
 def main(data: Path) -> None:

@@ -29,8 +29,8 @@ def rows(data: Path) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         few, many = (
-            write_study(folder, source, {"projection.paths": 0, **own})
-            for own in ({"model.targets": ["BE"]}, {})
+            write_study(folder, source, {"projection.paths": 0, **targets})
+            for targets in ({"model.targets": ["BE"]}, {})
         )
         python(folder, "-m", "qxflow", "run", few)  # makes Prefect's database
         for tasks, study in ((7, few), (72, many)):

@@ -19,9 +19,11 @@ def write_study(folder: Path, source: Path, settings: dict) -> Path:
     lines = ['name = "benchmark"', f"data.sources = [{json.dumps(str(source))}]"]
     for key, value in settings.items():
         pairs = (
-            {f"{key}.{part}": own for part, own in value.items()} if isinstance(value, dict) else {key: value}
+            {f"{key}.{part}": setting for part, setting in value.items()}
+            if isinstance(value, dict)
+            else {key: value}
         )
-        lines += [f"{name} = {json.dumps(own)}" for name, own in pairs.items()]
+        lines += [f"{name} = {json.dumps(setting)}" for name, setting in pairs.items()]
     path = folder / f"study-{len(list(folder.glob('*.toml')))}.toml"
     path.write_text("\n".join(lines))
     return path

@@ -34,7 +34,7 @@ def fitted(plan: Plan) -> list[Fit]:
 def rows(data: Path) -> Iterator[Row]:
     belgium = plan_of(data / "europe_14.csv", {"model.targets": ["BE"], "dynamics.method": "sur"})
     fits, dynamics = fit_all(belgium)
-    series = {one.name: one.values for one in dynamics["BE"].series}
+    series = {index.name: index.values for index in dynamics["BE"].series}
     peers = _in_r(data, series)
 
     england = data / "england_wales_males.csv"
@@ -73,7 +73,7 @@ def _in_r(data: Path, series: dict[str, np.ndarray]) -> dict:
 
 
 def _against_gnm(job: str, plan: Plan, peers: dict, least: float) -> Row:
-    ours, peer = np.array([one.goodness.deviance for one in fitted(plan)]), peers[plan.model.name]
+    ours, peer = np.array([fit.goodness.deviance for fit in fitted(plan)]), peers[plan.model.name]
     theirs = np.array(peer["answer"], dtype=float)
     if len(theirs) == 1:
         agree(job, ours.sum(), theirs, 1e-6)

@@ -93,13 +93,13 @@ def long_series(folder: Path, data: Path, method: dict) -> pd.DataFrame:
     keys |= {"data.shock_years": [1939, 1945], "backtest.horizon": 50, "backtest.paths": 1000}
     early = {"backtest.origins": list(range(1950, 1971, 5))}
     late = {"backtest.origins": list(range(1975, 1991, 5)), "backtest.lookbacks": [50]}
-    runs = [backtest(folder, data / "hmd/2025", method | keys | own) for own in (early, late)]
+    runs = [backtest(folder, data / "hmd/2025", method | keys | origins) for origins in (early, late)]
     return pd.concat(run.table("forecasts").query(E65) for run in runs)
 
 
 def error(forecasts: pd.DataFrame, first: int, last: int) -> str:
-    own = forecasts[forecasts.horizon.between(first, last)]
-    return f"{(own.forecast - own.observed).abs().mean():.3f}"
+    within = forecasts[forecasts.horizon.between(first, last)]
+    return f"{(within.forecast - within.observed).abs().mean():.3f}"
 
 
 def band(forecasts: pd.DataFrame, prefix: str = "") -> tuple[float, float]:

@@ -58,11 +58,11 @@ def timed(*jobs: Callable[[], object], rounds: int = 5) -> list[float]:
     """Median wall seconds, so a cold first round drops out. Jobs take turns, to share any busy spell."""
     seconds: list[list[float]] = [[] for _ in jobs]
     for _ in range(rounds):
-        for job, own in zip(jobs, seconds, strict=True):
+        for job, times in zip(jobs, seconds, strict=True):
             start = time.perf_counter()
             job()
-            own.append(time.perf_counter() - start)
-    return [median(own) for own in seconds]
+            times.append(time.perf_counter() - start)
+    return [median(times) for times in seconds]
 
 
 def agree(job: str, ours: Any, theirs: Any, relative: float) -> None:

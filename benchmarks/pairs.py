@@ -146,9 +146,9 @@ def oddities(result: qxflow.Result) -> Iterator[str]:
         result.table("life_expectancy"),
         result.table("quantiles"),
     )
-    for population, own in lives[lives.age == 65].groupby("population"):
-        period = own[own.basis == "period"].set_index("year").best_estimate
-        cohort = own.query(f"basis == 'cohort' and year == {year}").best_estimate.iloc[0]
+    for population, of_population in lives[lives.age == 65].groupby("population"):
+        period = of_population[of_population.basis == "period"].set_index("year").best_estimate
+        cohort = of_population.query(f"basis == 'cohort' and year == {year}").best_estimate.iloc[0]
         seen = result.table("observed_life_expectancy").query(f"population == '{population}' and age == 65")
         at = quantiles.query(
             f"population == '{population}' and age == 65 and measure == 'cohort_life_expectancy'"
@@ -177,12 +177,12 @@ def outcome(number: int, seed: int) -> tuple[str, str]:
     with tempfile.TemporaryDirectory() as folder:
         drawn = draw(number, seed, Path(folder))
         try:
-            given = {
+            chosen = {
                 "name": "pairs",
                 "data": {"sources": [DATA]},
                 "projection": {"paths": 400, "horizon": 15},
             }
-            result = qxflow.project(changed(qxflow.Study.model_validate(given), drawn))
+            result = qxflow.project(changed(qxflow.Study.model_validate(chosen), drawn))
             odd = list(oddities(result))
         except (qxflow.StudyError, qxflow.DataError) as error:
             return "refused with a reason", f"{in_words(drawn)}: {error}"

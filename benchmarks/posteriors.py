@@ -21,7 +21,9 @@ _WORLDS = 20
 
 def on_real_data(name: str, file: str) -> str:
     keys = REAL[file] | {"model__name": name}
-    result, oracle = (computed(str(real(file)), **keys, model__estimator=own) for own in ("bayesian", "ml"))
+    result, oracle = (
+        computed(str(real(file)), **keys, model__estimator=estimator) for estimator in ("bayesian", "ml")
+    )
     if result.status != "complete":
         return "not converged | "
     apart = (

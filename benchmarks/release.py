@@ -33,5 +33,5 @@ def rows(data: Path) -> Iterator[Row]:
         for job, (title, least, tolerance) in JOBS.items():
             rounds = [[_run(clone, job, data) for clone in (ROOT, Path(folder))] for _ in range(3)]
             agree(title, *(answer for _, answer in rounds[0]), tolerance)
-            ours, theirs = (median(seconds for seconds, _ in own) for own in zip(*rounds, strict=True))
+            ours, theirs = (median(seconds for seconds, _ in runs) for runs in zip(*rounds, strict=True))
             yield faster(title, ours, "the release", theirs, least)

@@ -77,7 +77,9 @@ def _check(outcome: Outcome, reference: Path) -> None:
     for sex, bases in file["expected"]["life_expectancy"].items():
         for age, years in bases["period"].items():
             ours = [medians[sex, int(age[1:]), int(year)] for year in years]
-            agree("The headline job", ours, [own["quantiles"][middle] for own in years.values()], 0.003)
+            agree(
+                "The headline job", ours, [figures["quantiles"][middle] for figures in years.values()], 0.003
+            )
 
 
 def _memory(source: Path, job: str, most: float) -> Row:

@@ -40,8 +40,8 @@ def variants_of(arguments: Sequence[str]) -> list[Variant]:
         )
     return [
         Variant(
-            {k: v for own in point for k, v in own.choices.items()},
-            {k: v for own in point for k, v in own.changes.items()},
+            {k: v for variation in point for k, v in variation.choices.items()},
+            {k: v for variation in point for k, v in variation.changes.items()},
         )
         for point in product(*axes)
     ]
@@ -74,12 +74,12 @@ def settings_in(name: str, choice: str) -> dict[str, Any]:
 
 def _keys(name: str, piece: str, value: Any) -> dict[str, Any]:
     tables = {name: value or {}} if name in Study.model_fields else value or {}
-    if not (isinstance(tables, dict) and all(isinstance(own, dict) for own in tables.values())):
+    if not (isinstance(tables, dict) and all(isinstance(table, dict) for table in tables.values())):
         raise StudyError(
             f"--vary {name}: {piece} is no table of study keys. Write section.key=a,b,c, or choices such as "
             '"shock={data.shock_years=[2020,2022]},{model.trend_end=2019}".'
         )
-    return {f"{section}.{key}": own for section, table in tables.items() for key, own in table.items()}
+    return {f"{section}.{key}": value for section, table in tables.items() for key, value in table.items()}
 
 
 def _split(text: str) -> list[str]:

@@ -52,8 +52,13 @@ def data_quality(record: Record) -> Section:
         blocks.append(control_table(totals))
     if len(failed):
         rows = []
-        for (check, message), own in failed.groupby(["check", "message"], sort=False):
-            who = (own.population + " " + own.sex).str.strip().groupby(own.cells, sort=False).agg(", ".join)
+        for (check, message), failures in failed.groupby(["check", "message"], sort=False):
+            who = (
+                (failures.population + " " + failures.sex)
+                .str.strip()
+                .groupby(failures.cells, sort=False)
+                .agg(", ".join)
+            )
             where = "; ".join(f"{names}: {cells}" if cells else names for cells, names in who.items())
             rows.append([check.replace("_", " "), message, where])
         blocks.append(Table("Findings", ["Check", "Finding", "Where"], rows, labels=3, folded=True))

@@ -102,5 +102,5 @@ def headline_table(record: Record, figures: list[Figure]) -> Table:
         caption += f", with annuities at {record.manifest['study']['outputs']['interest']:z.2%}"
     titles = [measure_title(measure, age) for measure, age in columns]
     return Table(
-        caption, ["Population", "Sex", *titles], [[*who, *own] for who, own in cells.items()], labels=2
+        caption, ["Population", "Sex", *titles], [[*who, *texts] for who, texts in cells.items()], labels=2
     )

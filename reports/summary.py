@@ -25,7 +25,7 @@ def summary_tables(record: Record) -> list[Table]:
         return (
             variation_tables(record)
             if "vary" in record.manifest
-            else [own for own in (liabilities_table(record), sweep_table(record)) if own.rows]
+            else [table for table in (liabilities_table(record), sweep_table(record)) if table.rows]
         )
     if record.manifest["kind"] == "backtest":
         *leagues, last = league_tables(record)

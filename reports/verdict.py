@@ -33,8 +33,8 @@ def _sentences(manifest: Manifest, of_failure: bool) -> list[Sentence]:
 
 def warnings_for(manifest: Manifest, population: str) -> list[str]:
     """That population's own warnings, and those of the whole study."""
-    own = [remark for remark, owner in _remarks(manifest).items() if owner in (None, population)]
-    return sentences(own, warning=True)
+    relevant = [remark for remark, owner in _remarks(manifest).items() if owner in (None, population)]
+    return sentences(relevant, warning=True)
 
 
 def opening(manifest: Manifest) -> list[str]:
@@ -82,15 +82,15 @@ def attention(manifest: Manifest, unlisted: Sequence[str] = ()) -> Section:
 
 def verdict_section(record: Record) -> Section:
     blocks: list[Block] = []
-    for population, own in (
+    for population, checks in (
         record.frame("verdict").groupby("population", sort=False) if "verdict" in record.names else ()
     ):
-        own = own.fillna({"sex": "both"}).sort_values(
+        checks = checks.fillna({"sex": "both"}).sort_values(
             "outcome", key=lambda o: o.map({"fail": 0, "warn": 1}), kind="stable"
         )
         rows = [
             [row.outcome, row.sex, row.check.replace("_", " "), number(row.value), row.bounds]
-            for row in own.itertuples()
+            for row in checks.itertuples()
         ]
         caption = f"The {len(rows)} checks, each at its worst"
         columns = ["Outcome", "Sex", "Check", "Value", "Bounds"]

@@ -42,7 +42,11 @@ def write_demo(folder: Path, last_year: int) -> Path:
             )
             heading = "The qxflow demo. Its countries, its pension fund and their data are synthetic."
             settings, plan = sound_settings(study, ingest(study))
-            own = {"data.sources": ["hmd"], "data.populations": plan.targets, "projection.paths": 2000}
-            text = study_text(plan.study, settings | own, heading)
+            demo_settings = {
+                "data.sources": ["hmd"],
+                "data.populations": plan.targets,
+                "projection.paths": 2000,
+            }
+            text = study_text(plan.study, settings | demo_settings, heading)
             path.write_text(text + _FUND, encoding="utf-8")
     return path

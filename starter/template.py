@@ -58,6 +58,6 @@ def study_text(study: ResolvedStudy, settings: Mapping[str, Any], heading: str) 
             by_section.setdefault(section, []).append(
                 f"{'# ' if chosen is None else ''}{name} = {as_toml(shown)}{comment}"
             )
-    for section, own in by_section.items():
-        lines += ["", f"[{section}]", *own]
+    for section, of_section in by_section.items():
+        lines += ["", f"[{section}]", *of_section]
     return "\n".join(lines) + "\n"

@@ -59,10 +59,14 @@ def serve(
                 raise StudyError(f'{study.name} has no schedule yet. Give one, as in --cron "0 6 15 1 *".')
             if saved:
                 schedules.make_up(client, saved)
-        log.warning("Serving %s on %s.", study.name, " and ".join(repr(one["cron"]) for one in crons))
+        log.warning(
+            "Serving %s on %s.", study.name, " and ".join(repr(schedule["cron"]) for schedule in crons)
+        )
         flow_named("annual_update").serve(
             name=name,
-            schedules=[Cron(one["cron"], timezone=timezone or one.get("timezone")) for one in crons],
+            schedules=[
+                Cron(schedule["cron"], timezone=timezone or schedule.get("timezone")) for schedule in crons
+            ],
             parameters={"study": str(path.resolve()), "store": str(store.path), **parameters},
             entrypoint_type=EntrypointType.MODULE_PATH,
             limit=1,

@@ -61,10 +61,10 @@ def _cells(row: object) -> list[str]:
 
 def league_tables(record: Record) -> list[Table]:
     tables = []
-    for _, title, own in _subjects(_labelled(record.frame("scores"))):
+    for _, title, scores in _subjects(_labelled(record.frame("scores"))):
         rows = [
             [row.trial, *_cells(row)]
-            for row in own[own.by == "total"].sort_values(["interval_score", "mae"]).itertuples()
+            for row in scores[scores.by == "total"].sort_values(["interval_score", "mae"]).itertuples()
         ]
         tables.append(Table(f"{title}, best first", ["Model", *_COLUMNS.values()], rows))
     return tables
@@ -117,8 +117,8 @@ def stability_tables(record: Record) -> list[Table]:
     if (frame := _revisions(record)).empty:
         return []
     rows = []
-    for (measure, age, trial), own in frame.groupby(["measure", "age", "trial"], sort=False):
-        worst, form = own.loc[own.change.abs().idxmax()], ".2%" if measure == "annuity" else ".2f"
+    for (measure, age, trial), changes in frame.groupby(["measure", "age", "trial"], sort=False):
+        worst, form = changes.loc[changes.change.abs().idxmax()], ".2%" if measure == "annuity" else ".2f"
         where = f"{worst.population} {worst.sex}, {worst.year}"
         rows.append(
             [
@@ -126,7 +126,7 @@ def stability_tables(record: Record) -> list[Table]:
                 trial,
                 where,
                 number(worst.change, f"+{form}"),
-                number(own.change.abs().mean(), form),
+                number(changes.change.abs().mean(), form),
             ]
         )
     caption = (
@@ -140,10 +140,10 @@ def _stability(record: Record) -> Section:
     if not (frame := _revisions(record)).empty:
         age = frame.age.max()
         lives = frame[(frame.measure != "annuity") & (frame.age == age)]
-        for (population, sex), own in lives.groupby(["population", "sex"], sort=False):
+        for (population, sex), of_sex in lives.groupby(["population", "sex"], sort=False):
             traces = [
                 charts.line(trial, rows.year, rows.change, **charts.style_of(n), mode="lines+markers")
-                for n, (trial, rows) in enumerate(own.groupby("trial"))
+                for n, (trial, rows) in enumerate(of_sex.groupby("trial"))
             ]
             figure = charts.figure(traces, "New year of data", "Change (years)", showlegend=True)
             blocks.append(
@@ -160,7 +160,7 @@ def _breakdowns(name: str, title: str, scores: pd.DataFrame, covers: str) -> Sec
         *([("age", "coverage"), ("age", "mape")] if name == "qx" else []),
     ]
     for by, column in wanted:
-        own = scores[scores.by == by].sort_values(by, kind="stable").dropna(subset=column)
+        breakdown = scores[scores.by == by].sort_values(by, kind="stable").dropna(subset=column)
         traces = [
             charts.line(
                 trial,
@@ -169,7 +169,7 @@ def _breakdowns(name: str, title: str, scores: pd.DataFrame, covers: str) -> Sec
                 **charts.style_of(n),
                 mode="lines+markers" if by == "horizon" else "lines",
             )
-            for n, (trial, rows) in enumerate(own.groupby("trial"))
+            for n, (trial, rows) in enumerate(breakdown.groupby("trial"))
         ]
         axis = {"rangemode": "tozero"} | ({} if column == "mae" else {"tickformat": ".0%"})
         aim = charts.marker_line("y", 0.95) if column == "coverage" else []
@@ -208,11 +208,11 @@ def _against_observed(forecasts: pd.DataFrame) -> Iterator[Chart]:
     label, unit = (
         (f"q at {age}", "Probability") if measure == "qx" else (measure_title(measure, age), "Years")
     )
-    for (population, trial, sex), own in _labelled(forecasts[forecasts.age == age]).groupby(
+    for (population, trial, sex), of_trial in _labelled(forecasts[forecasts.age == age]).groupby(
         ["population", "trial", "sex"], sort=False
     ):
-        traces, seen = [], own.drop_duplicates("year")
-        for n, (origin, rows) in enumerate(own.groupby("origin")):
+        traces, seen = [], of_trial.drop_duplicates("year")
+        for n, (origin, rows) in enumerate(of_trial.groupby("origin")):
             colour, group = charts.PALETTE[n % 6], {"legendgroup": str(origin)}
             traces += charts.band(f"from {origin}", rows.year, rows.lower, rows.upper, colour, **group)
             traces.append(charts.line(f"from {origin}", rows.year, rows.forecast, colour, **group))

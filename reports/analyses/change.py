@@ -30,9 +30,9 @@ def moves(record: Record) -> Iterator[Block]:
     if bridge.empty:
         yield Text("The two runs share no population with life expectancies.")
     bridge = bridge[(bridge.measure == "cohort_life_expectancy") & (bridge.age == bridge.age.max())]
-    for population, own in bridge.groupby("population", sort=False):
+    for population, of_population in bridge.groupby("population", sort=False):
         items = []
-        for (sex, age), steps in own.groupby(["sex", "age"], sort=False):
+        for (sex, age), steps in of_population.groupby(["sex", "age"], sort=False):
             largest = (
                 steps[steps.change.abs() >= 0.005].sort_values("change", key=abs, ascending=False).head(3)
             )
@@ -49,14 +49,14 @@ def moves(record: Record) -> Iterator[Block]:
 
 def bridge_tables(record: Record) -> Iterator[Table]:
     changes = by_age(record, "changes").set_index(["population", "sex", "measure", "age"])
-    for (population, sex), own in by_age(record, "bridge").groupby(["population", "sex"], sort=False):
-        columns = list(dict.fromkeys(zip(own.measure, own.age, strict=True)))
-        steps = own.set_index(["step", "measure", "age"]).change.to_dict()
+    for (population, sex), of_sex in by_age(record, "bridge").groupby(["population", "sex"], sort=False):
+        columns = list(dict.fromkeys(zip(of_sex.measure, of_sex.age, strict=True)))
+        steps = of_sex.set_index(["step", "measure", "age"]).change.to_dict()
         ends = [changes.loc[population, sex, *column] for column in columns]
         rows = [
             [_TITLES.get(step, step), *(number(steps.get((step, *column)), "+.3f") for column in columns)]
-            for step in own.step.unique()
-            if own.change[own.step == step].any()
+            for step in of_sex.step.unique()
+            if of_sex.change[of_sex.step == step].any()
         ]
         rows = [
             ["before", *(number(end.before, ".3f") for end in ends)],
@@ -83,12 +83,12 @@ def analysis_of_change(record: Record) -> Section:
         *change_blocks(record),
     ]
     shown = bridge[(bridge.measure != "annuity") | (bridge.age == bridge.age.max())]
-    for (population, measure, age, sex), own in shown.groupby(
+    for (population, measure, age, sex), of_figure in shown.groupby(
         ["population", "measure", "age", "sex"], sort=False
     ):
         if age == bridge.age.max():
-            own = own[own.change != 0]
-            figure = charts.waterfall(list(own.step), list(own.change), unit_of(measure), "+.3f")
+            of_figure = of_figure[of_figure.change != 0]
+            figure = charts.waterfall(list(of_figure.step), list(of_figure.change), unit_of(measure), "+.3f")
             blocks.append(
                 Chart(
                     f"bridge_{measure}_{age}_{sex}",
@@ -104,10 +104,10 @@ def analysis_of_change(record: Record) -> Section:
 
 
 def _experience(record: Record) -> Iterator[Block]:
-    for population, own in record.frame("experience").groupby("population", sort=False):
+    for population, by_year in record.frame("experience").groupby("population", sort=False):
         traces = [
             charts.bars(sex, rows.year, rows.ratio - 1, charts.SEX_COLOURS[sex])
-            for sex, rows in own.groupby("sex", sort=False)
+            for sex, rows in by_year.groupby("sex", sort=False)
         ]
         figure = charts.figure(
             traces, "Year", "Actual over expected, less 1", yaxis={"tickformat": "+.1%"}, xaxis={"dtick": 1}
@@ -120,7 +120,7 @@ def _experience(record: Record) -> Iterator[Block]:
         )
         rows = [
             [r.sex, str(r.year), f"{r.actual:,.0f}", f"{r.expected:,.0f}", f"{r.ratio:.3f}"]
-            for r in own.itertuples()
+            for r in by_year.itertuples()
         ]
         yield Table(
             "Actual and expected deaths",
@@ -136,11 +136,13 @@ def _revisions(record: Record) -> Iterator[Block]:
     revisions = record.frame("revisions")
     if revisions.empty:
         yield Text("No cell of the earlier window was revised.")
-    for population, own in revisions.groupby("population", sort=False):
+    for population, revised in revisions.groupby("population", sort=False):
         counts = " and ".join(
-            f"{len(rows):,} cells of {measure}" for measure, rows in own.groupby("measure", sort=False)
+            f"{len(rows):,} cells of {measure}" for measure, rows in revised.groupby("measure", sort=False)
         )
-        largest = own.assign(share=own.after / own.before - 1).sort_values("share", key=abs, ascending=False)
+        largest = revised.assign(share=revised.after / revised.before - 1).sort_values(
+            "share", key=abs, ascending=False
+        )
         rows = [
             [
                 row.sex,
@@ -153,7 +155,7 @@ def _revisions(record: Record) -> Iterator[Block]:
             ]
             for row in largest.head(_LISTED_REVISIONS).itertuples()
         ]
-        caption = f"Revised in {own.year.min()}-{own.year.max()}: {counts}. The largest"
+        caption = f"Revised in {revised.year.min()}-{revised.year.max()}: {counts}. The largest"
         yield Table(
             caption, ["Sex", "Value", "Year", "Age", "Before", "After", "Change"], rows, 2, population
         )

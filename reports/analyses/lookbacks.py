@@ -38,12 +38,12 @@ def sweep_table(record: Record, population: str | None = None) -> Table:
     frame = _national(record)
     frame, age = frame[frame.population == population] if population else frame, frame.age.max()
     rows = []
-    for (name, sex, lookback, stable), own in frame.groupby(
+    for (name, sex, lookback, stable), of_run in frame.groupby(
         ["population", "sex", "lookback", "stable"], sort=False
     ):
-        drift, roots = (own.value[own.measure == measure] for measure in ("drift", "largest_root"))
+        drift, roots = (of_run.value[of_run.measure == measure] for measure in ("drift", "largest_root"))
         values = [
-            own.value[(own.measure == m) & (own.age == age)].max()
+            of_run.value[(of_run.measure == m) & (of_run.age == age)].max()
             for m in ("cohort_life_expectancy", "annuity")
         ]
         figures = [number(next(iter(drift), None), ".4f"), number(roots.max(), ".3f"), *map(number, values)]
@@ -67,17 +67,22 @@ def sweep_table(record: Record, population: str | None = None) -> Table:
 def _charts(population: str, frame: pd.DataFrame) -> Iterator[Chart]:
     frame = frame[~frame.measure.isin(["deviance", "period_life_expectancy"])]
     term = frame.series.fillna("").str.replace(r"_(male|female|total)$", "", regex=True)
-    for (measure, name, age), own in frame.assign(term=term, age=frame.age.fillna(-1)).groupby(
+    for (measure, name, age), of_series in frame.assign(term=term, age=frame.age.fillna(-1)).groupby(
         ["measure", "term", "age"], sort=False
     ):
         traces = [
             charts.line(sex, rows.lookback, rows.value, charts.SEX_COLOURS[sex], mode="lines+markers")
-            for sex, rows in own.groupby("sex", sort=False)
+            for sex, rows in of_series.groupby("sex", sort=False)
         ]
-        if not own.stable.all():
+        if not of_series.stable.all():
             traces.append(
                 charts.points(
-                    "unstable", own.lookback[~own.stable], own.value[~own.stable], "#000000", "x", 11
+                    "unstable",
+                    of_series.lookback[~of_series.stable],
+                    of_series.value[~of_series.stable],
+                    "#000000",
+                    "x",
+                    11,
                 )
             )
         words = measure.replace("_", " ").capitalize()

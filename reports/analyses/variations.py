@@ -45,7 +45,7 @@ def _wide(frame: pd.DataFrame, rows: list[str], values: str) -> pd.DataFrame:
 
 def ranking_tables(record: Record, population: str) -> Iterator[Table]:
     """Keys by how far their choices lie apart: in liabilities if there are any, else in life expectancy."""
-    effects, sweep = (_own(record, name, population) for name in ("effects", "sweep"))
+    effects, sweep = (_of_population(record, name, population) for name in ("effects", "sweep"))
     if _headline(effects).empty:
         return
     wide, like = (
@@ -53,7 +53,7 @@ def ranking_tables(record: Record, population: str) -> Iterator[Table]:
         sweep.value[sweep.measure == "liabilities"].max(),
     )
     spread = wide.groupby("key", sort=False).agg(
-        lambda own: own.max() - own.min() if own.count() > 1 else float("nan")
+        lambda effect: effect.max() - effect.min() if effect.count() > 1 else float("nan")
     )
     by = ["Liabilities"] if "Liabilities" in wide else [name for name in wide if name.startswith("Cohort")]
     order = spread[by].mean(axis=1).sort_values(ascending=False, kind="stable").index
@@ -72,9 +72,9 @@ def ranking_tables(record: Record, population: str) -> Iterator[Table]:
 
     def cell(key: str, choice: str, name: str) -> str:
         effect, low, high = (
-            _figure(name, own.loc[(key, choice), name], like, "+") for own in (wide, least, most)
+            _figure(name, bound.loc[(key, choice), name], like, "+") for bound in (wide, least, most)
         )
-        turns = low[0] + high[0] == "-+" and all(re.search("[1-9]", own) for own in (low, high))
+        turns = low[0] + high[0] == "-+" and all(re.search("[1-9]", bound) for bound in (low, high))
         return f"* {effect}" if turns else effect
 
     rows = [
@@ -92,7 +92,7 @@ def ranking_tables(record: Record, population: str) -> Iterator[Table]:
     )
 
 
-def _own(record: Record, table: str, population: str) -> pd.DataFrame:
+def _of_population(record: Record, table: str, population: str) -> pd.DataFrame:
     frame = record.frame(table)
     return frame[frame.population == population]
 
@@ -103,9 +103,9 @@ def _member_titles(record: Record) -> dict[str, str]:
 
 def member_table(record: Record, population: str) -> Table:
     frame, titles = record.frame("sweep"), _member_titles(record)
-    own, rows = _own(record, "sweep", population), []
-    years = own.year.dropna().unique()
-    wide = pd.DataFrame() if _headline(own).empty else _wide(own, ["choices"], "value")
+    sweep, rows = _of_population(record, "sweep", population), []
+    years = sweep.year.dropna().unique()
+    wide = pd.DataFrame() if _headline(sweep).empty else _wide(sweep, ["choices"], "value")
     for label, found in frame[frame.population.isna() | (frame.population == population)].groupby(
         "choices", sort=False
     ):
@@ -142,16 +142,24 @@ def variation_tables(record: Record) -> list[Table]:
 
 
 def _charts(record: Record, population: str) -> Iterator[Chart]:
-    effects = _headline(_own(record, "effects", population))
-    for measure, own in effects[effects.measure != "annuity"].groupby("measure", sort=False):
-        choices = zip(own.key, own.choice, strict=True)
-        own = own.assign(label=[f"{key_title(key)}: {choice_title(key, text)}" for key, text in choices])
-        order = own.effect.abs().groupby(own.label, sort=False).mean().sort_values(ascending=False).index
+    effects = _headline(_of_population(record, "effects", population))
+    for measure, of_measure in effects[effects.measure != "annuity"].groupby("measure", sort=False):
+        choices = zip(of_measure.key, of_measure.choice, strict=True)
+        of_measure = of_measure.assign(
+            label=[f"{key_title(key)}: {choice_title(key, text)}" for key, text in choices]
+        )
+        order = (
+            of_measure.effect.abs()
+            .groupby(of_measure.label, sort=False)
+            .mean()
+            .sort_values(ascending=False)
+            .index
+        )
         traces = [
             charts.bars(sex, rows.effect, rows.label, charts.SEX_COLOURS[sex]) | {"orientation": "h"}
-            for sex, rows in own.groupby("sex", sort=False)
+            for sex, rows in of_measure.groupby("sex", sort=False)
         ]
-        name = own.column.iloc[0].partition(",")[0]
+        name = of_measure.column.iloc[0].partition(",")[0]
         unit = "Effect (money)" if measure == "liabilities" else "Effect (years)"
         figure = charts.figure(traces, unit, "", **charts.labelled_rows(list(order), "Choice"))
         yield Chart(
@@ -179,7 +187,7 @@ def variation_document(record: Record) -> Document:
         cards=[
             Section(
                 "Which choice matters most",
-                [*(table for own in ranked.values() for table in own), meaning],
+                [*(table for of_population in ranked.values() for table in of_population), meaning],
                 "wide",
             ),
             attention(manifest),

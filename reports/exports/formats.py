@@ -132,19 +132,19 @@ def _files(run: StoredRun, rates: pd.DataFrame, formats: Sequence[str]) -> Itera
     if "single_age_rates" in run.names:  # whatever the format, as a q of five years serves few purposes
         yield "single-age-rates.csv", _as_csv(run, run.frame("single_age_rates").drop(columns="mx"))
     taken: set[str] = set()
-    for population, own in rates.groupby("population", sort=False):
+    for population, of_population in rates.groupby("population", sort=False):
         stem = _stem(population, taken)
         grids = {
             (sex, value): rows.pivot(index="age", columns="year", values=value).dropna(axis=1)
             for value in ("qx", "improvement")
-            for sex, rows in own.groupby("sex", sort=False)
+            for sex, rows in of_population.groupby("sex", sort=False)
         }
         if "xlsx" in formats:
-            yield f"{stem}-tables.xlsx", workbook(run, population, grids, _steps(own))
+            yield f"{stem}-tables.xlsx", workbook(run, population, grids, _steps(of_population))
         for (sex, value), grid in grids.items() if "xtbml" in formats else ():
             yield (
                 f"{stem}-{sex}-{value}.xml",
-                xtbml(run, population, sex, value, grid, bool(own.jump_off_step.any())),
+                xtbml(run, population, sex, value, grid, bool(of_population.jump_off_step.any())),
             )
 
 
@@ -167,8 +167,8 @@ def _portfolio_files(
     for name, table in {"basis": basis, **others}.items() if "csv" in formats else ():
         yield f"{name.replace('_', '-')}.csv", _as_csv(run, table)
     grids = {
-        key: own.pivot(index="age", columns="year", values="qx")
-        for key, own in basis.groupby(["sex", "group"], sort=False)
+        key: of_class.pivot(index="age", columns="year", values="qx")
+        for key, of_class in basis.groupby(["sex", "group"], sort=False)
     }
     population, taken = basis.population[0], set[str]()
     if "xlsx" in formats:

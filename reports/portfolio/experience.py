@@ -84,13 +84,13 @@ def experience_section(record: Record) -> Section:
     ratios = _with_shock_years(ratios, _shock_years(cells, settings.get("ages")))
     chosen = ratios[(ratios.weight == settings["weight"]) & ratios.sex.isin(used.sex)]
     blocks += _ratio_charts(chosen, settings["weight"])
-    for sex, own in tables.groupby("sex", sort=False):
-        blocks.append(_table_chart(sex, own, used[used.sex == sex], settings["weight"]))
-    for by, own in ratios[~ratios.by.isin(["total", "age"])].groupby("by", sort=False):
+    for sex, part in tables.groupby("sex", sort=False):
+        blocks.append(_table_chart(sex, part, used[used.sex == sex], settings["weight"]))
+    for by, part in ratios[~ratios.by.isin(["total", "age"])].groupby("by", sort=False):
         label = "Ages" if by == "age_band" else by.capitalize()
         blocks.append(
             _comparison(
-                own, f"Actual against expected, by {label.lower()}", label, folded=by in ("age_band", "year")
+                part, f"Actual against expected, by {label.lower()}", label, folded=by in ("age_band", "year")
             )
         )
     return Section("Experience", [*blocks, *_graduation(record.frame("graduation"))])
@@ -162,16 +162,16 @@ def _table_chart(sex: str, tables: pd.DataFrame, cells: pd.DataFrame, weight: st
     sums = cells.groupby("age")[[f"{prefix}deaths", f"{prefix}exposure"]].sum()
     crude = -np.expm1(-sums.iloc[:, 0] / sums.iloc[:, 1])
     crude = crude[crude > 0]
-    own = tables[
+    of_class = tables[
         (tables.group == "")
         & tables.age.between(crude.index.min() - 5, crude.index.max() + 10)
         & (tables.qx < 1)
     ]
     traces = [
-        *charts.band("95%", own.age, own.lower, own.upper, colour),
+        *charts.band("95%", of_class.age, of_class.lower, of_class.upper, colour),
         charts.points("crude", crude.index, crude, colour),
-        charts.line("base table", own.age, own.qx, colour),
-        charts.line("standard", own.age, own.standard_qx, "#000000", "dash"),
+        charts.line("base table", of_class.age, of_class.qx, colour),
+        charts.line("standard", of_class.age, of_class.standard_qx, "#000000", "dash"),
     ]
     return Chart(
         f"base_table_{sex}",

@@ -47,8 +47,8 @@ def _whole(amount: float, total: float, sign: str = "") -> str:
 
 
 def band_table(bands: pd.DataFrame, caption: str) -> Table:
-    def row(sex: str, ages: str, own: pd.DataFrame) -> list[str]:
-        totals = totals_of(own)
+    def row(sex: str, ages: str, of_band: pd.DataFrame) -> list[str]:
+        totals = totals_of(of_band)
         figures = (_whole(totals[name], bands[name].sum()) for name in ("amount", "value"))
         return [
             sex,
@@ -60,9 +60,9 @@ def band_table(bands: pd.DataFrame, caption: str) -> Table:
         ]
 
     rows = []
-    for sex, own in bands.groupby("sex", sort=False):
-        rows += [row(sex, ages, part) for ages, part in own.groupby("age_band", sort=False)]
-        rows += [row(sex, "all", own)] if bands.sex.nunique() > 1 else []
+    for sex, of_sex in bands.groupby("sex", sort=False):
+        rows += [row(sex, ages, part) for ages, part in of_sex.groupby("age_band", sort=False)]
+        rows += [row(sex, "all", of_sex)] if bands.sex.nunique() > 1 else []
     columns = ["Sex", "Ages", "Members", "Amount", "Value", "Duration", "Mortality 20% lower"]
     return Table(caption, columns, [*rows, row("all", "all", bands)], 2)
 
@@ -91,7 +91,9 @@ def change_in_words(record: Record) -> str:
     if parts.empty:
         return "Liabilities are unchanged."
     share = f" by {abs(change / before):.1%}," if before else " by"
-    reasons = "; ".join(f"{name} {money(own, before, sign='+', named=False)}" for name, own in parts.items())
+    reasons = "; ".join(
+        f"{name} {money(change, before, sign='+', named=False)}" for name, change in parts.items()
+    )
     verb = "rise" if change > 0 else "fall"
     return f"Liabilities {verb}{share} {money(abs(change), before)}, of which: {reasons}."
 
@@ -108,8 +110,8 @@ def liability_bridge(record: Record) -> Iterator[Table]:
             if row.change
         ]
         first, last = (
-            [name, _whole(own, ends.before), ""]
-            for name, own in (("before", ends.before), ("after", ends.after))
+            [name, _whole(value, ends.before), ""]
+            for name, value in (("before", ends.before), ("after", ends.after))
         )
         yield Table(
             "Liabilities, step by step", ["Step", "Value", "Of the earlier value"], [first, *steps, last]
@@ -190,8 +192,8 @@ def liability_section(record: Record) -> Section:
     bands, flows = record.frame("liabilities"), record.frame("cash_flows")
     size, name = money_unit(flows.amount.max())
     traces = [
-        charts.bars(sex, own.year, own.amount / size, charts.SEX_COLOURS[sex])
-        for sex, own in flows.groupby("sex", sort=False)
+        charts.bars(sex, of_sex.year, of_sex.amount / size, charts.SEX_COLOURS[sex])
+        for sex, of_sex in flows.groupby("sex", sort=False)
     ]
     blocks: list[Block] = [
         Chart(
@@ -204,8 +206,8 @@ def liability_section(record: Record) -> Section:
     size, name = money_unit(bands.value.max())
     ages = sorted(set(bands.age_band), key=lambda band: int(band.split("-")[0]))
     traces = [
-        charts.bars(sex, own.age_band, own.value / size, charts.SEX_COLOURS[sex])
-        for sex, own in bands.groupby("sex", sort=False)
+        charts.bars(sex, of_sex.age_band, of_sex.value / size, charts.SEX_COLOURS[sex])
+        for sex, of_sex in bands.groupby("sex", sort=False)
     ]
     figure = charts.figure(
         traces, "Age", _in_unit("Value", name), xaxis={"type": "category", "categoryarray": ages}

@@ -17,10 +17,10 @@ def weight_tables(record: Record) -> Iterator[Table]:
         [
             population,
             model_title(model),
-            "left out" if own.left_out.notna().any() else f"{own.weight.iloc[0]:.1%}",
-            *map(number, own.cohort_life_expectancy if age == age else ()),
+            "left out" if of_model.left_out.notna().any() else f"{of_model.weight.iloc[0]:.1%}",
+            *map(number, of_model.cohort_life_expectancy if age == age else ()),
         ]
-        for (population, model), own in frame.groupby(["population", "model"], sort=False)
+        for (population, model), of_model in frame.groupby(["population", "model"], sort=False)
     ]
     titles = (
         [f"{measure_title('cohort_life_expectancy', int(age))}, {sex}" for sex in sexes] if age == age else []

@@ -62,7 +62,7 @@ def challenger_tables(record: Record) -> Iterator[Table]:
         yield Table(
             caption,
             columns,
-            [[*who, *own.values()] for who, own in cells.items()],
+            [[*who, *texts.values()] for who, texts in cells.items()],
             labels=2,
             note=_meaning(record),
         )

@@ -60,12 +60,12 @@ class PopulationCharts:
         if "challenger" not in self.frames:
             return []
         frame = self.frames["challenger"]
-        own = frame[(frame.measure == measure) & (frame.age == age) & (frame.sex == sex)]
+        rival = frame[(frame.measure == measure) & (frame.age == age) & (frame.sex == sex)]
         return [
             charts.line(
                 f"{name}, {challenger_title(self.record)}",
-                own.year,
-                own.best_estimate,
+                rival.year,
+                rival.best_estimate,
                 colour,
                 "dash",
                 **more,
@@ -78,7 +78,7 @@ class PopulationCharts:
     def parameters(self) -> Iterator[Chart]:
         posterior, axes = self._by("posterior", "term", "sex"), {}
         traces: dict[str, list[Trace]] = {}
-        for (term, axis, sex), own in self._by("parameters", "term", "axis", "sex").items():
+        for (term, axis, sex), values in self._by("parameters", "term", "axis", "sex").items():
             if axis != "population":
                 drawn, colour, axes[term] = posterior.get((term, sex)), SEX_COLOURS[sex], axis
                 fan = (
@@ -86,7 +86,9 @@ class PopulationCharts:
                     if drawn is None
                     else charts.band(f"{sex} 95%", drawn.label, drawn.q025, drawn.q975, colour)
                 )
-                traces.setdefault(term, []).extend([*fan, charts.line(sex, own.label, own.value, colour)])
+                traces.setdefault(term, []).extend(
+                    [*fan, charts.line(sex, values.label, values.value, colour)]
+                )
         for term, axis in axes.items():
             title = f"{self.term_titles.get(term, _BY_AXIS[axis])} ({term})" + (
                 ": posterior mean and 95% interval" if posterior else ""
@@ -95,24 +97,24 @@ class PopulationCharts:
             yield self._chart(f"parameter_{term}", title, traces[term], x_title, term)
 
     def residuals(self) -> Iterator[Chart]:
-        for (sex,), own in self._by("residuals", "sex").items():
-            ages, years = own.age.unique(), own.year.unique()
+        for (sex,), of_sex in self._by("residuals", "sex").items():
+            ages, years = of_sex.age.unique(), of_sex.year.unique()
             figure = charts.heat_map(
-                "Residual", years, ages, own.standardised.to_numpy().reshape(len(years), -1).T
+                "Residual", years, ages, of_sex.standardised.to_numpy().reshape(len(years), -1).T
             )
             title = f"Standardised residuals, {sex}: orange is more deaths than fitted"
             yield Chart(f"residuals_{sex}", title, figure, self.population)
 
     def indexes(self) -> Iterator[Chart]:
         traces: dict[str, list[Trace]] = {}
-        for (series, sex), own in self._by("indexes", "series", "sex").items():
-            ahead, colour = own[own.projected], SEX_COLOURS[sex]
+        for (series, sex), path in self._by("indexes", "series", "sex").items():
+            ahead, colour = path[path.projected], SEX_COLOURS[sex]
             found = traces.setdefault(series.removesuffix(f"_{sex}"), [])
             for level in (95, 80):
                 found += charts.band(
                     f"{sex} {level}%", ahead.label, ahead[f"lower_{level}"], ahead[f"upper_{level}"], colour
                 )
-            found.append(charts.line(sex, own.label, own.value, colour))
+            found.append(charts.line(sex, path.label, path.value, colour))
         cohorts = {term for term, axis in self._by("parameters", "term", "axis") if axis == "cohort"}
         for name, found in traces.items():
             words = self.term_titles.get(name, _BY_AXIS["cohort" if name in cohorts else "year"])
@@ -132,7 +134,7 @@ class PopulationCharts:
         lower, upper = (
             dict(iter(frame[frame.probability == p].groupby(["sex", "age"]))) for p in band_of(self.record)
         )
-        return {key: (own.year, own.value, upper[key].value) for key, own in lower.items()}
+        return {key: (bound.year, bound.value, upper[key].value) for key, bound in lower.items()}
 
     def life_expectancy(self) -> Iterator[Chart]:
         best = self._by("life_expectancy", "basis", "age", "sex")
@@ -143,11 +145,11 @@ class PopulationCharts:
         for basis, age in dict.fromkeys(key[:2] for key in best):
             traces = []
             for sex in [key[2] for key in best if key[:2] == (basis, age)]:
-                own, colour = best[basis, age, sex], SEX_COLOURS[sex]
+                estimate, colour = best[basis, age, sex], SEX_COLOURS[sex]
                 for label, found in (("", fans), (" (shocks only)", narrow)):
                     if basis == "period" and (sex, age) in found:
                         traces += charts.band(f"{sex}{label}", *found[sex, age], colour)
-                traces.append(charts.line(sex, own.year, own.best_estimate, colour))
+                traces.append(charts.line(sex, estimate.year, estimate.best_estimate, colour))
                 traces += self._rival(f"{basis}_life_expectancy", age, sex, sex, colour)
                 if basis == "period" and (seen := observed.get((age, sex))) is not None:
                     traces.append(charts.points(f"{sex} observed", seen.year, seen.value, colour, size=5))
@@ -168,7 +170,7 @@ class PopulationCharts:
             for number, age in enumerate(self.outputs["rate_ages"]):
                 name, colour = f"age {age}", charts.style_of(number)["colour"]
                 group: Trace = {"legendgroup": str(age)}
-                own, seen = rates[rates.age == age], observed[sex,][observed[sex,].age == age]
+                at_age, seen = rates[rates.age == age], observed[sex,][observed[sex,].age == age]
                 traces += charts.band(name, *fans[sex, age], colour, **group) if (sex, age) in fans else []
                 traces.append(
                     charts.points(
@@ -182,7 +184,7 @@ class PopulationCharts:
                             f"{name} held out", later.year, later.observed, colour, **marks, **group
                         )
                     )
-                traces.append(charts.line(name, own.year, own.mx, colour, **group))
+                traces.append(charts.line(name, at_age.year, at_age.mx, colour, **group))
                 traces += self._rival("mx", age, sex, name, colour, showlegend=False, **group)
             title = (
                 f"Death rates, {sex}"
@@ -200,12 +202,12 @@ class PopulationCharts:
             for number, year in enumerate(
                 dict.fromkeys([rates.year.min(), self.last_data_year + 1, rates.year.max()])
             ):
-                own, colour = rates[rates.year == year], charts.PALETTE[number]
-                traces.append(charts.line(str(year), own.age, own.mx, colour))
-                if "mx_raw" in own and number:
+                in_year, colour = rates[rates.year == year], charts.PALETTE[number]
+                traces.append(charts.line(str(year), in_year.age, in_year.mx, colour))
+                if "mx_raw" in in_year and number:
                     traces.append(
                         charts.points(
-                            f"{year} before smoothing", own.age, own.mx_raw, colour, showlegend=False
+                            f"{year} before smoothing", in_year.age, in_year.mx_raw, colour, showlegend=False
                         )
                     )
             unit = "Death rate (log scale)"

@@ -32,7 +32,7 @@ from qxflow.store.record import Record
 
 def projection_document(record: Record) -> Document:
     manifest, figures, drawn = record.manifest, headline(record), PopulationCharts.of_all(record)
-    populations = common.followed_first(record, (own.population for own in drawn))
+    populations = common.followed_first(record, (drawing.population for drawing in drawn))
     compared = "bridge" in record.names
     unmoved = [
         Text(
@@ -57,8 +57,8 @@ def projection_document(record: Record) -> Document:
     cards.insert(place, attention(manifest, unlisted))
     projections = [
         c
-        for own in drawn
-        for part in (own.life_expectancy, own.death_rates, own.age_profiles, own.improvements)
+        for drawing in drawn
+        for part in (drawing.life_expectancy, drawing.death_rates, drawing.age_profiles, drawing.improvements)
         for c in part()
     ]
     sections = [
@@ -75,7 +75,8 @@ def projection_document(record: Record) -> Document:
         liability_section(record),
         experience_section(record),
         Section(
-            "Basis", [*basis_table(record), *(block for own in drawn for block in basis_blocks(record, own))]
+            "Basis",
+            [*basis_table(record), *(block for drawing in drawn for block in basis_blocks(record, drawing))],
         ),
         verdict_section(record),
         common.data_quality(record),
@@ -83,11 +84,12 @@ def projection_document(record: Record) -> Document:
             "Fit",
             [
                 *_fit_tables(record),
-                *(chart for own in drawn for chart in (*own.parameters(), *own.residuals())),
+                *(chart for drawing in drawn for chart in (*drawing.parameters(), *drawing.residuals())),
             ],
         ),
         Section(
-            "Dynamics", [*_dynamics_tables(record), *(chart for own in drawn for chart in own.indexes())]
+            "Dynamics",
+            [*_dynamics_tables(record), *(chart for drawing in drawn for chart in drawing.indexes())],
         ),
         Section("Projections", projections),
         Section("Sensitivity", list(_sensitivity(record))),
@@ -109,7 +111,7 @@ def _tiles(record: Record, figures: list[Figure], populations: list[str]) -> Ite
     fits, challenger = record.frame("fit"), beside(record)
     interest = record.manifest["study"]["outputs"]["interest"]
     for population in populations:
-        own = sorted(
+        of_population = sorted(
             (f for f in figures if f.population == population), key=lambda figure: figure.sex != "male"
         )
         yield Tiles(
@@ -120,7 +122,7 @@ def _tiles(record: Record, figures: list[Figure], populations: list[str]) -> Ite
                     _small_print(figure, interest),
                     challenger.get((population, figure.sex, figure.measure, figure.age), ""),
                 )
-                for figure in own
+                for figure in of_population
             ],
             population,
         )
@@ -170,10 +172,10 @@ def _certainty(record: Record, figures: list[Figure]) -> Iterator[Block]:
         if figure.process_band and figure.age == oldest and figure.measure != "annuity"
     ]
     for population in dict.fromkeys(figure.population for figure in shown):
-        own = [figure for figure in shown if figure.population == population]
-        spans = " and ".join(f"{figure.span(figure.process_band)} ({figure.sex})" for figure in own)
+        of_population = [figure for figure in shown if figure.population == population]
+        spans = " and ".join(f"{figure.span(figure.process_band)} ({figure.sex})" for figure in of_population)
         yield Text(
-            f"with yearly shocks only, {measure_title(own[0].measure, oldest).lower()} is {spans}.",
+            f"with yearly shocks only, {measure_title(of_population[0].measure, oldest).lower()} is {spans}.",
             population,
         )
 
@@ -187,10 +189,10 @@ def _comparison(record: Record) -> Iterator[Chart]:
         measure, age, column = "mx", max(outputs["rate_ages"], default=-1), "mx"
         frame = record.frame("rates").query(f"age == {age}")
     order = list(frame.population.unique())
-    for sex, own in frame.groupby("sex", sort=False) if len(order) > 1 else ():
+    for sex, of_sex in frame.groupby("sex", sort=False) if len(order) > 1 else ():
         traces = [
             charts.line(population, rows.year, rows[column], **charts.style_of(order.index(population)))
-            for population, rows in own.groupby("population", sort=False)
+            for population, rows in of_sex.groupby("population", sort=False)
         ]
         now = charts.marker_line("x", record.manifest["first_projected_year"] - 0.5)
         figure = charts.figure(traces, "Year", unit_of(measure), shapes=now, legend={"font": {"size": 11}})
@@ -199,7 +201,7 @@ def _comparison(record: Record) -> Iterator[Chart]:
 
 def _fit_tables(record: Record) -> Iterator[Block]:
     parameters = record.frame("parameters")
-    for population, own in record.frame("fit").groupby("population", sort=False):
+    for population, of_population in record.frame("fit").groupby("population", sort=False):
         rows = [
             [
                 r.sex,
@@ -211,7 +213,7 @@ def _fit_tables(record: Record) -> Iterator[Block]:
                 number(r.aic, ",.0f"),
                 number(r.bic, ",.0f"),
             ]
-            for r in own.itertuples()
+            for r in of_population.itertuples()
         ]
         columns = ["Sex", "Converged", "Cells", "Parameters", "Deviance", "Dispersion", "AIC", "BIC"]
         yield Table("Goodness of fit", columns, rows, 2, population)
@@ -219,7 +221,7 @@ def _fit_tables(record: Record) -> Iterator[Block]:
     if len(effects):
         rows = [[row.population, row.sex, row.term, f"{row.value:z.4f}"] for row in effects.itertuples()]
         yield Table("Population effects", ["Population", "Sex", "Term", "Estimate"], rows, 3, folded=True)
-    for population, own in (
+    for population, of_population in (
         record.frame("posterior").groupby("population") if "posterior" in record.names else ()
     ):
         rows = [
@@ -232,21 +234,21 @@ def _fit_tables(record: Record) -> Iterator[Block]:
                 number(terms.ess_tail.min(), ",.0f"),
                 number(terms.r_hat.max(), ".3f"),
             ]
-            for (sex, term), terms in own.groupby(["sex", "term"], sort=False)
+            for (sex, term), terms in of_population.groupby(["sex", "term"], sort=False)
         ]
         columns = ["Sex", "Term", "Mean", "SD", "Least bulk ESS", "Least tail ESS", "Largest R-hat"]
         yield Table("Posterior and sampler", columns, rows, 2, population)
-    for population, own in (
+    for population, of_population in (
         record.frame("validation").groupby("population") if "validation" in record.names else ()
     ):
-        scores = own.groupby(["sex", "year"], sort=False).log_score.mean()
+        scores = of_population.groupby(["sex", "year"], sort=False).log_score.mean()
         rows = [[sex, str(year), f"{score:z.2f}"] for (sex, year), score in scores.items()]
         yield Table("Held-out years", ["Sex", "Year", "Mean log score per cell"], rows, 2, population)
 
 
 def _dynamics_tables(record: Record) -> Iterator[Table]:
     covariances = dict(iter(record.frame("covariance").groupby("population")))
-    for population, own in (
+    for population, of_population in (
         record.frame("dynamics").fillna({"coefficient": "none"}).groupby("population", sort=False)
     ):
         rows = [
@@ -259,7 +261,7 @@ def _dynamics_tables(record: Record) -> Iterator[Table]:
                 number(r.standard_error, ".2g"),
                 number(r.largest_root, ".3f") + (" (explosive)" if r.largest_root >= 1 else ""),
             ]
-            for r in own.itertuples()
+            for r in of_population.itertuples()
         ]
         columns = ["Series", "Process", "Window", "Coefficient", "Estimate", "Standard error", "Largest root"]
         yield Table("Estimates", columns, rows, 4, population)
@@ -271,10 +273,10 @@ def _dynamics_tables(record: Record) -> Iterator[Table]:
 
 
 def _sensitivity(record: Record) -> Iterator[Block]:
-    for population, own in (
+    for population, of_population in (
         record.frame("capital").groupby("population", sort=False) if "capital" in record.names else ()
     ):
-        simulated = own.value_at_risk.notna().any()
+        simulated = of_population.value_at_risk.notna().any()
         rows = [
             [
                 r.sex,
@@ -283,7 +285,7 @@ def _sensitivity(record: Record) -> Iterator[Block]:
                 f"{r.standard_shock:+z.2%}",
                 *([number(r.value_at_risk, "+.2%")] if simulated else []),
             ]
-            for r in own.itertuples()
+            for r in of_population.itertuples()
         ]
         columns = [
             "Sex",
@@ -295,8 +297,8 @@ def _sensitivity(record: Record) -> Iterator[Block]:
         yield Table("What longevity stress does to an annuity", columns, rows, 2, population)
     quantiles = by_age(record, "quantiles")
     cohort = quantiles[quantiles.measure.isin(["cohort_life_expectancy", "annuity"])]
-    for population, own in cohort.groupby("population", sort=False):
-        groups = own.groupby(["measure", "age", "sex", "year"], sort=False)
+    for population, of_population in cohort.groupby("population", sort=False):
+        groups = of_population.groupby(["measure", "age", "sex", "year"], sort=False)
         rows = [
             [measure_title(m, age), sex, str(year), *(f"{v:.2f}" for v in g.value)]
             for (m, age, sex, year), g in groups
@@ -305,7 +307,7 @@ def _sensitivity(record: Record) -> Iterator[Block]:
             "Measure",
             "Sex",
             "Year",
-            *(f"{100 * probability:.4g}%" for probability in own.probability.unique()),
+            *(f"{100 * probability:.4g}%" for probability in of_population.probability.unique()),
         ]
         yield Table("Quantiles of the simulated values", columns, rows, 3, population, folded=len(rows) > 12)
     yield Text(

@@ -42,7 +42,7 @@ def run_fold(fold: Fold, scored: Sequence[str]) -> Outcome:
     text = (
         f"no forecast from {fold}, which did not converge. Its scores rest on fewer cells than the others'."
     )
-    parts = [part for fit, own in members for part in _forecasts(fold, fit, own)]
+    parts = [part for fit, fit_dynamics in members for part in _forecasts(fold, fit, fit_dynamics)]
     return Outcome(
         {"forecasts": join("forecasts", parts)}, tuple(Remark(text, who) for who in sorted(lost)), bool(lost)
     )
@@ -59,26 +59,28 @@ def _forecasts(fold: Fold, fit: Fit, dynamics: Dynamics) -> list[pa.Table]:
     if plan.closing:
         found["period_life_expectancy"] = (np.array(ages), _life_expectancies(forces, ages, fit.ages[0]))
     shape = {measure: (len(years), len(labels), 2) for measure, (labels, _) in found.items()}
-    bands, observable = ({measure: np.full(own, np.nan) for measure, own in shape.items()} for _ in range(2))
+    bands, observable = (
+        {measure: np.full(size, np.nan) for measure, size in shape.items()} for _ in range(2)
+    )
     if plan.study.projection.paths:
         rates = project_paths(plan, fit, dynamics, best, plan.sampling).rates
         exposure = _future_exposure(plan, fit, best.rates.between(years[0], years[-1]))
         for step, year in enumerate(plan.projected_years):
-            own = rates.year(year).forces(slice(None))
-            bands["qx"][step] = life_table.death_probability(quantiles(own, BAND), widths)
+            path_forces = rates.year(year).forces(slice(None))
+            bands["qx"][step] = life_table.death_probability(quantiles(path_forces, BAND), widths)
             if plan.closing:
                 lived = period_life_expectancies(rates, plan.closing, year, ages)
                 bands["period_life_expectancy"][step] = quantiles(lived, BAND)
             if exposure is None:
                 continue
             random = stream(plan.study.projection.seed, fit.subject, "observable", year)
-            own = own[:, :_OBSERVED_PATHS]
-            crude = as_observed(own, exposure[:, step], random)
+            path_forces = path_forces[:, :_OBSERVED_PATHS]
+            crude = as_observed(path_forces, exposure[:, step], random)
             observable["qx"][step] = life_table.death_probability(quantiles(crude, BAND), widths)
             if plan.closing:
                 # A year without deaths at a closing age is not scored. Here the path's own rate stands in.
                 crude[-FITTED_AGES:] = np.where(
-                    crude[-FITTED_AGES:] > 0, crude[-FITTED_AGES:], own[-FITTED_AGES:]
+                    crude[-FITTED_AGES:] > 0, crude[-FITTED_AGES:], path_forces[-FITTED_AGES:]
                 )
                 lived = _life_expectancies(plan.closing.close(np.maximum(crude, 1e-12)), ages, fit.ages[0])
                 observable["period_life_expectancy"][step] = quantiles(lived, BAND)
@@ -110,9 +112,9 @@ def _future_exposure(plan: Plan, fit: Fit, ahead: Rates) -> Floats | None:
     window = plan.window
     if window.basis != "counts":
         return None
-    own = (window.sexes.index(fit.sex), window.populations.index(fit.population))
-    known = window.kept[own] & np.isfinite(window.values["exposure"][own])
-    last = (np.where(known, window.values["exposure"][own], 0) * chance_of_last(known.astype(float))).sum(
+    place = (window.sexes.index(fit.sex), window.populations.index(fit.population))
+    known = window.kept[place] & np.isfinite(window.values["exposure"][place])
+    last = (np.where(known, window.values["exposure"][place], 0) * chance_of_last(known.astype(float))).sum(
         axis=1
     )
     return future_exposure(last, ahead)

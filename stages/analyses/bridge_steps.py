@@ -31,15 +31,15 @@ class Side:
         return ScopedStudy.model_validate(self.record.manifest["study"])
 
     @property
-    def given(self) -> Study:
+    def as_written(self) -> Study:
         """As written, but with the window and the model that it came to.
 
         Other defaults stay open, so that they follow the model and not the step in which they would be set.
         """
-        given, resolved = Study.model_validate(self.record.manifest["study_as_given"]), self.study
+        written, resolved = Study.model_validate(self.record.manifest["study_as_given"]), self.study
         fixed = {key: value_at(resolved, key) for key in (*_WINDOW, *_TARGETS, "model.name")}
         idle = ("data.lookback", "outputs.capital_refits", "projection.uncertainty", "review.challenger")
-        return changed(given, fixed | dict.fromkeys(idle))
+        return changed(written, fixed | dict.fromkeys(idle))
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class Step:
 
 
 def steps_between(before: Side, after: Side) -> Iterator[Step]:
-    start, goal, old = before.given, after.given, last_years(before.record.manifest)
+    start, goal, old = before.as_written, after.as_written, last_years(before.record.manifest)
     newer = last_years(after.record.manifest)
     new = {
         name: newer.get(str(after.dataset.find(name, goal.data.aliases)), end) for name, end in old.items()
@@ -118,10 +118,10 @@ def steps_between(before: Side, after: Side) -> Iterator[Step]:
 
 def _cut(dataset: Dataset, ends: Mapping[str, int]) -> Dataset:
     cells = {}
-    for (population, sex), own in dataset.cells.items():
-        kept = own.years <= ends.get(population, own.years.max())
-        values = {name: column[kept] for name, column in own.values.items()}
-        cells[population, sex] = Cells(own.keys[kept], own.widths[kept], values, own.repeated)
+    for (population, sex), held in dataset.cells.items():
+        kept = held.years <= ends.get(population, held.years.max())
+        values = {name: column[kept] for name, column in held.values.items()}
+        cells[population, sex] = Cells(held.keys[kept], held.widths[kept], values, held.repeated)
     return replace(dataset, cells=cells)
 
 

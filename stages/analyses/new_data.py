@@ -53,11 +53,13 @@ def new_experience(
         if not {"deaths", "exposure"} <= cells.values.keys():
             continue
         added = rates.year.between(ends[population] + 1, later_ends.get(name, 0))
-        for year, own in rates[added & (rates.population == population) & (rates.sex == sex)].groupby("year"):
-            places, found = find(cells.keys, (own.year * AGE_SLOTS + own.age).to_numpy())
+        for year, in_year in rates[added & (rates.population == population) & (rates.sex == sex)].groupby(
+            "year"
+        ):
+            places, found = find(cells.keys, (in_year.year * AGE_SLOTS + in_year.age).to_numpy())
             deaths, expected = (
                 cells.values["deaths"][places],
-                cells.values["exposure"][places] * own.mx.to_numpy(),
+                cells.values["exposure"][places] * in_year.mx.to_numpy(),
             )
             if (known := found & np.isfinite(deaths + expected)).any():
                 actual, total = deaths[known].sum(), expected[known].sum()

@@ -27,11 +27,11 @@ def reproduced(run: StoredRun) -> tuple[Plan, list[tuple[Fit, Dynamics]]]:
     plan, stored = make_plan(study, ingest_snapshots(study, run)), run.frame("rates")
     members = list(projectable(*fit_all(plan)))
     for fit, dynamics in members:
-        own = stored[(stored.population == fit.population) & (stored.sex == fit.sex)]
+        of_fit = stored[(stored.population == fit.population) & (stored.sex == fit.sex)]
         again = (
             project_best(plan, fit, dynamics).rates.between(0, plan.projected_years[-1]).forces().T.ravel()
         )
-        if len(again) != len(own) or not np.allclose(again, own.mx, rtol=1e-6, atol=0):
+        if len(again) != len(of_fit) or not np.allclose(again, of_fit.mx, rtol=1e-6, atol=0):
             raise QxflowError(
                 f"This software no longer reproduces run {run.id}, so its paths and later years would "
                 f"differ. "

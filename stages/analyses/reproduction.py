@@ -58,9 +58,9 @@ def _outcomes(record: Record) -> set[tuple[object, ...]]:
 
 
 def _environment(manifest: Manifest) -> dict[str, str]:
-    own = {
+    current = {
         "Python": manifest["python"],
         "platform": manifest["platform"],
         "qxflow's code": manifest["code_sha256"][:12],
     }
-    return manifest["packages"] | own
+    return manifest["packages"] | current

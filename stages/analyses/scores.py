@@ -39,17 +39,17 @@ def score(forecasts: pd.DataFrame) -> pa.Table:
     )
     for band in ("", "observable_"):
         # An early run has no band of the observable.
-        lower, upper = (own for _, own in cells.reindex(columns=[f"{band}lower", f"{band}upper"]).items())
+        lower, upper = (bound for _, bound in cells.reindex(columns=[f"{band}lower", f"{band}upper"]).items())
         outside = np.maximum(lower - observed, 0) + np.maximum(observed - upper, 0)
         cells[f"{band}coverage"] = (outside == 0).astype(float).where(outside.notna())
         # The band's width, plus 2 / alpha times the distance by which it missed.
         cells[f"{band}interval_score"] = upper - lower + outside / BAND[0]
     rows = []
-    for measure, own in cells.groupby("measure", sort=False):
+    for measure, of_measure in cells.groupby("measure", sort=False):
         for by, keys in _BREAKDOWNS.items():
             # Life expectancies at different ages are never pooled.
             keys = list(dict.fromkeys(["model", "lookback", *(["age"] if measure != "qx" else []), *keys]))
-            folds = own.groupby(list(dict.fromkeys([*keys, "origin"])), dropna=False, sort=False).agg(
+            folds = of_measure.groupby(list(dict.fromkeys([*keys, "origin"])), dropna=False, sort=False).agg(
                 n_cells=("mse", "size"),
                 n_zero=("zero", "sum"),
                 sse=("mse", "sum"),

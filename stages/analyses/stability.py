@@ -42,7 +42,10 @@ def run_update(fold: Fold, scored: Sequence[str]) -> Update:
 
 def stability_table(updates: Sequence[Update]) -> pa.Table:
     """Each year's figures against those that the year before gave for the same valuation year."""
-    earlier, rows = {(one.model, one.lookback, one.year + 1): one.next_year for one in updates}, []
+    earlier, rows = (
+        {(update.model, update.lookback, update.year + 1): update.next_year for update in updates},
+        [],
+    )
     for update in updates:
         before = earlier.get((update.model, update.lookback, update.year), {})
         for key, after in update.now.items():

@@ -71,7 +71,7 @@ class Valuation:
         return pd.DataFrame(dict(enumerate(columns))).set_axis(frame.names, axis=1)
 
 
-def _given(name: str, value: Any) -> Given:
+def _file_or_frame(name: str, value: Any) -> Given:
     if isinstance(value, pd.DataFrame):
         return value
     if not isinstance(value, str | Path | Mapping):
@@ -81,24 +81,24 @@ def _given(name: str, value: Any) -> Given:
 
 def _by_sex(name: str, value: Any) -> Given | dict[str, Given] | None:
     if not isinstance(value, Mapping) or "path" in value:
-        return None if value is None else _given(name, value)
-    found = {str(sex_of(str(sex))): _given(name, own) for sex, own in value.items()}
+        return None if value is None else _file_or_frame(name, value)
+    found = {str(sex_of(str(sex))): _file_or_frame(name, of_sex) for sex, of_sex in value.items()}
     if "None" in found or not found or len(found) < len(value):
         raise StudyError(f"{name} by sex takes the keys male, female and total, each once.")
     return found
 
 
 def _personal(name: str, value: Any, kind: Kind) -> OpenFile:
-    if isinstance(given := _given(name, value), pd.DataFrame):
-        return of_data_frame(given, name, kind)
-    return open_file(one_file(given), given, kind)
+    if isinstance(source := _file_or_frame(name, value), pd.DataFrame):
+        return of_data_frame(source, name, kind)
+    return open_file(one_file(source), source, kind)
 
 
 def _terms(files: Files, settings: Valuing, year: Any, interest: Any) -> tuple[int, Terms]:
     curved = isinstance(interest, pd.DataFrame | Path | Mapping | str)
     when = checked(_When, {"year": year, "interest": 0 if curved else interest})
     return when.year, files.terms(
-        settings, _given("interest", interest) if curved else when.interest, "interest"
+        settings, _file_or_frame("interest", interest) if curved else when.interest, "interest"
     )
 
 
@@ -129,8 +129,8 @@ def _valuation(
 def on_tables(points: Any, year: Any, interest: Any, **keys: Any) -> Valuation:
     """`keys` are those of the study's [basis] and [valuation]."""
     improving, valuing = (
-        {key: keys[key] for key in own.model_fields if keys.get(key) is not None}
-        for own in (Improving, Valuing)
+        {key: keys[key] for key in section.model_fields if keys.get(key) is not None}
+        for section in (Improving, Valuing)
     )
     settings, files, remarks = checked(Valuing, valuing), Files(None), list[Remark]()
     if keys.get("table") is None:
@@ -159,8 +159,10 @@ def on_run(
     study, files, remarks = Study.model_validate(run.manifest["study"]), Files(None), list[Remark]()
     if idle := sorted(keys.keys() - Valuing.model_fields.keys()):
         raise StudyError(f"{idle[0]} belongs to a basis, and the run has its own. Remove it.")
-    own = study.valuation.model_dump(include=set(Valuing.model_fields)) if study.valuation else {}
-    settings = checked(Valuing, own | {key: value for key, value in keys.items() if value is not None})
+    section_values = study.valuation.model_dump(include=set(Valuing.model_fields)) if study.valuation else {}
+    settings = checked(
+        Valuing, section_values | {key: value for key, value in keys.items() if value is not None}
+    )
     year, terms = _terms(
         files,
         settings,
@@ -202,11 +204,11 @@ def _projected(run: StoredRun, population: str | None, year: int) -> Rates:
     """A run stores its horizon only, and a young life outlasts that."""
     plan, members = reproduced(run)
     name = population_of(plan, Portfolio(Basis(Improving(), population)), "--population")
-    if not (own := [member for member in members if member[0].population == name]):
+    if not (of_population := [member for member in members if member[0].population == name]):
         raise StudyError(f"Run {run.id} did not project {name}. See: qxflow show {run.id}")
     return {
         (sex, ""): grid
-        for sex, grid in national_of(plan, own, max(year, plan.projected_years[0])).rates.items()
+        for sex, grid in national_of(plan, of_population, max(year, plan.projected_years[0])).rates.items()
     }
 
 

@@ -80,16 +80,19 @@ def _national_table(national: National, base_year: int | None, year: int) -> tup
     last = np.array([national.last_data_year])
     started = {
         sex: improved(
-            Grid(own.ages, None, own.at(own.ages[:, None], np.array([year]))), year, national.scale[sex], last
+            Grid(rates.ages, None, rates.at(rates.ages[:, None], np.array([year]))),
+            year,
+            national.scale[sex],
+            last,
         )
-        for sex, own in national.rates.items()
+        for sex, rates in national.rates.items()
     }
     return started, national.last_data_year
 
 
 def as_observed(national: National) -> dict[str, Dated]:
     """The nation's rates in every year, as a standard that no other scale has touched."""
-    return {sex: _dated(own, None, None, False, False, []) for sex, own in national.rates.items()}
+    return {sex: _dated(rates, None, None, False, False, []) for sex, rates in national.rates.items()}
 
 
 def _scales(basis: Basis, national: National | None) -> BySex:
@@ -218,9 +221,10 @@ def basis_table(population: str, rates: Mapping[tuple[str, str], Grid]) -> pa.Ta
 def rates_in(table: pa.Table) -> dict[tuple[str, str], Grid]:
     """What `basis_table` was made from."""
     grids = {
-        key: own.pivot(index="age", columns="year", values="qx")
-        for key, own in table.to_pandas().groupby(["sex", "group"], sort=False)
+        key: of_class.pivot(index="age", columns="year", values="qx")
+        for key, of_class in table.to_pandas().groupby(["sex", "group"], sort=False)
     }
     return {
-        key: Grid(own.index.to_numpy(), own.columns.to_numpy(), own.to_numpy()) for key, own in grids.items()
+        key: Grid(grid.index.to_numpy(), grid.columns.to_numpy(), grid.to_numpy())
+        for key, grid in grids.items()
     }

@@ -53,7 +53,7 @@ def with_standard(
     cells["group"] = [
         group_label(settings.factors, levels) for levels in cells[list(settings.factors)].to_numpy()
     ]
-    for sex, own in cells.groupby("sex", sort=False):
+    for sex, of_sex in cells.groupby("sex", sort=False):
         if (standard := for_sex(standards, sex)) is None:
             raise DataError(
                 f"The experience has {sex} lives, and the standard has no rates for them. Check basis.table "
@@ -73,12 +73,12 @@ def with_standard(
                     )
                 )
         known, rows = (
-            own.age.isin(table.ages).to_numpy(),
-            np.clip(own.age - table.ages[0], 0, len(table.ages) - 1),
+            of_sex.age.isin(table.ages).to_numpy(),
+            np.clip(of_sex.age - table.ages[0], 0, len(table.ages) - 1),
         )
         for name, grid in (("force", forces), ("smooth", smooth)):
-            cells.loc[own.index, name] = np.where(
-                known, grid[rows] @ shares if undated else grid[rows, own.year - years[0]], np.nan
+            cells.loc[of_sex.index, name] = np.where(
+                known, grid[rows] @ shares if undated else grid[rows, of_sex.year - years[0]], np.nan
             )
     wanted = cells.age.between(*settings.ages or (0, AGE_SLOTS))
     shocked = np.any(
@@ -171,9 +171,9 @@ def weighted(cells: pd.DataFrame, weight: str) -> pd.DataFrame:
 def comparison_tables(cells: pd.DataFrame, experience: Experience, population: str) -> Tables:
     rows: list[dict[str, Any]] = []
     for weight in (name for name, columns in WEIGHTS.items() if columns[0] in cells):
-        own = weighted(cells, weight).assign(total="all", age_band=cells.age // BAND_YEARS * BAND_YEARS)
-        both = [("total", own)] if own.sex.nunique() > 1 and "total" not in set(own.sex) else []
-        for sex, part in (*own.groupby("sex", sort=False), *both):
+        banded = weighted(cells, weight).assign(total="all", age_band=cells.age // BAND_YEARS * BAND_YEARS)
+        both = [("total", banded)] if banded.sex.nunique() > 1 and "total" not in set(banded.sex) else []
+        for sex, part in (*banded.groupby("sex", sort=False), *both):
             for by in ("total", "age_band", "age", "year", *experience.settings.factors):
                 sums = part.groupby(by)[["actual", "expected", "squares"]].sum()
                 lower, upper = interval(

@@ -54,12 +54,12 @@ class _Curve:
         Any other says nothing of how wrong `other` is, so what is left of the gap to it counts as error.
         """
         ratio = factor * self.ratio + (1 - factor) * other.ratio
-        own = (
+        credible_errors = (
             [np.sqrt(factor) * self.error]
             if estimated
             else [factor * self.error, np.log(self.ratio / ratio).clip(-_WIDEST_GAP, _WIDEST_GAP)[:, None]]
         )
-        return _Curve(ratio, np.hstack([(1 - factor) * other.error, *own]))
+        return _Curve(ratio, np.hstack([(1 - factor) * other.error, *credible_errors]))
 
 
 def graduate_cells(
@@ -77,14 +77,14 @@ def graduate_cells(
     used = used[used.groupby("sex").actual.transform("sum") > 0]
     date = round(float(np.average(used.date, weights=used.expected)), 1)
     bases, errors, rows, parts = {}, {}, list[Row](), []
-    for sex, own in used.groupby("sex", sort=False):
+    for sex, of_sex in used.groupby("sex", sort=False):
         standard = for_sex(standards, sex)
         assert standard
         require_reach(standard, date, "The middle of the experience")
         table = _at(standard, date)
         forces = -np.log1p(-np.clip(table.values[:, 0], 1e-12, 1 - 1e-12))
         try:
-            fitted = _Fitted(own, settings, table, forces)
+            fitted = _Fitted(of_sex, settings, table, forces)
             curves = fitted.curves()
         except DataError as error:
             raise DataError(
@@ -129,8 +129,8 @@ def graduate_cells(
 
 def _falling(ages: Ints, forces: Floats, standard: Floats, sex: str) -> list[Remark]:
     old = ages >= 60
-    own, usual = (values[old] / np.maximum.accumulate(values[old]) for values in (forces, standard))
-    falling = ages[old][own < 0.9 * usual]
+    fitted_fall, usual = (values[old] / np.maximum.accumulate(values[old]) for values in (forces, standard))
+    falling = ages[old][fitted_fall < 0.9 * usual]
     text = f"the base table falls with age, at {spans(falling)}. Use a stiffer fit, or narrow the ages."
     return [Remark(text, f"{sex} experience")] if len(falling) else []
 
@@ -232,7 +232,9 @@ class _Fitted:
                 _Curve(np.ones(len(self.ages)), average.error[:, :0]), self._limited("all", self.cells), False
             )
             factors = {
-                name: self._limited(name, own) for name, own in self.cells.groupby("group") if self.rated
+                name: self._limited(name, of_class)
+                for name, of_class in self.cells.groupby("group")
+                if self.rated
             }
         elif rule == "buhlmann_straub" and self.rated:
             names, found = self._buhlmann(self.cells.group)
@@ -240,7 +242,7 @@ class _Fitted:
         elif rule == "buhlmann_straub":
             bands, found = self._buhlmann(self.cells.age // BAND_YEARS * BAND_YEARS)
             spread = np.column_stack(
-                [np.interp(self.ages, bands + (BAND_YEARS - 1) / 2, own) for own in np.eye(len(bands))]
+                [np.interp(self.ages, bands + (BAND_YEARS - 1) / 2, unit) for unit in np.eye(len(bands))]
             )
             doubt = np.sqrt((1 - found.factors) * max(found.between, 0)) / found.ratios
             average = _Curve(
@@ -264,13 +266,13 @@ class _Fitted:
 
     def _estimates(self) -> Iterator[Row]:
         relation = self.rated or self.average
-        own, levels = relation.regression, list(self.marks.columns)
+        regression, levels = relation.regression, list(self.marks.columns)
         errors, names = (
-            np.sqrt(own.covariance.diagonal()),
+            np.sqrt(regression.covariance.diagonal()),
             {"level": ["a"], "whittaker": []}.get(relation.method, ["a", "b"]),
         )
         for place, name in (*enumerate(names), *enumerate(levels, start=len(errors) - len(levels))):
-            value = own.estimates[place] + (place == 1 and name == "b")
+            value = regression.estimates[place] + (place == 1 and name == "b")
             subject = "The first class has" if name == "a" and levels else "Mortality is"
             words = (
                 f"{subject} {np.exp(value):.1%} of the {'standard' if name == 'a' else 'first class'}'s."
@@ -285,10 +287,10 @@ class _Fitted:
                 "message": words,
             }
         facts = {
-            "parameters": own.parameters,
+            "parameters": regression.parameters,
             "penalty": relation.penalty,
-            "deviance": own.deviance,
-            "dispersion": own.dispersion,
+            "deviance": regression.deviance,
+            "dispersion": regression.dispersion,
             "first_age": self.reach[0],
             "last_age": self.reach[1],
         }
@@ -300,13 +302,15 @@ class _Fitted:
 
     def _tests(self) -> tuple[Ints, list[Test]]:
         """Of the fit before credibility. Amounts are counted in units that give a Poisson's variance."""
-        own = (
+        fitted_deaths = (
             self.rated.regression.fitted
             if self.rated
             else self.sums.expected * self.sums.age.map(self.fitted)
         )
         sums = (
-            self.sums.assign(fitted=own, variance=own * self.sums.squares / self.sums.expected)
+            self.sums.assign(
+                fitted=fitted_deaths, variance=fitted_deaths * self.sums.squares / self.sums.expected
+            )
             .groupby("age")[["actual", "fitted", "variance"]]
             .sum()
         )

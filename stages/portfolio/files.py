@@ -44,8 +44,8 @@ Given: TypeAlias = TableFile | pd.DataFrame
 ReadGrids = Callable[[OpenFile, str | None, list[Finding]], BySex]
 
 
-def one_file(given: TableFile) -> InputFile:
-    if Path(path := locate(given.path, Path.cwd())).is_dir():
+def one_file(table_file: TableFile) -> InputFile:
+    if Path(path := locate(table_file.path, Path.cwd())).is_dir():
         raise DataError(f"{path} is a folder. Name one file.")
     return collect(path)[0]
 
@@ -71,7 +71,7 @@ def with_other_files(study: Study, dataset: Dataset, snapshots: Snapshots | None
                 ),
             )
     suite = files.text(user_suite.KEY, study.data.expectations) if study.data.expectations else None
-    named = any("synthetic" in Path(own.name).name.lower() for own in files.inputs)
+    named = any("synthetic" in Path(file.name).name.lower() for file in files.inputs)
     named |= any(finding.check == "synthetic_column" for finding in files.findings)
     return replace(
         dataset,
@@ -124,10 +124,10 @@ class Files:
                 grids |= read(file, sex, self.findings)
         return grids
 
-    def basis_tables(self, given: Mapping[str, Any], prefix: str = "") -> dict[str, BySex | None]:
+    def basis_tables(self, files: Mapping[str, Any], prefix: str = "") -> dict[str, BySex | None]:
         return {
-            key: self.grids(prefix + key, own, read_scale if key == "scale" else read_table)
-            for key, own in given.items()
+            key: self.grids(prefix + key, file, read_scale if key == "scale" else read_table)
+            for key, file in files.items()
         }
 
     def _grouped(

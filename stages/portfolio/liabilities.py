@@ -126,12 +126,12 @@ def book_of(
             Remark("The basis does not tell the sexes apart, so men and women are valued on the same rates.")
         )
     for code, sex in enumerate(SEXES[:2]):
-        own = points.sex == code
+        of_sex = points.sex == code
         if (sex, "") in rates and (
             rare := [
                 name
                 for name in members.groups
-                if (sex, name) not in rates and (own & (points.group == numbers[name])).any()
+                if (sex, name) not in rates and (of_sex & (points.group == numbers[name])).any()
             ]
         ):
             remarks.append(
@@ -153,18 +153,18 @@ def liability_tables(book: Book, population: str, sensitivity: Sensitivity | Non
     stressed = replace(book, lives=replace(book.lives, tables=lighter))
     by_band, flows = list[pa.Table](), list[pa.Table]()
     for code, sex in enumerate(SEXES):
-        if not (own := book.points.sex == code).any():
+        if not (of_sex := book.points.sex == code).any():
             continue
-        valued, who = book.value(own, sensitivity), {"population": population, "sex": sex}
+        valued, who = book.value(of_sex, sensitivity), {"population": population, "sex": sex}
         bands, places = np.unique(
-            (book.points.age - book.members.older)[own] // BAND_YEARS * BAND_YEARS, return_inverse=True
+            (book.points.age - book.members.older)[of_sex] // BAND_YEARS * BAND_YEARS, return_inverse=True
         )
         columns = (
-            book.members.counts[own],
-            book.points.amount[own],
+            book.members.counts[of_sex],
+            book.points.amount[of_sex],
             valued.values,
             valued.timed,
-            stressed.value(own).values,
+            stressed.value(of_sex).values,
         )
         counts, amount, value, timed, shocked = (np.bincount(places, column) for column in columns)
         names = [f"{band:.0f}-{band + BAND_YEARS - 1:.0f}" for band in bands]

@@ -35,9 +35,9 @@ def population_of(plan: Plan, portfolio: Portfolio, key: str = "basis.population
             f"{key}."
         )
     found = [
-        own
-        for own in plan.targets
-        if name is None or population_key(own, aliases) == population_key(name, aliases)
+        target
+        for target in plan.targets
+        if name is None or population_key(target, aliases) == population_key(name, aliases)
     ]
     if not found:
         raise StudyError(f"{key}: the study projects no {name!r}. {suggest(str(name), plan.targets)}")

@@ -43,11 +43,11 @@ class _Made:
     experience_cells: pd.DataFrame | None
 
 
-def _own(plan: Plan, portfolio: Portfolio, members: Projectable) -> Projectable:
+def _followed_fits(plan: Plan, portfolio: Portfolio, members: Projectable) -> Projectable:
     """Empty unless every sex of the portfolio's population is projected."""
     population = population_of(plan, portfolio)
-    own = [member for member in members if member[0].population == population]
-    return own if len(own) == len(plan.window.sexes) else []
+    of_population = [member for member in members if member[0].population == population]
+    return of_population if len(of_population) == len(plan.window.sexes) else []
 
 
 def _make_basis(
@@ -64,7 +64,7 @@ def _make_basis(
             )
         )
     if experience:
-        given_standards = {sex: own for (sex, role), own in dated.items() if not role}
+        given_standards = {sex: standard for (sex, role), standard in dated.items() if not role}
         standards = as_observed(national) if basis.scale and not basis.table else given_standards
         observed = (
             {}
@@ -75,12 +75,12 @@ def _make_basis(
                 if name == national.population and sex in standards
             }
         )
-        given = experience.settings.shock_years
+        shock_years = experience.settings.shock_years
         cells = with_standard(
             experience,
             standards,
             observed,
-            plan.study.data.shocks if given is None else as_list_of_ranges(given),
+            plan.study.data.shocks if shock_years is None else as_list_of_ranges(shock_years),
             remarks,
         )
         check_years(cells, remarks)
@@ -93,31 +93,31 @@ def _make_basis(
                     f"standard."
                 )
             )
-            own = given_standards[sex]
-            dated[sex, ""] = replace(own, year=own.year or next(iter(graduated.bases.values())).year)
-        for (sex, group), own in graduated.bases.items():
+            table = given_standards[sex]
+            dated[sex, ""] = replace(table, year=table.year or next(iter(graduated.bases.values())).year)
+        for (sex, group), table in graduated.bases.items():
             if (improving := for_sex(given_standards, sex)) is None:
                 raise StudyError(f"The scale has no rates for {sex}, though the experience has. Add them.")
-            dated[sex, group] = replace(own, scale=improving.scale)
+            dated[sex, group] = replace(table, scale=improving.scale)
     return _Made(national, rates_of(dated, basis, year), errors, tables, cells)
 
 
 def total_of(plan: Plan, portfolio: Portfolio, members: Projectable, year: int) -> float | None:
     """The best estimate of the liabilities alone."""
-    if not (portfolio.members and portfolio.terms and (own := _own(plan, portfolio, members))):
+    if not (portfolio.members and portfolio.terms and (followed := _followed_fits(plan, portfolio, members))):
         return None
-    rates = _make_basis(plan, portfolio, own, year, []).rates
+    rates = _make_basis(plan, portfolio, followed, year, []).rates
     return float(book_of(portfolio.members, rates, portfolio.terms, year, []).value().values.sum())
 
 
 def value_portfolio(plan: Plan, members: Projectable) -> Outcome:
     portfolio, year, remarks = plan.portfolio, plan.study.outputs.valuation_year, list[Remark]()
     assert portfolio
-    if not (own := _own(plan, portfolio, members)):
+    if not (followed := _followed_fits(plan, portfolio, members)):
         return Outcome(
             {}, (Remark("The portfolio is not valued, because its population was not projected."),)
         )
-    made = _make_basis(plan, portfolio, own, year, remarks)
+    made = _make_basis(plan, portfolio, followed, year, remarks)
     population, checks = made.national.population, _checks(made, year)
     tables = made.tables | {"basis": basis_table(population, made.rates), "verdict": verdict.as_table(checks)}
     if portfolio.experience and made.experience_cells is not None:
@@ -131,7 +131,7 @@ def value_portfolio(plan: Plan, members: Projectable) -> Outcome:
         if sensitivity:
             probabilities = plan.study.outputs.probabilities
             values = quantiles(
-                totals_along_paths(plan, own, book, sensitivity, made.errors)[None], probabilities
+                totals_along_paths(plan, followed, book, sensitivity, made.errors)[None], probabilities
             )[0]
             tables["quantiles"] = build(
                 "quantiles",
@@ -183,7 +183,7 @@ def totals_along_paths(
         ).rates.single()
         for fit, dynamics in members
     }
-    centres = {sex: own.best.forces() for sex, own in paths.items()}
+    centres = {sex: of_sex.best.forces() for sex, of_sex in paths.items()}
 
     def at_all_ages(values: Floats, first_age: int) -> Floats:
         return values[np.clip(AGES - first_age, 0, len(values) - 1)]
@@ -192,9 +192,9 @@ def totals_along_paths(
     def national(sex: str, year: int) -> Floats:
         if (sex := sex if sex in paths else "total") not in paths:
             return np.ones((len(AGES), sampling.paths))
-        own = paths[sex]
+        of_sex = paths[sex]
         return at_all_ages(
-            own.year(year).all_forces() / centres[sex][:, year - own.first_year, None], own.ages[0]
+            of_sex.year(year).all_forces() / centres[sex][:, year - of_sex.first_year, None], of_sex.ages[0]
         )
 
     def own_error(place: int) -> Floats | None:
