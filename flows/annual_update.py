@@ -11,7 +11,7 @@ from prefect.runtime import deployment
 
 from qxflow.data_contracts.inputs.cells import Dataset
 from qxflow.flows.notify import tell_of_crash, telling
-from qxflow.flows.parameters import Lookback, StudyFile, Texts
+from qxflow.flows.parameters import StudyFile
 from qxflow.flows.runtime.blocks import load_secret
 from qxflow.flows.runtime.recording import result_of
 from qxflow.flows.steps import reviewed
@@ -31,8 +31,8 @@ from qxflow.tasks import artifacts, compute, data, record
 def annual_update(
     study: StudyFile,
     store: str,
-    lookback: Lookback = None,
-    settings: Texts = None,
+    lookback: int | None = None,
+    settings: list[str] | None = None,
     skip_unchanged: bool = True,
 ) -> dict[str, Any]:
     """Project a study on the newest data, compare it with its last approved run, and store it.
@@ -40,7 +40,7 @@ def annual_update(
     Args:
         study: The absolute path of the study file.
         store: The absolute path of the store.
-        lookback: Fit the last so many years only. Empty keeps the study's own window.
+        lookback: Fit the last so many years only. None keeps the study's own window.
         settings: Changes to the study, each as section.key=value, such as projection.paths=5000.
         skip_unchanged: Make no new tables if data, study and software are those of the study's last run.
     """

@@ -5,7 +5,7 @@ from typing import Any
 from prefect import flow
 
 from qxflow.data_contracts.inputs.cells import Dataset
-from qxflow.flows.parameters import StudyFile, Texts
+from qxflow.flows.parameters import StudyFile
 from qxflow.flows.runtime.blocks import load_secret
 from qxflow.flows.steps import shown, stored
 from qxflow.flows.wiring import call, each, study_run, threads
@@ -23,7 +23,7 @@ from qxflow.tasks import compute, data
 
 
 @flow(name="qxflow-backtest", task_runner=threads(), persist_result=False)
-def backtest(study: StudyFile, store: str, settings: Texts = None) -> dict[str, Any]:
+def backtest(study: StudyFile, store: str, settings: list[str] | None = None) -> dict[str, Any]:
     """Refit at past origins and score the forecasts, as the study's [backtest] section says.
 
     Args:

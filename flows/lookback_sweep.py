@@ -9,7 +9,7 @@ from prefect import flow
 
 from qxflow._errors import QxflowError, StudyError
 from qxflow.data_contracts.inputs.cells import Dataset
-from qxflow.flows.parameters import Lookbacks, Over, StudyFile, Texts
+from qxflow.flows.parameters import Over, StudyFile
 from qxflow.flows.runtime.blocks import load_secret
 from qxflow.flows.steps import advised, shown, stored
 from qxflow.flows.wiring import call, each, study_run, threads
@@ -30,10 +30,10 @@ from qxflow.tasks import compute, data
 def lookback_sweep(
     study: StudyFile,
     store: str,
-    lookbacks: Lookbacks = None,
+    lookbacks: list[int] | None = None,
     over: Over = "data",
-    settings: Texts = None,
-    vary: Texts = None,
+    settings: list[str] | None = None,
+    vary: list[str] | None = None,
 ) -> dict[str, Any]:
     """Store a run per lookback or choice, and a run that sets them side by side.
 

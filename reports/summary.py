@@ -64,11 +64,9 @@ def checks_table(record: Record) -> Table:
 
 def inert(text: str) -> str:
     """Give a user's text with nothing left that Markdown would act on."""
-    return (
-        re.sub(r"([\\`*_\[\]|#!~])", r"\\\1", " ".join(text.split()))
-        .replace("&", "&amp;")
-        .replace("<", "&lt;")
-    )
+    # An underscore inside a word is harmless, and some of Prefect's tables would show its backslash.
+    marks = r"[\\`*\[\]|#!~]|(?<![^\W_])_|_(?![^\W_])"
+    return re.sub(marks, r"\\\g<0>", " ".join(text.split())).replace("&", "&amp;").replace("<", "&lt;")
 
 
 def as_markdown(run: StoredRun) -> str:

@@ -4,7 +4,6 @@ None may read to another result in silence, and no member's name may get into a 
 """
 
 import random
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +11,6 @@ import pandas as pd
 import pytest
 
 import qxflow
-from qxflow.data_contracts.expectations import failures
 from qxflow.data_contracts.study import checked
 from qxflow.data_contracts.study.portfolio import ExperienceSection, TableFile, ValuationSection
 from qxflow.sources.portfolio.tables import read_scale, read_table
@@ -167,9 +165,7 @@ DAMAGES = {
 )
 @pytest.mark.parametrize("damage", DAMAGES)
 @pytest.mark.parametrize("kind", FILES)
-def test_no_damage_changes_a_result_in_silence(kind, damage, seeds, tmp_path, monkeypatch):
-    # The same rules, without a call of Great Expectations for each of several hundred files.
-    monkeypatch.setattr("qxflow.data_contracts.inputs.rules.failures", partial(failures, plainly=True))
+def test_no_damage_changes_a_result_in_silence(kind, damage, seeds, tmp_path):
     (path := tmp_path / "file.csv").write_text(FILES[kind])
     right, doubts, _ = read(kind, path)
     assert not doubts

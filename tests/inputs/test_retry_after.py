@@ -9,6 +9,7 @@ from types import SimpleNamespace
 import httpx
 import pytest
 
+from qxflow._errors import PassingError, QxflowError
 from qxflow.sources import web
 
 SITE_TIME = "Tue, 03 Mar 2020 10:00:00 GMT"
@@ -60,6 +61,7 @@ def test_the_pause_is_as_long_as_the_site_asks(status, asked, pause, site):
 )
 def test_a_longer_wait_than_the_cap_is_said_and_not_cut_short(asked, site):
     site.replies = [(429, {"Retry-After": asked}), (200, {})]
-    with pytest.raises(web.UnreachableError, match=r"asks for a wait of [\d,]+ seconds.*waits 300 at most"):
+    with pytest.raises(QxflowError, match=r"asks for a wait of [\d,]+ seconds.*waits 300 at most") as raised:
         web.request(site.client, "/table", (0.5,))
+    assert not isinstance(raised.value, PassingError)  # or the task would try again too soon
     assert not site.pauses and len(site.replies) == 1

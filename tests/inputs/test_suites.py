@@ -73,7 +73,7 @@ def at_most(deaths, **more):
 @pytest.mark.parametrize(
     ("expectation", "error", "words"),
     [
-        (at_most(int(WORLD.deaths.max()) - 1), qxflow.DataError, r"A male: .*expectation 2 .* \d{4} age 90$"),
+        (at_most(int(WORLD.deaths.max()) - 1), qxflow.DataError, r"A male: .*expectation 2 .*2000 age 90\.$"),
         (at_most(1, type="expect_column_values_to_be_betwen"), qxflow.StudyError, "2: there is no.*mean"),
         (at_most(1, kwargs={"column": "dead"}, severity="warning"), qxflow.StudyError, "run.*dead.*exposure"),
         (at_most(1, kwargs={"maximum": 1}), qxflow.StudyError, "arguments do not suit.*maximum"),

@@ -11,10 +11,9 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from qxflow import StudyError
-from qxflow.data_contracts.study.rules import estimators_of
+from qxflow.families.registry import family_of
 from qxflow.models import information
 from qxflow.models.catalogue import BUILT_IN
-from qxflow.models.declaration import uses_group
 from qxflow.models.projection import life_table, outcomes
 from qxflow.stages import pipeline
 from qxflow.stages.fit import projectable
@@ -27,11 +26,11 @@ SHOCK = (2020, 2021)
 CASES = [
     (name, estimator)
     for name, model in BUILT_IN.items()
-    for estimator in estimators_of(model)
+    for estimator in family_of(model).estimators
     # Each variant is sampled anew. These have all the kinds of term, and the others share their code.
     if estimator != "bayesian" or name in ("lee_carter", "m6")
 ]
-FAMILIES = [(name, estimators_of(BUILT_IN[name])[0]) for name in MODEL_OF_EACH_FAMILY]
+FAMILIES = [(name, family_of(name).estimators[0]) for name in MODEL_OF_EACH_FAMILY]
 BAYESIAN, BAYESIAN_COHORTS = ("lee_carter", "bayesian"), ("m6", "bayesian")
 
 
@@ -80,7 +79,7 @@ def model_keys(case):
         keys["dynamics__period"] = "ARIMA(0,1,0)+const"
     if estimator == "bayesian":
         keys |= {"model__chains": 2, "model__draws": 2000}
-    if not uses_group(BUILT_IN[name]):
+    if not family_of(name).uses_group:
         keys["data__populations"] = ["A"]
     return keys
 

@@ -186,7 +186,7 @@ def test_an_unchanged_update_makes_no_tables_and_says_so_to_prefect(cli, tmp_pat
 def test_a_sweep_of_belgium_shows_which_lookbacks_are_stable(cli, tmp_path):
     path = study_file(tmp_path, real("europe_14.csv"), '[model]\ntargets = ["BE"]\n')
     finished = cli("sweep", path, "--lookbacks", "49,31", "--json")
-    assert finished.err.count("Reading the data") == finished.err.count("Checking the data") == 1
+    assert finished.err.count("Reading the data") == 1 and finished.err.count("Checking the data") == 2
     sweep = opened(finished)
     roots = rows(sweep, "sweep", series="k_male", measure="largest_root")
     assert list(roots.stable) == [True, False] and roots.value.iloc[0] < 1 < roots.value.iloc[1]

@@ -120,6 +120,8 @@ def test_a_passing_fault_is_tried_again_and_bad_input_is_not(
 
 
 @pytest.mark.parametrize("name", ["annual_update", "lookback_sweep", "backtest", "rerun"])
-def test_each_parameter_is_one_typed_and_described_field(name):
+def test_each_parameter_is_flat_typed_and_described_and_takes_its_default(name):
     for field in flow_named(name).parameters.properties.values():
-        assert isinstance(field["type"], str) and field["type"] != "object" and field["description"]
+        first, *others = (choice["type"] for choice in field.get("anyOf", [field]))
+        assert first in ("string", "integer", "boolean", "array") and field["description"]
+        assert others == (["null"] if field.get("default", "") is None else [])

@@ -7,6 +7,7 @@ import signal
 import sqlite3
 import subprocess
 import sys
+from collections import Counter
 from contextlib import ExitStack, closing
 from itertools import product
 from pathlib import Path
@@ -96,7 +97,12 @@ def test_a_private_server_holds_every_task_run_and_is_gone_afterwards(cli, tmp_p
         (tmp_path / "resume").touch()
         assert process.wait(120) == 0 and not process.family(), process.output()
     tasks = prefect_states("task_run", qxflow.open_run().id)
-    assert {state for _, state in tasks} == {"COMPLETED"} and len(tasks) == 2 + (2 + 6 + 3 + 3 + 6 + 1) + 5
+    assert {state for _, state in tasks} == {"COMPLETED"}
+    assert Counter(name.partition(":")[0] for name, _ in tasks) == {
+        **dict.fromkeys(["ingest", "validate", "gather", "find a remedy", "check outputs"], 1),
+        **dict.fromkeys(["write tables", "report", "commit", "show results"], 1),
+        **{"fit common trend": 2, "fit": 6, "estimate dynamics": 3, "simulate": 6, "judge": 3},
+    }
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT], ids=lambda number: number.name)

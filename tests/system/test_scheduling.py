@@ -106,7 +106,8 @@ def test_a_deployment_fires_on_a_worker_and_takes_another_lookback(tmp_path):
             assert sorted(
                 run["auto_scheduled"] for run in post(f"{api}/flow_runs/filter", flow_runs=completed)
             ) == [False, True]
-            assert len(post(f"{api}/artifacts/filter")) == 2
+            artifacts = [artifact["type"] for artifact in post(f"{api}/artifacts/filter")]
+            assert sorted(artifacts) == ["markdown"] * 2 + ["progress"] * 2 + ["table"] * 6
     runs = [qxflow.open_run(run["run_id"], tmp_path / "store") for run in finished_runs(tmp_path)]
     assert [run.manifest["study"]["data"]["years"] for run in runs] == [[1985, 2014], [1995, 2014]]
 
@@ -148,7 +149,8 @@ def served_long_ago(name, **parameters):
     return made
 
 
-def test_serve_takes_over_from_a_users_own_prefect_and_leaves_it_unchanged(webhook, tmp_path):
+def test_serve_takes_over_from_a_users_own_prefect_and_leaves_it_unchanged(webhook, tmp_path, monkeypatch):
+    monkeypatch.delenv("QXFLOW_USER_PREFECT_DATABASE")  # left by the tests' own server
     study = study_file(tmp_path, saved(lee_carter_world(), tmp_path), NOTIFY, name="served")
     served_long_ago("served", study=str(study), store=str(tmp_path / "store"))
     (home := tmp_path / "prefect").mkdir()
