@@ -29,10 +29,11 @@ def write_study(folder: Path, source: Path, settings: dict) -> Path:
     return path
 
 
-def python(folder: Path, *words: object) -> None:
-    """With a Prefect home and a store of its own, and no server of the user's."""
+def python(folder: Path, *words: object, clone: Path = ROOT) -> None:
+    """Run Python on a clone's code, with a Prefect home and a store of its own and no user's server."""
     environment = {name: value for name, value in os.environ.items() if not name.startswith("PREFECT_")}
     environment |= {
+        "PYTHONPATH": str(clone / "src"),
         "PREFECT_HOME": str(folder / "prefect"),
         "QXFLOW_HOME": str(folder),
         "QXFLOW_STORE": str(folder / "store"),

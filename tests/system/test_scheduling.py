@@ -204,7 +204,8 @@ def test_serve_takes_over_from_a_users_own_prefect_and_leaves_it_unchanged(webho
         with suppress(OSError), os.fdopen(screen, "rb") as shown:
             shown.read()
     assert ended.returncode == 2 and content() == before and len(webhook.heard) == 2
-    assert not any(password.encode() in path.read_bytes() for path in (tmp_path / "own").glob("prefect/*.*"))
+    kept = [path for path in (tmp_path / "own").glob("prefect/*") if path.is_file()]
+    assert kept and not any(password.encode() in path.read_bytes() for path in kept)
 
 
 def test_ui_shows_the_records_to_those_with_the_password(cli, tmp_path):
