@@ -46,14 +46,15 @@ def commands(data: Path) -> Iterator[Row]:
         tempfile.TemporaryDirectory() as theirs,
     ):
         study = write_study(Path(ours), data / "europe_14.csv", HEADLINE)
-        for title, words in {
-            "`qxflow run` of the headline job": ("run", study),
-            "... with `--draft`": ("run", study, "--draft"),
-            "`qxflow --help`": ("--help",),
-        }.items():
+        for title, words, rounds in [
+            ("`qxflow run` of the headline job", ("run", study), 5),
+            ("... with `--draft`", ("run", study, "--draft"), 9),
+            ("`qxflow --help`", ("--help",), 31),  # the shorter a command, the more its time varies
+        ]:
             now, then = timed(
                 partial(python, Path(ours), "-m", "qxflow", *words),
                 partial(python, Path(theirs), "-m", "qxflow", *words, clone=release),
+                rounds=rounds,
             )
             yield within(title, now, "the last release", then, 1.15)
 
