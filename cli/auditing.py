@@ -1,18 +1,22 @@
-"""The commands that browse, approve and verify stored runs. None of them loads Prefect."""
+"""The commands that browse and verify stored runs. None of them loads Prefect."""
 
-import os
-import sys
 from dataclasses import asdict
-from getpass import getpass
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
-from qxflow._errors import StudyError
 from qxflow.cli import output
 from qxflow.cli.options import AsJson, RunName, StorePath
 from qxflow.reports.document import Table
+
+_DECISIONS = {
+    "in force": "in force, approved",
+    "replaced": "replaced, once approved",
+    "waiting": "waits for more approvals",
+    "rejected": "rejected",
+    "withdrawn": "approval withdrawn",
+}
 
 
 def runs(
@@ -31,8 +35,9 @@ def runs(
 
     place = Store(store)
     place.recover()
-    found = [run for run in place.history() if name in (None, run.get("name"))]
-    if problems := place.ledger.read()[1]:
+    history, problems = place.read()
+    found = [run for run in history.runs.values() if name in (None, run.get("name"))]
+    if problems:
         output.say(
             f"Warning: this list may be incomplete, as the ledger is damaged. {problems[0]}", error=True
         )
@@ -40,7 +45,7 @@ def runs(
         output.print_json(found[-(limit or 0) :])
     elif not (found or problems):
         output.say(
-            f"There are no runs{f' of {name}' if name else ''} in {place.path}. Make one with: qxflow demo"
+            f"There are no runs{f' of {name}' if name else ''} in {place.address}. Make one with: qxflow demo"
         )
     elif found:
         rows = [
@@ -52,12 +57,13 @@ def runs(
 
 
 def _remark(run: dict[str, Any]) -> str:
+    standing = [approval for approval in run["approvals"] if "withdrawn" not in approval]
     remarks = {
         "fails the verdict": run.get("verdict") == "fail",
-        "approved": run["approvals"],
-        "by its maker": run["approvals"] and all(approval["own_run"] for approval in run["approvals"]),
-        "signed": any("key" in approval for approval in run["approvals"]),
-        "needs review": run.get("needs_review") and not run["approvals"],
+        _DECISIONS.get(run["decision"], ""): run["decision"],
+        "by its maker": standing and all(approval["own_run"] for approval in standing),
+        "signed": any("key" in approval for approval in standing),
+        "needs review": run.get("needs_review") and not run["decision"],
         "sweep member": run.get("parent"),
         "rerun": run.get("rerun_of"),
         f"warnings: {run.get('n_warnings')}": run.get("n_warnings"),
@@ -70,20 +76,24 @@ def show(run: RunName = "latest", store: StorePath = None, as_json: AsJson = Fal
 
     Example: qxflow show latest
     """
+    from qxflow.store.history import STORED
     from qxflow.store.manifest import synthetic_label
-    from qxflow.store.runs import STORED, Store
+    from qxflow.store.runs import Store
 
     place = Store(store)
     summary = place.summary(run)
     stored = place.open_summary(summary) if summary["status"] in STORED else None
     if as_json:
-        output.print_json(summary | (stored.manifest | {"path": str(stored.path)} if stored else {}))
+        places = {"path": str(stored.path), "location": stored.where("")} if stored else {}
+        output.print_json(summary | (stored.manifest | places if stored else {}))
         return
     if stored:
         output.print_failure(stored.manifest)
     synthetic = synthetic_label(stored.manifest) if stored else ""
     output.say(f"{summary.get('name')}{synthetic}: run {summary['run_id']} is {summary['status']}", "bold")
     output.say(f"Started {summary.get('started')} by {summary.get('user')}.")
+    if "key" in summary:
+        output.say(f"Its maker signed it with the key {summary['key']}.")
     for key, label in (
         ("error", "Cause:"),
         ("same_as", "Nothing had changed since run"),
@@ -93,11 +103,18 @@ def show(run: RunName = "latest", store: StorePath = None, as_json: AsJson = Fal
         if summary.get(key):
             output.say(f"{label} {summary[key]}")
     output.print_warnings(summary.get("warnings", ()))
-    for approval in summary["approvals"]:
-        output.say(f"Approved {approval['time']} by {approval['by']}: {approval['reason']}")
-        _say_how(approval)
-        if "despite" in approval:
-            output.say(f"Despite the verdict: {approval['despite']}")
+    for decision in sorted(
+        [*summary["approvals"], *summary["rejections"]], key=lambda line: line["sequence"]
+    ):
+        act = "Approved" if decision in summary["approvals"] else "Rejected"
+        output.say(f"{act} {decision['time']} by {decision['by']}: {decision['reason']}")
+        output.say_how_decided(decision)
+        if "despite" in decision:
+            output.say(f"Despite the verdict: {decision['despite']}")
+    if summary["decision"] == "waiting":
+        output.say(output.waiting_for(place, summary), "bold")
+    elif summary["decision"]:
+        output.say(f"Its state: {_DECISIONS[summary['decision']]}.", "bold")
     if stored:
         from qxflow.reports.summary import summary_tables
 
@@ -106,71 +123,7 @@ def show(run: RunName = "latest", store: StorePath = None, as_json: AsJson = Fal
         for table in (*summary_tables(stored), Table("Inputs", ["SHA-256", "File"], inputs, labels=2)):
             output.print_table(table)
         output.print_warnings(stored.manifest["warnings"], most=None)
-        output.say(f"Tables: {', '.join(stored.names)}\nReport: {stored.path / 'report.html'}")
-
-
-def _say_how(approval: dict[str, Any]) -> None:
-    output.say(f"Signed with the key {approval['key']}." if "key" in approval else "It is not signed.")
-    if approval["own_run"]:
-        output.say("This is a self-approval: it comes from the same user who made the run.", "yellow")
-
-
-def _passphrase() -> str:
-    if given := os.environ.get("QXFLOW_KEY_PASSPHRASE"):
-        return given
-    if sys.stdin is None:
-        raise StudyError(
-            "The key has a passphrase, and there is no terminal to ask in. Set QXFLOW_KEY_PASSPHRASE."
-        )
-    return getpass("The key's passphrase: ") if sys.stdin.isatty() else sys.stdin.readline().rstrip("\r\n")
-
-
-def approve(
-    run: RunName,
-    reason: Annotated[str, Option("--reason", metavar="TEXT", help="Why the run is accepted.")] = "",
-    by: Annotated[
-        str | None,
-        Option(metavar="NAME", help="Who approves. Default: the logged-in user, who is recorded anyway."),
-    ] = None,
-    despite: Annotated[
-        str, Option("--despite", metavar="TEXT", help="Why the run is accepted though it fails the verdict.")
-    ] = "",
-    key: Annotated[
-        Path | None, Option("--key", metavar="FILE", help="Sign with this OpenSSH private key.")
-    ] = None,
-    store: StorePath = None,
-    as_json: AsJson = False,
-) -> None:
-    """Record who accepts a run, and why. Later runs of the study are compared with it.
-
-    Example: qxflow approve latest --reason "Committee of 3 March"
-    """
-    from qxflow.store import approvals, ssh
-    from qxflow.store import verify as verifying
-    from qxflow.store.files import StoreError
-    from qxflow.store.runs import Store
-
-    place = Store(store)
-    summary = place.summary(run)
-    if problems := verifying.damage_to(place, summary["run_id"]):
-        raise StoreError(f"A damaged run cannot be approved: {problems[0]}")
-    private = ssh.load_key(key, _passphrase) if key else None
-    summary = approvals.approve(place, summary, by, reason.strip(), despite.strip(), private)
-    if summary.get("verdict") == "fail":
-        output.say("This run FAILS the verdict, and is approved all the same.", "bold red", error=as_json)
-    if as_json:
-        output.print_json(summary)
-        return
-    output.say(
-        'Approved run {run_id}. Later runs of the study "{name}" will be compared with it.'.format(**summary)
-    )
-    _say_how(summary["approvals"][-1])
-    if not key:
-        output.say("To sign it, approve again with --key and your SSH private key.")
-    output.say(f"Keep this hash in the minutes, for verify --contains: {summary['approvals'][-1]['hash']}")
-    if not (reason + despite).strip():
-        output.say("No reason was recorded. An auditor will want one: approve again with --reason.", "yellow")
-    output.say(f"Next: {output.command_line('export', summary['run_id'], store=place)}")
+        output.say(f"Tables: {', '.join(stored.names)}\nReport: {stored.report_path}")
 
 
 def verify(
@@ -216,14 +169,25 @@ def verify(
         )
         output.say(f"The store {opening}", "bold red")
         for problem in verdict.problems:
-            output.bullet(problem)
+            output.bullet(problem[0].upper() + problem[1:] if problem.startswith("the ") else problem)
     else:
         output.say(f"Intact: the ledger, {verdict.runs} runs and {verdict.files} files.")
         for signature in verdict.signatures or ():
+            subject = {"approved": "Run {run_id}", "rejected": "The rejection of {run_id}"}
+            text = subject.get(signature["event"], "The policy")
             output.bullet(
-                "Run {run_id}: signed by {signer} at {time}, in the name of {by}.".format(**signature)
+                f"{text}: signed by {{signer}} at {{time}}, in the name of {{by}}.".format(**signature)
             )
-        if verdict.unchecked_signatures:
+        if verdict.left_out:
+            output.say(
+                f"This is a pack. It leaves out {verdict.left_out} other runs, which were not checked."
+            )
+        if verdict.policy and not signers:
+            output.say(
+                "The decisions keep to the store's policy. To hold that against a list from outside the "
+                "store, add --signers FILE."
+            )
+        elif verdict.unchecked_signatures:
             output.say(
                 f"Signed approvals: {verdict.unchecked_signatures}. Who signed them was not checked: add "
                 "--signers FILE."

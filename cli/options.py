@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import os
 import re
+import sys
+from getpass import getpass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -12,6 +15,7 @@ from qxflow._errors import StudyError
 
 if TYPE_CHECKING:
     from qxflow.planning.study import Study
+    from qxflow.store.ssh import PrivateKey
 
 StudyFile = Annotated[Path, Argument(metavar="STUDY", help="The study's TOML file.", show_default=False)]
 RunName = Annotated[
@@ -23,9 +27,15 @@ RunName = Annotated[
     ),
 ]
 StorePath = Annotated[
-    Path | None,
-    Option("--store", metavar="FOLDER", help="The store. Default: QXFLOW_STORE, else ./qxflow-store."),
+    str | None,
+    Option(
+        "--store",
+        metavar="FOLDER_OR_URL",
+        help="The store: a folder, or an s3://, az:// or gs:// URL. Default: QXFLOW_STORE, else "
+        "./qxflow-store.",
+    ),
 ]
+KeyFile = Annotated[Path | None, Option("--key", metavar="FILE", help="Sign with this OpenSSH private key.")]
 AsJson = Annotated[bool, Option("--json", help="Print one JSON value and nothing else.")]
 Settings = Annotated[
     list[str] | None,
@@ -52,6 +62,22 @@ def load_study(
     from qxflow.planning.study import Study, changed, with_lookback
 
     return with_lookback(changed(Study.from_toml(path), parse_overrides(settings or ())), lookback, over)
+
+
+def load_key(path: Path | None) -> PrivateKey | None:
+    """Open the key of `--key`, if there is one, and ask for its passphrase if it has one."""
+    if path is None:
+        return None
+    from qxflow.store import ssh
+
+    def passphrase() -> str:
+        if os.environ.get("QXFLOW_KEY_PASSPHRASE") or sys.stdin is None:
+            return ssh.passphrase_from_environment()
+        return (
+            getpass("The key's passphrase: ") if sys.stdin.isatty() else sys.stdin.readline().rstrip("\r\n")
+        )
+
+    return ssh.load_key(path, passphrase)
 
 
 def whole_numbers(text: str, option: str) -> list[int]:

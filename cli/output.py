@@ -114,11 +114,34 @@ def print_outcome(record: Record, title: str, warnings: Sequence[str]) -> None:
         print_warnings(warnings)
 
 
-def command_line(*words: object, store: Store | None = None) -> str:
-    from qxflow.store.runs import chosen_store
+def say_how_decided(decision: dict[str, Any]) -> None:
+    say(f"Signed with the key {decision['key']}." if "key" in decision else "It is not signed.")
+    if decision.get("own_run"):
+        say("This is a self-approval: it comes from the same user who made the run.", "yellow")
 
-    usual = Path(chosen_store()).expanduser().resolve()
-    elsewhere = ["--store", store.path] if store and store.path != usual else []
+
+def waiting_for(store: Store, run: dict[str, Any]) -> str:
+    """Say how many approvals a run has under the store's policy, and how many it needs."""
+    from qxflow.store.files import now
+
+    history = store.read()[0]
+    count, needed = (
+        len(history.counted(run["run_id"], now())),
+        history.policy.approvals if history.policy else 1,
+    )
+    more = (
+        "approvals by different people"
+        if count < needed
+        else "approvals, and needs one given under this policy"
+    )
+    return f"Run {run['run_id']} is not in force yet: it has {count} of {needed} {more}."
+
+
+def command_line(*words: object, store: Store | None = None) -> str:
+    from qxflow.store.address import chosen_store
+
+    usual = (str(chosen_store()).rstrip("/"), str(Path(chosen_store()).expanduser().resolve()))
+    elsewhere = ["--store", store.address] if store and store.address not in usual else []
     # Under `uv run`, the command is on no PATH that the user has.
     command = "uv run qxflow" if "UV_RUN_RECURSION_DEPTH" in os.environ else "qxflow"
     return " ".join([command, *(_quoted(str(word)) for word in (*words, *elsewhere))])

@@ -168,6 +168,7 @@ def fetch(
         codes = [code.upper() for word in what for code in word.split(",")]
         site = "eurostat" if all(len(code.removesuffix("_TOT")) == 2 for code in codes) else "hmd"
         chosen = getattr(context.get_parameter_source("folder"), "name", "") != "DEFAULT"
+        require_local(folder, "--to")
         given = {site: codes, "path": folder if chosen else site, "secret": secret}
         study = Study.model_validate({"name": "fetch", "data": {"sources": [given]}})
     sources, results = [source for source in study.data.sources if source.downloads], []

@@ -13,6 +13,7 @@ from qxflow.cli import output
 from qxflow.cli.options import (
     AsJson,
     Dask,
+    KeyFile,
     Lookback,
     Over,
     Port,
@@ -20,6 +21,7 @@ from qxflow.cli.options import (
     Settings,
     StorePath,
     StudyFile,
+    load_key,
     load_study,
     whole_numbers,
 )
@@ -47,7 +49,7 @@ def demo(
     from qxflow.store.runs import Store
 
     require_local(folder, "The demo's folder")
-    store = Store(store).path  # a store that cannot be used is refused before anything is written
+    store = Store(store).address  # a store that cannot be used is refused before anything is written
     study = write_demo(folder, last_year)
     output.say(
         f"Wrote synthetic data for 1975-{last_year} and a synthetic fund to {folder}. The study is {study}.",
@@ -70,14 +72,17 @@ def run(
     draft: Annotated[
         bool, Option("--draft", help="A quick look: write only a report, which cannot be approved.")
     ] = False,
+    key: KeyFile = None,
 ) -> None:
     """Project a study, compare it with its last approved run, and store it.
 
     Example: qxflow run study.toml --lookback 30 --set projection.horizon=60
     """
     if draft:
-        if dask or if_changed:
-            raise StudyError("A draft uses no Prefect and no store. Leave out --dask and --if-changed.")
+        if dask or if_changed or key:
+            raise StudyError(
+                "A draft uses no Prefect and no store. Leave out --dask, --if-changed and --key."
+            )
         from qxflow.cli.draft import show_draft
 
         show_draft(load_study(study, settings, lookback, over), Path(f"{study.stem}-draft.html"), as_json)
@@ -85,11 +90,11 @@ def run(
     with ExitStack() as stack:
         if if_changed:
             from qxflow.flows.unattended import telling_of_failure
-            from qxflow.store.runs import chosen_store
+            from qxflow.store.address import chosen_store
 
             stack.enter_context(telling_of_failure(study, settings, str(chosen_store(store))))
         given = load_study(study, settings, lookback, over)
-        _launch("annual_update", "projection", given, store, dask, as_json, skip_unchanged=if_changed)
+        _launch("annual_update", "projection", given, store, dask, key, as_json, skip_unchanged=if_changed)
 
 
 def sweep(
@@ -109,6 +114,7 @@ def sweep(
     dask: Dask = None,
     store: StorePath = None,
     as_json: AsJson = False,
+    key: KeyFile = None,
 ) -> None:
     """Run a study under several choices or lookbacks, and show what each does.
 
@@ -128,7 +134,9 @@ def sweep(
     # Refuse what is wrong before anything starts.
     with_lookback(given, min(years) if years else None, over)
     variants_of(vary or [])
-    _launch("lookback_sweep", "sweep", given, store, dask, as_json, lookbacks=years, over=over, vary=vary)
+    _launch(
+        "lookback_sweep", "sweep", given, store, dask, key, as_json, lookbacks=years, over=over, vary=vary
+    )
 
 
 def backtest(
@@ -142,10 +150,12 @@ def backtest(
 
     Example: qxflow backtest study.toml --set backtest.horizon=5
     """
-    _launch("backtest", "backtest", load_study(study, settings), store, dask, as_json)
+    _launch("backtest", "backtest", load_study(study, settings), store, dask, None, as_json)
 
 
-def rerun(run: RunName, dask: Dask = None, store: StorePath = None, as_json: AsJson = False) -> None:
+def rerun(
+    run: RunName, dask: Dask = None, store: StorePath = None, as_json: AsJson = False, key: KeyFile = None
+) -> None:
     """Make a run again from the store's snapshots, and say whether the tables are identical.
 
     Example: qxflow rerun latest
@@ -156,7 +166,15 @@ def rerun(run: RunName, dask: Dask = None, store: StorePath = None, as_json: AsJ
     place = Store(store)
     original = place.open(run)
     _conclude(
-        launch("rerun", place, original.manifest["name"], original.manifest["kind"], dask, run=original.id),
+        launch(
+            "rerun",
+            place,
+            original.manifest["name"],
+            original.manifest["kind"],
+            dask,
+            load_key(key),
+            run=original.id,
+        ),
         place,
         as_json,
     )
@@ -175,6 +193,7 @@ def serve(
     lookback: Lookback = None,
     settings: Settings = None,
     store: StorePath = None,
+    key: KeyFile = None,
 ) -> None:
     """Stay up and run a study on a schedule, with Prefect's UI on this machine.
 
@@ -183,7 +202,13 @@ def serve(
     from qxflow.flows.runtime import serve as serving
     from qxflow.store.runs import Store
 
-    given, parameters = load_study(study, settings, lookback), {"lookback": lookback, "settings": settings}
+    given = load_study(study, settings, lookback)
+    parameters: dict[str, Any] = {"lookback": lookback, "settings": settings}
+    if key:  # better to fail now, while somebody is watching
+        from qxflow.store import ssh
+
+        ssh.load_key(key, ssh.passphrase_from_environment)
+        parameters["key"] = str(key.expanduser().resolve())
     serving.serve(study, given, Store(store), cron, timezone, port, parameters, output.say)
 
 
@@ -198,7 +223,14 @@ def ui(port: Port = None) -> None:
 
 
 def _launch(
-    flow: str, kind: str, study: Study, store: Path | None, dask: str | None, as_json: bool, **parameters: Any
+    flow: str,
+    kind: str,
+    study: Study,
+    store: str | None,
+    dask: str | None,
+    key: Path | None,
+    as_json: bool,
+    **parameters: Any,
 ) -> None:
     from qxflow.data_contracts.study import settings_of
     from qxflow.flows.runtime.launch import launch
@@ -206,7 +238,9 @@ def _launch(
 
     place = Store(store)
     _conclude(
-        launch(flow, place, study.name, kind, dask, study=settings_of(study), **parameters), place, as_json
+        launch(flow, place, study.name, kind, dask, load_key(key), study=settings_of(study), **parameters),
+        place,
+        as_json,
     )
 
 
@@ -242,8 +276,11 @@ def _say_next(result: dict[str, Any], manifest: Manifest, store: Store) -> None:
     if result.get("verdict") not in ("pass", "warn") or "rerun_of" in result:
         output.say(f"Next:   {output.command_line('report', result['run_id'], '--open', store=store)}")
         return
-    key = ["--key", "YOUR_PRIVATE_KEY"] if manifest["study"]["review"].get("signers") else []
+    has_policy = bool(store.read()[0].policy)
+    key = ["--key", "YOUR_PRIVATE_KEY"] if has_policy or manifest["study"]["review"].get("signers") else []
     words = ["approve", result["run_id"], "--reason", "why you accept it", *key]
     output.say(f"Next:   {output.command_line(*words, store=store)}")
+    if has_policy:
+        output.say("        Under the store's policy, that is for a signer other than you.")
     if not key:
         output.say("        To sign the approval, add --key and your SSH private key.")

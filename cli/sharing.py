@@ -37,7 +37,7 @@ def report(
     place = Store(store)
     stored = place.open(run)
     page = stored.checked("report.html", stored.manifest["report_sha256"])
-    path = _write(target, page, place) if target else stored.path / "report.html"
+    path = _write(target, page, place) if target else stored.report_path
     if open_it:
         import webbrowser
 
@@ -174,11 +174,8 @@ def projection_run(store: Store, reference: str) -> StoredRun:
 def outside(path: Path, store: Store | None) -> Path:
     require_local(path, "--output")
     path = path.resolve()
-    if store and (
-        path.is_relative_to(store.runs)
-        or path.is_relative_to(store.inputs)
-        or path in (store.ledger.path, store.ledger.head)
-    ):
+    name = store.backend.name_of(path) if store else None
+    if name and name.partition("/")[0] in ("runs", "inputs", "approvals", "ledger.jsonl", "ledger.head"):
         raise StudyError(f"{path} is part of the store, which must not change. Choose another --output.")
     return path
 

@@ -66,9 +66,10 @@ def value(
     from qxflow.reports.portfolio.liabilities import band_table, totals_of
     from qxflow.stages.analyses import standalone
     from qxflow.stages.portfolio.liabilities import liability_tables
+    from qxflow.store.address import chosen_store
     from qxflow.store.files import writing
     from qxflow.store.manifest import synthetic_label
-    from qxflow.store.runs import Store, chosen_store
+    from qxflow.store.runs import Store
 
     if bool(table) == bool(run) or (run and (scale or base_year)) or (population and not run):
         raise StudyError(

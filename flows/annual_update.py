@@ -34,19 +34,21 @@ def annual_update(
     lookback: int | None = None,
     settings: list[str] | None = None,
     skip_unchanged: bool = True,
+    key: str | None = None,
 ) -> dict[str, Any]:
     """Project a study on the newest data, compare it with its last approved run, and store it.
 
     Args:
         study: The absolute path of the study file.
-        store: The absolute path of the store.
+        store: The absolute path of the store, or its bucket's URL.
         lookback: Fit the last so many years only. None keeps the study's own window.
         settings: Changes to the study, each as section.key=value, such as projection.paths=5000.
         skip_unchanged: Make no new tables if data, study and software are those of the study's last run.
+        key: The absolute path of a private key on the worker's machine, which signs the run as its maker's.
     """
     with (
         telling(skip_unchanged or bool(deployment.id), study, settings, store) as tell,
-        study_run(study, settings, store, "projection") as (loaded, attempt),
+        study_run(study, settings, store, "projection", key) as (loaded, attempt),
     ):
         loaded = with_lookback(loaded, lookback)
 

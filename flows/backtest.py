@@ -28,7 +28,7 @@ def backtest(study: StudyFile, store: str, settings: list[str] | None = None) ->
 
     Args:
         study: The absolute path of the study file.
-        store: The absolute path of the store.
+        store: The absolute path of the store, or its bucket's URL.
         settings: Changes to the study, each as section.key=value, such as backtest.horizon=5.
     """
     with study_run(study, settings, store, "backtest") as (loaded, attempt):

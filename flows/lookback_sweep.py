@@ -34,18 +34,20 @@ def lookback_sweep(
     over: Over = "data",
     settings: list[str] | None = None,
     vary: list[str] | None = None,
+    key: str | None = None,
 ) -> dict[str, Any]:
     """Store a run per lookback or choice, and a run that sets them side by side.
 
     Args:
         study: The absolute path of the study file.
-        store: The absolute path of the store.
+        store: The absolute path of the store, or its bucket's URL.
         lookbacks: The numbers of years to try, such as 20, 30 and 40.
         over: What a lookback shortens: "data" the whole fit, "dynamics" only the time series.
         settings: Changes to the study, each as section.key=value, such as projection.paths=5000.
         vary: Keys to vary, each as section.key=a,b,c. With the lookbacks they span a grid.
+        key: The absolute path of a private key on the worker's machine, which signs the run as its maker's.
     """
-    with study_run(study, settings, store, "sweep") as (loaded, parent):
+    with study_run(study, settings, store, "sweep", key) as (loaded, parent):
         sweep = Sweep.of(lookbacks or (), over, vary or ())
         dataset = call(data.ingest, loaded, parent, load_secret)
 
@@ -99,7 +101,7 @@ def run_sweep(
 def _store_variant(
     sweep: Sweep, label: str, variant: Prepared, outcome: Outcome, parent: Attempt
 ) -> StoredRun:
-    with attempt(parent.store, variant.study.name, "projection") as member:
+    with attempt(parent.store, variant.study.name, "projection", parent.key) as member:
         if sweep.of_lookbacks:  # in a grid, failures are expected, and a remedy for each would be slow
             outcome = advised(variant.study, variant.plan, variant.dataset, outcome)
         manifest = describe("projection", variant.study, variant.plan, variant.dataset.inputs, outcome)

@@ -27,7 +27,7 @@ def rerun(run: str, store: str) -> dict[str, Any]:
 
     Args:
         run: The run's id.
-        store: The absolute path of the store.
+        store: The absolute path of the store, or its bucket's URL.
     """
     original = Store(store).open(run)
     before = original.manifest

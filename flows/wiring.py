@@ -22,6 +22,7 @@ from qxflow.planning.study import Study, changed
 from qxflow.stages.jobs import Job, Mapper, Result, cores, single_blas_thread
 from qxflow.store.attempt import Attempt
 from qxflow.store.runs import Store
+from qxflow.store.ssh import load_key, passphrase_from_environment
 from qxflow.tasks import artifacts, compute
 
 log = logging.getLogger("qxflow")
@@ -42,7 +43,7 @@ def threads() -> Any:
 
 @contextmanager
 def study_run(
-    study: str | dict[str, Any], settings: Sequence[str] | None, store: str, kind: str
+    study: str | dict[str, Any], settings: Sequence[str] | None, store: str, kind: str, key: str | None = None
 ) -> Iterator[tuple[Study, Attempt]]:
     """Load a study, from its file's path or its keys, and open its attempt in the store's ledger."""
     try:
@@ -51,13 +52,21 @@ def study_run(
     except QxflowError:
         with recorded(Store(store), Path(study).stem if isinstance(study, str) else "unreadable study", kind):
             raise
-    with recorded(Store(store), loaded.name, kind) as attempt, single_blas_thread():
-        token = _running.set((Lineage(), progress := Progress()))
-        try:
-            yield loaded, attempt
-            progress.show(100)
-        finally:
-            _running.reset(token)
+    with recorded(Store(store), loaded.name, kind) as attempt, single_blas_thread(), graph():
+        if key:
+            attempt.key = load_key(Path(key), passphrase_from_environment)
+        yield loaded, attempt
+
+
+@contextmanager
+def graph() -> Iterator[None]:
+    """Join the tasks that `call` and `each` run in this block, and show their progress."""
+    token = _running.set((Lineage(), progress := Progress()))
+    try:
+        yield
+        progress.show(100)
+    finally:
+        _running.reset(token)
 
 
 def call(task: Task, *arguments: Any, label: str = "", after: object = None) -> Any:

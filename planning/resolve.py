@@ -8,6 +8,7 @@ from qxflow.data_contracts.inputs import coverage
 from qxflow.data_contracts.inputs.cells import Dataset
 from qxflow.data_contracts.inputs.findings import Finding
 from qxflow.data_contracts.inputs.window import Basis
+from qxflow.data_contracts.places import require_local
 from qxflow.data_contracts.study import Settings
 from qxflow.data_contracts.study.file import locate
 from qxflow.data_contracts.study.resolved import ScopedStudy, narrowed
@@ -59,6 +60,7 @@ def resolve(study: Study, dataset: Dataset, findings: list[Finding]) -> Scope:
         "projection.uncertainty": study.projection.uncertainty,
     }
     if study.review.signers:  # an approval may come from another folder
+        require_local(study.review.signers, "review.signers")
         fixed["review.signers"] = locate(study.review.signers, Path.cwd())
     targets = populations
     if family.has_targets:

@@ -16,7 +16,7 @@ from qxflow.reports.analyses.variations import variation_document
 from qxflow.reports.document import Document
 from qxflow.reports.projection.report import projection_document
 from qxflow.reports.verdict import opening
-from qxflow.store.files import FORMAT_VERSION
+from qxflow.store.files import RUN_FORMAT
 from qxflow.store.manifest import Manifest, synthetic_label
 from qxflow.store.record import Record
 
@@ -74,5 +74,5 @@ def render(record: Record) -> str:
         chart_numbers={id(chart): number for number, chart in enumerate(charts)},
         id=id,
         plotly=plotly_script(),
-        format_version=FORMAT_VERSION,
+        format_version=RUN_FORMAT,
     )

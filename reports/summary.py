@@ -92,7 +92,7 @@ def as_markdown(run: StoredRun) -> str:
         lines += [f"**{inert(table.heading)}**", "", *(f"| {' | '.join(row)} |" for row in rows), ""]
         lines += [inert(table.note), ""] if table.note else []
     lines += [f"- {inert(warning)}" for warning in manifest["warnings"]]
-    return "\n".join([*lines, "", f"Report: {inert(str(run.path / 'report.html'))}"])
+    return "\n".join([*lines, "", f"Report: {inert(run.where('report.html'))}"])
 
 
 def as_html(record: Record) -> str:

@@ -1,4 +1,4 @@
-"""The files behind a source: in folders, zips and gzips. Archives are read in memory and never unpacked."""
+"""The files behind a source: in folders, buckets, zips and gzips. Archives are never unpacked to disk."""
 
 import gzip
 import hashlib
@@ -6,15 +6,17 @@ import io
 import os
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path, PurePosixPath
 from typing import IO, cast
 
 from qxflow._errors import DataError, nearest
 from qxflow.data_contracts import limits
+from qxflow.data_contracts.places import is_url
+from qxflow.sources.buckets import Bucket
 
 _SUFFIXES = {".txt", ".csv", ".tsv", ".dat", ".xlsx", ".xlsm", ".xls", ".xml", ".parquet", ".gz", ".zip"}
 _NOT_DATA = {"inputdb", "__macosx", "docs"}
@@ -24,16 +26,26 @@ _GZIP = b"\x1f\x8b"
 
 @dataclass(frozen=True)
 class InputFile:
-    """`name` is where the user keeps the file, which tells what it is. `path` may be a snapshot of it."""
+    """`name` is where the user keeps the file, which tells what it is.
+
+    `origin` is its path, which may be a snapshot's, or the bytes that came from a bucket or a database.
+    """
 
     name: str
-    path: Path
+    origin: Path | bytes = field(repr=False)
+
+    @property
+    def size(self) -> int:
+        return len(self.origin) if isinstance(self.origin, bytes) else self.origin.stat().st_size
+
+    def open(self) -> IO[bytes]:
+        return io.BytesIO(self.origin) if isinstance(self.origin, bytes) else self.origin.open("rb")
 
     @cached_property
     def content(self) -> bytes:
         with reading(self.name):
-            limits.require_within(self.path.stat().st_size, limits.FILE_BYTES, self.name, "bytes")
-            return self.path.read_bytes()
+            limits.require_within(self.size, limits.FILE_BYTES, self.name, "bytes")
+            return self.origin if isinstance(self.origin, bytes) else self.origin.read_bytes()
 
     @cached_property
     def sha256(self) -> str:
@@ -114,8 +126,50 @@ def reading(name: str) -> Iterator[None]:
         ) from None
 
 
-def collect(location: str) -> list[InputFile]:
-    """The file at `location`, or the likely data files in and below that folder."""
+def collect(location: str, apart: Collection[str] = ()) -> list[InputFile]:
+    """The file at `location`, or the likely data files in and below that folder, less those set `apart`."""
+    if is_url(location):
+        return _in_bucket(location, apart)
+    return [file for file in _on_disk(location) if str(file.origin) not in apart]
+
+
+def _in_bucket(url: str, apart: Collection[str]) -> list[InputFile]:
+    """Hold a bucket's files in memory, so that no copy of personal data is left on this machine's disk."""
+    scheme, _, rest = url.partition("://")
+    name, _, key = rest.partition("/")
+    bucket = Bucket(f"{scheme}://{name}")
+    if key and (size := bucket.size(key)):
+        sizes = {key: size}
+    else:
+        listed = bucket.sizes(key)
+        stores = tuple(
+            found.removesuffix("ledger.head") for found in listed if found.endswith("/ledger.head")
+        )
+        sizes = {
+            found: size
+            for found, size in sorted(listed.items())
+            if _wanted(PurePosixPath(found.removeprefix(key))) and not found.startswith(stores)
+        }
+    if not sizes:
+        raise DataError(f"The source {url} does not exist, is empty, or holds no data file.")
+    limits.require_within(len(sizes), limits.FILES, url, "files")
+    limits.require_within(sum(sizes.values()), limits.FILE_BYTES, url, "bytes")
+    files = []
+    for found in (found for found in sizes if f"{bucket.url}/{found}" not in apart):
+        if (content := bucket.read(found)) is None:
+            raise DataError(f"{bucket.url}/{found} went while it was being read. Run again.")
+        files.append(InputFile(f"{bucket.url}/{found}", content))
+    return files
+
+
+def from_query(sql: str, connection: str, name: str, most_rows: int) -> InputFile:
+    """Give the rows of a SQL query as a file of this name."""
+    from qxflow.sources.sql import query_as_parquet
+
+    return InputFile(name, query_as_parquet(sql, connection, name, most_rows))
+
+
+def _on_disk(location: str) -> list[InputFile]:
     path = Path(location).absolute()
     if not os.path.exists(path):  # noqa: PTH110 (Path.exists raises on a long name)
         nearby = os.listdir(path.parent) if os.path.isdir(path.parent) else []  # noqa: PTH112, PTH208
@@ -150,14 +204,14 @@ def _wanted(name: PurePosixPath) -> bool:
 
 
 def entries(file: InputFile) -> list[Entry]:
-    with reading(file.name), file.path.open("rb") as raw:
-        size = file.path.stat().st_size
+    with reading(file.name), file.open() as raw:
+        size = file.size
         limits.require_within(size, limits.FILE_BYTES, file.name, "bytes")
         is_archive = raw.read(2) == b"PK" and not _is_workbook(zipfile.ZipFile(raw), file.name)
         archive = zipfile.ZipFile(io.BytesIO(file.content)) if is_archive else None
 
     def opener(hashed: bool) -> IO[bytes]:
-        return io.BytesIO(file.content) if hashed else file.path.open("rb")
+        return io.BytesIO(file.content) if hashed else file.open()
 
     if archive is None:
         return [Entry(file, PurePosixPath(file.name), size, opener)]

@@ -1,18 +1,20 @@
 """Find a study's files, downloading them if it says so, and read them."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from datetime import date, timedelta
 from pathlib import Path
 
 from qxflow._errors import DataError, listing
+from qxflow.data_contracts import limits
 from qxflow.data_contracts.inputs.cells import Dataset
 from qxflow.data_contracts.inputs.findings import Finding, info, warning
+from qxflow.data_contracts.places import require_local
 from qxflow.data_contracts.study.file import locate
 from qxflow.data_contracts.study.sections import JUMP_OFFS, Source
 from qxflow.planning.study import Study
-from qxflow.sources.files import InputFile, collect
+from qxflow.sources.files import InputFile, collect, from_query
 from qxflow.sources.readers.dataset import as_jump_off, read_sources
 from qxflow.sources.vintages import latest_vintage, unchanged_since, vintages
 from qxflow.stages.portfolio.files import with_other_files
@@ -26,21 +28,31 @@ SecretLoader = Callable[[str], tuple[str, str]]
 
 def ingest(study: Study, load_secret: SecretLoader | None = None) -> Dataset:
     findings: list[Finding] = []
-    files = [
-        _downloaded(source, load_secret, findings)
-        if source.downloads
-        else collect(locate(source.path, Path.cwd()))
-        for source in study.data.sources
-    ]
     personal = [study.valuation and study.valuation.points, study.experience and study.experience.records]
     others = [*(source.path for source in personal if source), *filter(None, [study.data.expectations])]
-    apart = {Path(locate(path, Path.cwd())) for path in others}  # they may lie in a folder of data
-    files = [[file for file in of_source if file.path not in apart] for of_source in files]
+    apart = {locate(path, Path.cwd()) for path in others}  # they may lie in a folder of data
+    files = [files_of(source, apart, load_secret, findings) for source in study.data.sources]
     path = study.projection.jump_off
     dataset = _read(
         study, files, [] if path in (None, *JUMP_OFFS) else collect(locate(str(path), Path.cwd()))
     )
     return with_other_files(study, replace(dataset, findings=(*findings, *dataset.findings)))
+
+
+def files_of(
+    source: Source, apart: Collection[str], load_secret: SecretLoader | None, findings: list[Finding]
+) -> list[InputFile]:
+    """Find, download or query the files of one source."""
+    if source.sql and source.connection:
+        return [from_query(source.sql, source.connection, source.path, limits.ROWS)]
+    if source.downloads:
+        return _downloaded(source, load_secret, findings)
+    return collect(locate(source.path, Path.cwd()), apart)
+
+
+def _download_folder(source: Source) -> Path:
+    require_local(source.path, "The folder for downloads")
+    return Path(locate(source.path, Path.cwd()))
 
 
 def ingest_snapshots(study: Study, run: StoredRun) -> Dataset:
@@ -71,7 +83,7 @@ def download(source: Source, load_secret: SecretLoader | None) -> tuple[Path, bo
     """The source's current vintage and whether it is new, or None without the login that it needs."""
     from qxflow.sources import eurostat_download, hmd_download
 
-    folder = Path(locate(source.path, Path.cwd()))
+    folder = _download_folder(source)
     if source.eurostat:
         return eurostat_download.fetch(source.eurostat, folder, log.info)
     login = hmd_download.login_from_environment()
@@ -83,7 +95,7 @@ def download(source: Source, load_secret: SecretLoader | None) -> tuple[Path, bo
 def _downloaded(source: Source, load_secret: SecretLoader | None, findings: list[Finding]) -> list[InputFile]:
     from qxflow.sources import eurostat_download, hmd_download
 
-    folder, codes = Path(locate(source.path, Path.cwd())), source.downloads
+    folder, codes = _download_folder(source), source.downloads
     site = eurostat_download if source.eurostat else hmd_download
     names = site.file_names(codes)
     if source.vintage:

@@ -3,6 +3,8 @@
 import hashlib
 import json
 import platform
+import re
+import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -20,7 +22,7 @@ from qxflow.models.remarks import Remark, sentences
 from qxflow.planning.plan import Plan
 from qxflow.planning.study import Study
 from qxflow.stages.outcome import Outcome
-from qxflow.store.files import FORMAT_VERSION, user
+from qxflow.store.files import RUN_FORMAT, user
 from qxflow.store.manifest import Attention, Environment, InputEntry, Manifest
 
 _PACKAGES = "qxflow numpy scipy pandas pyarrow statsmodels pmdarima great-expectations prefect numpyro jax"
@@ -48,6 +50,15 @@ def environment() -> Environment:
         "platform": system,
         "code_sha256": code.hexdigest(),
     }
+
+
+def installed_packages() -> dict[str, str]:
+    """Give every installed package's version, from its folder's name, as reading its metadata is slow."""
+    versions: dict[str, str] = {}
+    for folder in (found for place in filter(None, sys.path) for found in Path(place).glob("*-*.dist-info")):
+        name, _, version = folder.stem.rpartition("-")
+        versions.setdefault(re.sub(r"[-_.]+", "-", name).lower(), version)
+    return dict(sorted(versions.items()))
 
 
 def _models(plan: Plan) -> list[Model]:
@@ -105,7 +116,7 @@ def fingerprint(plan: Plan, *more: object) -> str | None:
 def describe(kind: str, study: Study, plan: Plan, inputs: Sequence[Input], outcome: Outcome) -> Manifest:
     """Make a run's manifest, without what only the store can add."""
     manifest: Manifest = {
-        "format_version": FORMAT_VERSION,
+        "format_version": RUN_FORMAT,
         "kind": kind,
         "name": plan.study.name,
         "status": "partial" if outcome.partial else "complete",

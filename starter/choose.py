@@ -9,7 +9,9 @@ from qxflow._errors import QxflowError, listing
 from qxflow.data_contracts.inputs.cells import Dataset
 from qxflow.data_contracts.inputs.plausibility import PANDEMIC_YEARS
 from qxflow.data_contracts.outputs import verdict
+from qxflow.data_contracts.places import bucket_url
 from qxflow.data_contracts.study import Settings
+from qxflow.data_contracts.study.file import locate
 from qxflow.data_contracts.study.messages import in_words
 from qxflow.models.remarks import Remark
 from qxflow.planning.make import make_plan
@@ -72,7 +74,7 @@ def sound_settings(study: Study, dataset: Dataset) -> tuple[Settings, Plan]:
 
 def starter_study(data: Path, target: Path, name: str, model: str | None = None) -> Starter:
     study = Study.model_validate(
-        {"name": name, "data": {"sources": [str(data.absolute())]}, "model": {"name": model}}
+        {"name": name, "data": {"sources": [locate(str(data), Path.cwd())]}, "model": {"name": model}}
     )
     dataset = ingest(study)
     settings, plan = sound_settings(study, dataset)
@@ -107,7 +109,9 @@ def _noisy_ages(tried: Trial) -> set[str]:
 
 
 def _as_given(data: Path, target: Path) -> str:
-    """An absolute path stays so. A relative one counts from the study's folder."""
+    """An absolute path or a URL stays so. A relative one counts from the study's folder."""
+    if url := bucket_url(data, "The data"):
+        return url
     if data.is_absolute():
         return data.as_posix()
     try:

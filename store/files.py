@@ -3,16 +3,22 @@
 import getpass
 import hashlib
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import TypeVar
 
 from qxflow._errors import QxflowError
 from qxflow.sources.moving import move
 
 # Raise this, and add a migration, whenever a stored file changes in a way that older readers would misread.
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# A file states the oldest format that describes it. Format 2 added two kinds of ledger line, and no more.
+RUN_FORMAT = 1
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
 
 
 class StoreError(QxflowError):
@@ -54,8 +60,14 @@ def move_durably(source: Path, target: Path) -> None:
             os.close(folder)
 
 
+def in_parallel(work: Callable[[Item], Answer], items: Iterable[Item]) -> list[Answer]:
+    """Do work that waits on a disk or a server, several items at a time. The first error stops the rest."""
+    with ThreadPoolExecutor(8) as pool:
+        return list(pool.map(work, items))
+
+
 @contextmanager
-def writing(where: Path) -> Iterator[None]:
+def writing(where: Path | str) -> Iterator[None]:
     try:
         yield
     except OSError as error:

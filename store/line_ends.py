@@ -1,9 +1,6 @@
 """Recognise and undo a conversion between LF and CRLF."""
 
 import hashlib
-from pathlib import Path
-
-from qxflow.store.files import move_durably, write_durably, writing
 
 
 def as_recorded(content: bytes, sha256: str) -> bytes | None:
@@ -13,18 +10,9 @@ def as_recorded(content: bytes, sha256: str) -> bytes | None:
     return next((form for form in forms if hashlib.sha256(form).hexdigest() == sha256), None)
 
 
-def conversion(what: str, store: Path) -> str:
+def conversion(what: str, store: str) -> str:
     """The cause and the cure."""
     return (
         f"The line ends of {what} were converted between LF and CRLF, as Git on Windows or a transfer in "
         f'text mode does. To put them back, run: qxflow verify --mend-line-ends --store "{store}"'
     )
-
-
-def put_back(path: Path, content: bytes, store: Path) -> None:
-    with writing(store):
-        scratch = store / "staging" / "line-ends"
-        scratch.parent.mkdir(exist_ok=True)
-        write_durably(scratch, content)
-        scratch.chmod(path.stat().st_mode)
-        move_durably(scratch, path)

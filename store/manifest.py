@@ -99,6 +99,7 @@ class Manifest(Environment, Reproduction):
     tables: NotRequired[dict[str, TableEntry]]
     quality: NotRequired[dict[str, QualityEntry]]
     report_sha256: NotRequired[str]
+    installed: NotRequired[dict[str, str]]
     # Links to other runs.
     review: NotRequired[list[str]]
     compared_with: NotRequired[str]
@@ -120,6 +121,17 @@ def quality_files(manifest: Manifest) -> dict[str, str]:
         for suite, entry in manifest.get("quality", {}).items()
         for part, digest in (("suite", entry["suite_sha256"]), ("result", entry["result_sha256"]))
     }
+
+
+def run_files(manifest: Manifest) -> dict[str, str]:
+    """Give the hash of every file that a stored run's manifest vouches for, by its place in the folder."""
+    tables = {f"{name}.parquet": table["sha256"] for name, table in manifest["tables"].items()}
+    return {"report.html": manifest["report_sha256"]} | tables | quality_files(manifest)
+
+
+def input_files(manifest: Manifest) -> dict[str, str]:
+    """Give the hash of each snapshot that a run used, by its name in the store."""
+    return {f"inputs/{entry['sha256']}": entry["sha256"] for entry in manifest["inputs"]}
 
 
 def synthetic_label(manifest: Manifest) -> str:

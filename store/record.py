@@ -1,4 +1,4 @@
-"""A manifest with its tables, in memory or on disk."""
+"""A manifest with its tables, in memory or in a store."""
 
 from __future__ import annotations
 
@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING
 
 from qxflow._errors import StudyError, suggest
 from qxflow.store import line_ends
-from qxflow.store.files import StoreError, require_readable_format, sha256_of
-from qxflow.store.manifest import InputEntry, Manifest
+from qxflow.store.backend import Backend
+from qxflow.store.files import StoreError, in_parallel, require_readable_format, sha256_of
+from qxflow.store.manifest import InputEntry, Manifest, run_files
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,30 +42,49 @@ class Record:
 class StoredRun(Record):
     """Whatever is read is first held against its checksum."""
 
-    def __init__(self, path: Path, manifest_sha256: str) -> None:
-        self.path, self.id = path, path.name
+    def __init__(self, backend: Backend, run_id: str, manifest_sha256: str) -> None:
+        self.id, self.manifest_sha256, self._backend = run_id, manifest_sha256, backend
         super().__init__(json.loads(self.checked("manifest.json", manifest_sha256)), {})
-        require_readable_format(self.manifest["format_version"], path)
+        require_readable_format(self.manifest["format_version"], self.where(""))
 
     @property
     def names(self) -> list[str]:
         return list(self.manifest["tables"])
 
+    def where(self, name: str) -> str:
+        """Give the path or the URL of one of the run's files, or with "" that of its folder."""
+        return self._backend.where(f"runs/{self.id}/{name}".rstrip("/"))
+
+    @property
+    def path(self) -> Path:
+        """The run's folder on this machine. From a bucket, all its files are fetched into the cache."""
+        files = run_files(self.manifest) if self._backend.is_remote else {}
+        in_parallel(lambda name: self.checked(name, files[name]), files)
+        return self._local("manifest.json", self.manifest_sha256).parent
+
+    @property
+    def report_path(self) -> Path:
+        """The report's file on this machine."""
+        return self._local("report.html", self.manifest["report_sha256"])
+
+    def _local(self, name: str, sha256: str) -> Path:
+        return self._backend.local_copy(f"runs/{self.id}/{name}", sha256)
+
     def checked(self, name: str, sha256: str) -> bytes:
         try:
-            content = (self.path / name).read_bytes()
+            content = self._local(name, sha256).read_bytes()
         except OSError as error:
             raise StoreError(
-                f"Cannot read {self.path / name}: {error.strerror}. Run: qxflow verify"
+                f"Cannot read {self.where(name)}: {error.strerror}. Run: qxflow verify"
             ) from None
         if hashlib.sha256(content).hexdigest() != sha256:
-            self._refuse_if_converted(self.path / name, sha256)
-            raise StoreError(f"{self.path / name} was changed after the run. Restore it from a backup.")
+            self._refuse_if_converted(content, sha256, self.where(name))
+            raise StoreError(f"{self.where(name)} was changed after the run. Restore it from a backup.")
         return content
 
-    def _refuse_if_converted(self, path: Path, sha256: str) -> None:
-        if path.is_file() and line_ends.as_recorded(path.read_bytes(), sha256):
-            raise StoreError(line_ends.conversion(str(path), self.path.parent.parent))
+    def _refuse_if_converted(self, content: bytes, sha256: str, where: str) -> None:
+        if line_ends.as_recorded(content, sha256):
+            raise StoreError(line_ends.conversion(where, self._backend.address))
 
     def _load(self, name: str) -> pa.Table:
         import pyarrow as pa
@@ -75,16 +95,17 @@ class StoredRun(Record):
 
     def snapshots(self) -> list[tuple[InputEntry, Path]]:
         """Each input's entry in the manifest, and the store's copy of it."""
-        found = [
-            (entry, self.path.parent.parent / "inputs" / entry["sha256"]) for entry in self.manifest["inputs"]
-        ]
-        for entry, path in found:
-            if not path.is_file() or sha256_of(path) != entry["sha256"]:
-                self._refuse_if_converted(path, entry["sha256"])
+        found = []
+        for entry in self.manifest["inputs"]:
+            name, sha256 = f"inputs/{entry['sha256']}", entry["sha256"]
+            path, where = self._backend.local_copy(name, sha256), self._backend.where(name)
+            if not path.is_file() or sha256_of(path) != sha256:
+                self._refuse_if_converted(path.read_bytes() if path.is_file() else b"", sha256, where)
                 raise StoreError(
-                    f"The snapshot of {entry['name']} is missing or changed: {path}. Restore it from a "
+                    f"The snapshot of {entry['name']} is missing or changed: {where}. Restore it from a "
                     "backup."
                 )
+            found.append((entry, path))
         return found
 
 

@@ -1,93 +1,87 @@
 """A store of runs: find them, and tidy up after one that died."""
 
+import json
 import logging
 import os
 import re
 import shutil
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 from filelock import FileLock, Timeout
 
 from qxflow._errors import StudyError, listing, suggest
-from qxflow.data_contracts.places import require_local
-from qxflow.store.files import StoreError, move_durably
+from qxflow.store.address import backend_at, chosen_store
+from qxflow.store.files import StoreError
+from qxflow.store.history import STORED, History, Summary
 from qxflow.store.ledger import Entry, Ledger
 from qxflow.store.record import StoredRun
 
-STORED = ("complete", "partial")
-Summary = dict[str, Any]
+# Marks a store that `qxflow pack` wrote, and lists the runs that were left out of it.
+PACK = "pack.json"
 _RUN_ID = re.compile(r"\d{8}-\d{6}-\d{6}-[0-9a-f]{4}")
-
-
-def chosen_store(path: str | Path | None = None) -> str | Path:
-    """The store as the user wrote it, in an argument or in the environment."""
-    return path or os.environ.get("QXFLOW_STORE") or "qxflow-store"
 
 
 def _log_warning(text: str) -> None:
     logging.getLogger("qxflow").warning("Warning: %s", text)
 
 
-def _summaries(entries: list[Entry]) -> list[Summary]:
-    runs: dict[str, Summary] = {}
-    for entry in entries:
-        run = runs.setdefault(
-            entry["run_id"], {"run_id": entry["run_id"], "status": "running", "approvals": []}
-        )
-        if entry["event"] == "started":
-            run |= {
-                "name": entry["name"],
-                "kind": entry["kind"],
-                "started": entry["time"],
-                "user": entry["user"],
-            }
-        elif entry["event"] == "approved":
-            shown = ("by", "user", "time", "reason", "despite", "sequence", "key", "hash")
-            own = {"own_run": run.get("user") in (entry["user"], entry["by"])}
-            run["approvals"].append({key: entry[key] for key in shown if key in entry} | own)
-        else:
-            run |= {"status": entry["event"], "finished": entry["time"], **entry["details"]}
-            runs[entry["run_id"]] = runs.pop(entry["run_id"])
-    return list(runs.values())
-
-
-def _by_approval(history: list[Summary]) -> list[Summary]:
-    return sorted(
-        (run for run in history if run["approvals"]), key=lambda run: run["approvals"][-1]["sequence"]
-    )
-
-
 class Store:
-    """The ledger decides what exists: a run is stored once its line is written, and its folder follows."""
+    """The ledger decides what exists: a run is stored once its line is written."""
 
-    def __init__(self, path: str | Path | None = None, warn: Callable[[str], None] = _log_warning) -> None:
-        require_local(chosen_store(path), "The store" if path else "QXFLOW_STORE")
-        self.path, self.warn = Path(chosen_store(path)).expanduser().resolve(), warn
-        self.runs, self.inputs, self.staging = (self.path / name for name in ("runs", "inputs", "staging"))
-        self.ledger = Ledger(self.path)
+    def __init__(self, address: str | Path | None = None, warn: Callable[[str], None] = _log_warning) -> None:
+        self.backend = backend_at(chosen_store(address), "The store" if address else "QXFLOW_STORE")
+        self.address, self.ledger, self.warn = self.backend.address, Ledger(self.backend), warn
+        self._replayed: tuple[object, History] = None, History()
+        if self.backend.is_remote and os.path.exists(mistaken := Path(self.address, "ledger.jsonl")):  # noqa: PTH110
+            warn(
+                f"An earlier version took {self.address} for the folder {mistaken.parent.absolute()}. To get "
+                "its runs into the bucket, give that whole path as the store of: qxflow copy"
+            )
+
+    def replay(self, entries: list[Entry]) -> History:
+        """Give what these lines add up to. The result is shared, and must not be changed."""
+        state, replayed = (len(entries), entries[-1]["hash"] if entries else ""), self._replayed
+        if state != replayed[0]:
+            replayed = self._replayed = state, History.of(entries)
+        return replayed[1]
+
+    def read(self, afresh: bool = False) -> tuple[History, list[str]]:
+        """Give the history of the ledger's intact lines, and what is wrong with the others."""
+        entries, problems = self.ledger.read(afresh)
+        history = self.replay(entries)
+        return history, problems or history.problems
 
     def history(self) -> list[Summary]:
-        """Every run, failed ones too, in the order they ended. It leaves out the ledger's damaged lines."""
-        return _summaries(self.ledger.read()[0])
+        """List every run, failed ones too, in the order they ended. Damaged lines are left out."""
+        return list(self.read()[0].runs.values())
 
-    def _whole_history(self, sought: str) -> list[Summary]:
-        """The history to choose a last run from. A lost line would pass the choice to an earlier run."""
-        consequence = f"qxflow cannot tell which run is {sought}"
-        with self.ledger.steady():
-            history = _summaries(self.ledger.whole(consequence))
-            folders = {path.name for path in self.runs.glob("*") if _RUN_ID.fullmatch(path.name)}
-        if unlisted := sorted(folders - {run["run_id"] for run in history}):
+    def whole(self, consequence: str, afresh: bool = False) -> History:
+        """Give the history to choose a last run from. A lost line would pass the choice to an earlier run."""
+        with self.backend.steady():
+            history, problems = self.read(afresh)
+            unlisted = sorted(filter(_RUN_ID.fullmatch, self.backend.run_folders() - history.runs.keys()))
+        if problems:
+            raise self.ledger.refusal(consequence, problems[0])
+        if unlisted:
             lack = f"ledger.jsonl lacks runs whose folders are in the store: {listing(unlisted, 3)}."
-            if not history:
+            if not history.runs:
                 raise self.ledger.refusal(consequence, f"{lack} Restore the ledger from a backup.")
-            self.warn(f"{lack} If it is an older copy, another run may be {sought}. Run: qxflow verify")
+            self.warn(f"{lack} If it is an older copy, a later run may be overlooked. Run: qxflow verify")
         return history
 
+    @cached_property
+    def left_out(self) -> frozenset[str]:
+        """The runs that the ledger has and a pack does not hold. Of any other store there are none."""
+        try:
+            return frozenset(json.loads(self.backend.read(PACK) or '{"left_out": []}')["left_out"])
+        except (ValueError, KeyError, TypeError):
+            raise StoreError(f"{self.backend.where(PACK)} is damaged. Unpack the zip again.") from None
+
     def summary(self, reference: str) -> Summary:
-        """`reference` is an id, a unique prefix, "latest" (to store tables) or "approved" (most recently).
+        """`reference` is an id, a unique prefix, "latest" (to store tables) or "approved" (and in force).
 
         "latest:NAME" and "approved:NAME" look at one study alone.
         """
@@ -98,12 +92,17 @@ class Store:
         return self._identified(reference)
 
     def _last(self, word: str, name: str | None) -> Summary:
-        history = self._whole_history(repr(word))
-        stored = [run for run in history if run["status"] in STORED]
+        history = self.whole(f"qxflow cannot tell which run is {word!r}")
+        stored = [run for run in history.runs.values() if run["status"] in STORED]
         studies = sorted({run["name"] for run in stored})
         if studies and name is not None and name not in studies:
-            raise StudyError(f"{self.path} has no stored run of a study {name!r}. {suggest(name, studies)}")
-        candidates = stored if word == "latest" else _by_approval(stored)
+            raise StudyError(
+                f"{self.address} has no stored run of a study {name!r}. {suggest(name, studies)}"
+            )
+        if word == "latest":
+            candidates = [run for run in stored if run["run_id"] not in self.left_out]
+        else:
+            candidates = [history.runs[period.run_id] for period in history.in_force().values()]
         if not (found := [run for run in candidates if name in (None, run["name"])]):
             raise self._absence(word if name is None else f"{word}:{name}", history)
         if name is None and len(studies) > 1:
@@ -117,9 +116,8 @@ class Store:
 
     def _identified(self, prefix: str) -> Summary:
         """An id means the same run whatever became of other lines, so damage to those is only warned of."""
-        entries, problems = self.ledger.read()
-        history = _summaries(entries)
-        found = [run for run in history if prefix and run["run_id"].startswith(prefix)]
+        history, problems = self.read()
+        found = [run for run_id, run in history.runs.items() if prefix and run_id.startswith(prefix)]
         if len(found) > 1:
             raise StudyError(
                 f"{prefix!r} fits {len(found)} runs: {listing([r['run_id'] for r in found], 4)}. Give "
@@ -133,11 +131,11 @@ class Store:
             self.warn(f"The ledger is damaged, so this run's approvals may be incomplete. {problems[0]}")
         return found[0]
 
-    def _absence(self, reference: str, history: list[Summary]) -> StudyError:
+    def _absence(self, reference: str, history: History) -> StudyError:
         return StudyError(
-            f"There is no stored run {reference!r} in {self.path}. List the runs with: qxflow runs"
-            if history
-            else f"There are no runs in {self.path}. Choose the store with --store, or make a run first."
+            f"There is no stored run {reference!r} in {self.address}. List the runs with: qxflow runs"
+            if history.runs
+            else f"There are no runs in {self.address}. Choose the store with --store, or make a run first."
         )
 
     def open(self, reference: str) -> StoredRun:
@@ -151,51 +149,48 @@ class Store:
                 else f"See: qxflow show {run['run_id']}"
             )
             raise StudyError(f"Run {run['run_id']} has no tables: its status is {run['status']}. {instead}")
-        return StoredRun(self.runs / run["run_id"], run["manifest_sha256"])
+        if run["run_id"] in self.left_out:
+            raise StudyError(
+                f"This is a pack, which does not hold run {run['run_id']}. Ask for a pack of that."
+            )
+        return StoredRun(self.backend, run["run_id"], run["manifest_sha256"])
 
     def last_approved(self, name: str) -> StoredRun | None:
-        history = self._whole_history("the one approved last")
-        approved = [run for run in _by_approval(history) if run["name"] == name]
-        return self.open_summary(approved[-1]) if approved else None
+        """Open the run that is in force for a study."""
+        history = self.whole("qxflow cannot tell which run is the one approved last")
+        period = history.in_force().get(name)
+        return self.open_summary(history.runs[period.run_id]) if period else None
 
     def last_like(self, name: str, fingerprint: str | None) -> StoredRun | None:
         """The study's last projection, if it has that fingerprint. Sweep members and reruns do not count."""
-        own = [
+        projections = [
             run
-            for run in self._whole_history("the study's last")
+            for run in self.whole("qxflow cannot tell which run is the study's last").runs.values()
             if run["status"] in STORED and (run["name"], run["kind"]) == (name, "projection")
             if not (run["parent"] or run["rerun_of"])
         ]
-        return (
-            self.open_summary(own[-1])
-            if own and fingerprint and own[-1]["fingerprint"] == fingerprint
-            else None
-        )
-
-    def approval_files(self, approval: Entry) -> tuple[Path, Path]:
-        """The signed statement, and its signature."""
-        stem = f"line-{approval['sequence']}.txt"
-        return self.path / "approvals" / stem, self.path / "approvals" / f"{stem}.sig"
+        is_like = projections and fingerprint and projections[-1]["fingerprint"] == fingerprint
+        return self.open_summary(projections[-1]) if is_like else None
 
     def recover(self) -> None:
-        """Settle the runs whose process is gone. A store that cannot be written is left as it is."""
+        """Settle this machine's runs whose process is gone. A store that cannot be written is left alone."""
         with suppress(OSError, StoreError):
-            for folder in sorted(path for path in self.staging.glob("*") if path.is_dir()):
-                with self.ledger.lock, suppress(Timeout):
+            for folder in sorted(path for path in self.backend.staging.glob("*") if path.is_dir()):
+                with self.backend.lock, suppress(Timeout):
                     if folder.is_dir():
                         with FileLock(folder / "alive.lock", timeout=0):
                             self.settle(folder.name, "interrupted", "The process ended without a word.")
                         shutil.rmtree(folder, ignore_errors=True)
 
     def settle(self, run_id: str, event: str, error: str) -> None:
-        """Finish moving a run that the ledger holds. Otherwise discard its files and record `event`."""
-        staged = self.staging / run_id / "run"
-        with self.ledger.lock:
+        """Finish the commit of a run that the ledger holds, or else discard its files and record `event`."""
+        staged = self.backend.staging / run_id / "run"
+        with self.backend.lock:
             entries = self.ledger.whole("no run can be settled")
             events = [entry["event"] for entry in entries if entry["run_id"] == run_id]
             if set(events) & set(STORED):
                 if staged.is_dir():
-                    move_durably(staged, self.runs / run_id)
+                    self.backend.after_commit(staged, run_id)
                 return
             shutil.rmtree(staged, ignore_errors=True)  # first, to make room on a full disk
             if events == ["started"]:

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from qxflow._errors import StudyError
 from qxflow.data_contracts.text import decode
+from qxflow.store.backend import Backend
 from qxflow.store.ssh import NAMESPACE, listed_key
 
 log = logging.getLogger("qxflow")
@@ -47,7 +48,9 @@ class Signer:
 
 @dataclass(frozen=True)
 class Signers:
-    path: Path
+    """`source` says where the list comes from."""
+
+    source: str
     listed: tuple[Signer, ...]
 
     def name_of(self, key: bytes, moment: datetime, claimed: str = "") -> str | None:
@@ -71,10 +74,10 @@ class Signers:
         return [line for line in self.listed if line.key == key and line.first <= second <= line.last]
 
 
-def read_signers(path: Path, store: Path) -> Signers:
-    """A malformed line allows nobody, and the other lines stand."""
+def read_signers(path: Path, store: Backend, strict: bool = False) -> Signers:
+    """Read a list. A malformed line allows nobody and the other lines stand, unless `strict` refuses it."""
     path = path.expanduser()
-    if path.resolve().is_relative_to(store):
+    if store.name_of(path.resolve()) is not None:
         raise StudyError(f"{path} is in the store, so whoever can rewrite that can too. Keep it elsewhere.")
     try:
         text, _ = decode(path.read_bytes(), str(path))
@@ -86,11 +89,11 @@ def read_signers(path: Path, store: Path) -> Signers:
             listed += _signers(line.lstrip(" \t")) if line.strip()[:1] not in ("", "#") else []
         except ValueError as error:
             faults.append(f"{path}, line {number} names no signer. {error}")
-    if faults and not listed:
+    if faults and (strict or not listed):
         raise StudyError(faults[0])
     for fault in faults:
         log.warning("Warning: %s", fault)
-    return Signers(path, tuple(listed))
+    return Signers(str(path), tuple(listed))
 
 
 def _signers(line: str) -> list[Signer]:

@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import os
 import re
 import textwrap
 from collections.abc import Callable, Iterator
@@ -25,6 +26,15 @@ _RSA = b"rsa-sha2-512"
 _RSA_HASHES = {b"rsa-sha2-256": hashes.SHA256(), _RSA: hashes.SHA512()}
 _FEWEST_RSA_BITS = 1024
 _MAKE_ONE = "To make a key, run: ssh-keygen -t ed25519"
+
+
+def passphrase_from_environment() -> str:
+    """Give a key's passphrase where nobody can be asked for it."""
+    if not (passphrase := os.environ.get("QXFLOW_KEY_PASSPHRASE")):
+        raise StudyError(
+            "The key has a passphrase, and there is no terminal to ask in. Set QXFLOW_KEY_PASSPHRASE."
+        )
+    return passphrase
 
 
 def load_key(path: Path, passphrase: Callable[[], str]) -> PrivateKey:

@@ -20,7 +20,7 @@ def ingest(study: Study, attempt: Attempt, load_secret: reading.SecretLoader) ->
     log.info("Reading the data")
     dataset = reading.ingest(study, load_secret)
     for file in dataset.inputs:
-        attempt.snapshot(file.path, file.sha256, file.grouped)
+        attempt.snapshot(file.snapshot, file.sha256, file.size)
     return dataset
 
 

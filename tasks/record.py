@@ -8,6 +8,7 @@ from qxflow.data_contracts.checkpoint import Evidence, Quality
 from qxflow.data_contracts.outputs.suite import check_outputs
 from qxflow.planning.plan import Plan
 from qxflow.reports.page import render
+from qxflow.stages.manifest import installed_packages
 from qxflow.stages.outcome import Outcome
 from qxflow.store.attempt import Attempt
 from qxflow.store.manifest import Manifest, QualityEntry, quality_file
@@ -33,6 +34,7 @@ def write(attempt: Attempt, manifest: Manifest, outcome: Outcome, quality: Quali
         "started": attempt.started,
         "prefect_flow_run_id": flow_run.id,
         **manifest,
+        "installed": installed_packages(),
         "tables": attempt.write_tables(outcome.tables),
         "quality": {name: _written(attempt, name, evidence) for name, evidence in quality.items()},
     }

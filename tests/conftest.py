@@ -10,13 +10,15 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
-# No test sees the user's Prefect server, store, cache or HMD login, or can reach a real site. Prefect reads
-# the environment when it is first imported.
-for name in [name for name in os.environ if name.startswith(("PREFECT_", "QXFLOW_", "HMD_", "UV_RUN_"))]:
+# No test sees the user's Prefect server, store, cache, cloud or HMD login, or can reach a real site. Prefect
+# reads the environment when it is first imported.
+USERS_VARIABLES = ("PREFECT_", "QXFLOW_", "HMD_", "UV_RUN_", "AWS_", "AZURE_", "GOOGLE_")
+for name in [name for name in os.environ if name.startswith(USERS_VARIABLES)]:
     del os.environ[name]
 HOMES = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
 os.environ.update(PREFECT_HOME=f"{HOMES.name}/user", QXFLOW_HOME=HOMES.name, QXFLOW_CACHE="off")
 os.environ.update(dict.fromkeys(["QXFLOW_HMD_URL", "QXFLOW_EUROSTAT_URL"], "http://no-site-is-set"))
+os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 import qxflow.tasks  # noqa: E402, F401 (turns telemetry off)
 
 gc.set_threshold(200_000)  # as the command does

@@ -1,7 +1,7 @@
 """Data as read: the cells of each population and sex, and the files they came from."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -58,17 +58,16 @@ def find(keys: Ints, wanted: Ints) -> tuple[Ints, Flags]:
 class Input:
     """A file that was used. `source` numbers the study's sources from 0; None is the jump-off file.
 
-    A file of another `role` is named by its study key. Of personal data only `grouped` is kept, which
-    `sha256` is then of.
+    A file of another `role` is named by its study key. `snapshot` is what the store keeps, as a path or as
+    bytes, and `sha256` is of that. Of personal data it is a grouped copy.
     """
 
     source: int | None
     name: str
-    path: Path
+    snapshot: Path | bytes = field(repr=False)
     sha256: str
     size: int
     role: str | None = None
-    grouped: bytes | None = None
     original_sha256: str | None = None
     control_totals: tuple[ControlTotals, ...] = ()
     # Those that its reader applied. They stay in memory.

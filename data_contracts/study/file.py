@@ -10,7 +10,7 @@ from typing import Any
 
 from qxflow._errors import StudyError, suggest
 from qxflow.data_contracts import limits
-from qxflow.data_contracts.places import require_local
+from qxflow.data_contracts.places import bucket_url
 from qxflow.data_contracts.study.sections import JUMP_OFFS
 from qxflow.data_contracts.text import decode
 
@@ -87,7 +87,9 @@ def _paths(settings: dict[str, Any]) -> list[tuple[dict[str, Any], str]]:
             table = table.get(section) if isinstance(table, dict) else None
         places += _file_places(table, name)
     return [
-        (table, key) for table, key in places if isinstance(table, dict) and isinstance(table.get(key), str)
+        (table, key)
+        for table, key in places
+        if isinstance(table, dict) and isinstance(table.get(key), str) and "sql" not in table
     ]
 
 
@@ -98,16 +100,17 @@ def _file_places(table: Any, key: str) -> list[tuple[Any, str]]:
         return [(table, key)]
     return (
         [(value, "path")]
-        if "path" in value
+        if {"path", "sql"} & value.keys()
         else [place for sex in value for place in _file_places(value, sex)]
     )
 
 
 def locate(written: str, folder: Path) -> str:
-    """An absolute path. Backslashes separate folders on every system, unless a file really has that name."""
+    """Give an absolute path or a bucket's URL. Backslashes separate folders, unless a file has that name."""
     if not written or written in JUMP_OFFS:
         return written
-    require_local(written, "A path in the study or the command")
+    if url := bucket_url(written, "A path in the study or the command"):
+        return url
     path = folder / os.path.expanduser(written)  # noqa: PTH111 (Path.expanduser raises on an unknown user)
     if "\\" in written and not os.path.exists(path):  # noqa: PTH110 (Path.exists raises on a long name)
         path = folder / written.replace("\\", "/")

@@ -13,6 +13,7 @@ from qxflow.data_contracts.study.values import (
     Ages,
     Count,
     Label,
+    Located,
     Many,
     Number,
     Position,
@@ -31,7 +32,7 @@ number_or_file = Discriminator(
     lambda value: "[file]" if isinstance(value, str | Path | Mapping | Section) else "[number]"
 )
 _one_or_by_sex = Discriminator(
-    lambda value: "[by sex]" if isinstance(value, Mapping) and "path" not in value else "[file]"
+    lambda value: "[by sex]" if isinstance(value, Mapping) and not {"path", "sql"} & set(value) else "[file]"
 )
 
 
@@ -48,13 +49,8 @@ class Hints(Section):
     years_of: Literal["calendar", "birth"] | None = None
 
 
-class TableFile(Hints):
-    path: Text
-
-    @model_validator(mode="before")
-    @classmethod
-    def _from_path(cls, value: Any) -> Any:
-        return {"path": value} if isinstance(value, str | Path) else value
+class TableFile(Located, Hints):
+    pass
 
 
 Files = Annotated[

@@ -1,7 +1,6 @@
 """The keys of a study, and the values that each takes. docs/study.md describes them."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import (
@@ -26,6 +25,7 @@ from qxflow.data_contracts.study.values import (
     Count,
     Estimator,
     Label,
+    Located,
     Many,
     ModelName,
     Number,
@@ -66,8 +66,7 @@ Column = Literal[
 Labelled = Literal["population", "sex", "year", "age", "measure", "value", "deaths", "exposure", "mx", "qx"]
 
 
-class Source(Section):
-    path: Text
+class Source(Located):
     population: Text | None = None
     sex: Sex | None = None
     kind: Literal["deaths", "exposure", "mx", "qx", "population", "life_table"] | None = None
@@ -95,9 +94,7 @@ class Source(Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _from_path(cls, value: Any) -> Any:
-        if isinstance(value, str | Path):
-            return {"path": value}
+    def _with_download_folder(cls, value: Any) -> Any:
         sites = [
             site for site in ("hmd", "eurostat") if isinstance(value, Mapping) and value.get(site) is not None
         ]

@@ -11,14 +11,17 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    model_validator,
 )
 
 from qxflow._errors import StudyError
 from qxflow.data_contracts import limits
+from qxflow.data_contracts.places import bucket_url
 from qxflow.models.catalogue import find_model
 from qxflow.models.process import parse_process
 
 T = TypeVar("T")
+_QUERY = "SQL query on "
 
 
 def _no_flag(value: Any) -> Any:
@@ -119,3 +122,33 @@ Position = Annotated[int, Field(strict=True, ge=1)]
 
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, hide_input_in_errors=True)
+
+
+def _variable_name(name: str) -> str:
+    """The value is not repeated: it may be the database's URL, with its password."""
+    if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name):
+        raise ValueError('must name the environment variable that holds the URL, such as "POLICY_DB"')
+    return name
+
+
+class Located(Section):
+    """Where an input is: at a path or a bucket's URL, or in a query, whose `path` then only names it."""
+
+    path: Annotated[Text, checked_by(lambda path: bucket_url(path, "it") or path)]
+    sql: Text | None = None
+    connection: Annotated[str, AfterValidator(_variable_name)] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_path(cls, value: Any) -> Any:
+        if isinstance(value, str | Path):
+            return {"path": value}
+        if not (isinstance(value, Mapping) and (value.get("sql") or value.get("connection"))):
+            return value
+        if not (value.get("sql") and value.get("connection")):
+            raise ValueError(
+                'a query needs both keys, as in { sql = "select ...", connection = "POLICY_DB" }'
+            )
+        if not str(value.get("path") or _QUERY).startswith(_QUERY):
+            raise ValueError("has both a path and a query. Keep one")
+        return {**value, "path": f"{_QUERY}{value['connection']}"}

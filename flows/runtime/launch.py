@@ -2,6 +2,7 @@
 
 import importlib
 import logging
+import secrets
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -12,14 +13,22 @@ from qxflow.flows.runtime.cluster import require_dask, task_runner
 from qxflow.flows.runtime.recording import recorded, result_of
 from qxflow.flows.runtime.server import answers, configured_url, prefect_server
 from qxflow.store.attempt import CancelledError
-from qxflow.store.runs import STORED, Store
+from qxflow.store.history import STORED
+from qxflow.store.runs import Store
+from qxflow.store.ssh import PrivateKey
 
 log = logging.getLogger("qxflow")
 _RECORDING_SECONDS = 30
 
 
 def launch(
-    flow_name: str, store: Store, name: str, kind: str, dask: str | None, **parameters: Any
+    flow_name: str,
+    store: Store,
+    name: str,
+    kind: str,
+    dask: str | None,
+    signing_key: PrivateKey | None = None,
+    **parameters: Any,
 ) -> dict[str, Any]:
     """Run the flow of that name, and give its result."""
     if dask:
@@ -29,13 +38,14 @@ def launch(
         prefect_server(lambda: _warm_up(flow_name)) as private,
         quiet_console(),
     ):
+        attempt.key = signing_key
         with suppress(Exception):  # tidying must not stop a run
             _close_dead_flow_runs(store)
         options = {"task_runner": task_runner(dask)} if dask else {}
         flow = flow_named(flow_name).with_options(flow_run_name=attempt.id, **options)
         result = None
         try:
-            result = flow(store=str(store.path), **parameters)
+            result = flow(store=store.address, **parameters)
             return result
         except CancelledError:
             with suppress(Exception):
@@ -58,6 +68,21 @@ def launch(
         finally:
             with suppress(Exception):  # the run may be stored already
                 _flush(attempt.id, private, alive=bool(result) or answers())
+
+
+def launch_unrecorded(flow_name: str, **parameters: Any) -> dict[str, Any]:
+    """Run a flow that makes no run in a store, and give its result."""
+    run_name = f"{flow_name}-{secrets.token_hex(4)}"
+    with prefect_server(lambda: flow_named(flow_name)) as private, quiet_console():
+        try:
+            return flow_named(flow_name).with_options(flow_run_name=run_name)(**parameters)
+        except Exception as error:
+            if isinstance(error, QxflowError) or answers():
+                raise
+            raise QxflowError("The Prefect server stopped answering. Give the command again.") from None
+        finally:
+            with suppress(Exception):
+                _flush(run_name, private, alive=answers())
 
 
 def flow_named(name: str) -> Any:

@@ -52,4 +52,6 @@ def result_of(run: StoredRun) -> dict[str, Any]:
     )
     shown_of_rerun = ("rerun_of", "identical", "different_tables", "environment_changes")
     found = {key: run.manifest.get(key) for key in (*shown, *shown_of_rerun) if key in run.manifest}
-    return {"run_id": run.id, "path": str(run.path), "report": str(run.path / "report.html"), **found}
+    folder = run.path
+    places = {"path": str(folder), "report": str(folder / "report.html"), "location": run.where("")}
+    return {"run_id": run.id, **places, **found}

@@ -67,7 +67,7 @@ def serve(
             schedules=[
                 Cron(schedule["cron"], timezone=timezone or schedule.get("timezone")) for schedule in crons
             ],
-            parameters={"study": str(path.resolve()), "store": str(store.path), **parameters},
+            parameters={"study": str(path.resolve()), "store": store.address, **parameters},
             entrypoint_type=EntrypointType.MODULE_PATH,
             limit=1,
             # Pausing would drop the next scheduled run, which may be a year away.

@@ -14,10 +14,8 @@ from pathlib import Path
 from typing import IO, Any
 from urllib.parse import urlsplit
 
-from platformdirs import user_data_path
-
 from qxflow._errors import QxflowError
-from qxflow.data_contracts.places import require_local
+from qxflow.data_contracts.places import home_folder
 from qxflow.sources.proxies import environment_with, is_loopback, without_proxies
 
 log = logging.getLogger("qxflow")
@@ -45,9 +43,7 @@ class Door:
 
 def private_home() -> Path:
     """Not the user's own Prefect home: a server migrates its database, and runs whatever that holds."""
-    chosen = os.environ.get("QXFLOW_HOME", "")
-    require_local(chosen, "QXFLOW_HOME")
-    return (Path(chosen).expanduser().absolute() if chosen else user_data_path("qxflow", False)) / "prefect"
+    return home_folder() / "prefect"
 
 
 def user_database() -> Path | None:

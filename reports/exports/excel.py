@@ -4,6 +4,7 @@ import io
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
+from zipfile import ZIP_DEFLATED, ZipFile, ZipInfo
 
 import pandas as pd
 from openpyxl import Workbook
@@ -15,7 +16,7 @@ from qxflow.reports.document import VERDICTS
 from qxflow.reports.exports.xtbml import printable
 from qxflow.reports.scale import GROUPED, STEP_APART, group_widths
 from qxflow.reports.verdict import opening, warnings_for
-from qxflow.store.files import FORMAT_VERSION
+from qxflow.store.files import RUN_FORMAT
 from qxflow.store.manifest import first_projected_year
 from qxflow.store.record import StoredRun
 
@@ -58,7 +59,7 @@ def _covered(run: StoredRun, population: str, sheets: Sequence[Sequence[str]]) -
         ["Sheets by sex", "Best-estimate probability q of dying at each age (rows) in each year (columns)"],
         *sheets,
         ["Made", f"{manifest['finished']} by {manifest['user']}"],
-        ["Format version", str(FORMAT_VERSION)],
+        ["Format version", str(RUN_FORMAT)],
         *(
             [["Verdict", f"The projection {VERDICTS[manifest['verdict']]}"]]
             if manifest.get("verdict") in ("pass", "warn")
@@ -70,10 +71,17 @@ def _covered(run: StoredRun, population: str, sheets: Sequence[Sequence[str]]) -
     return book
 
 
-def _saved(book: Workbook) -> bytes:
-    content = io.BytesIO()
-    book.save(content)
-    return content.getvalue()
+def _saved(book: Workbook, run: StoredRun) -> bytes:
+    """Date the file by the run, not by the clock, so that two publishers write the same bytes."""
+    saved, dated, finished = io.BytesIO(), io.BytesIO(), f"{run.manifest['finished'][:19]}Z".encode()
+    book.save(saved)
+    with ZipFile(saved) as parts, ZipFile(dated, "w") as archive:
+        for name in parts.namelist():
+            content = parts.read(name)
+            if name == "docProps/core.xml":
+                content = re.sub(rb"\d{4}-\d\d-\d\dT[\d:.]+Z", finished, content)
+            archive.writestr(ZipInfo(name), content, ZIP_DEFLATED)
+    return dated.getvalue()
 
 
 def _class_labels(groups: Sequence[str]) -> dict[str, str]:
@@ -111,7 +119,7 @@ def basis_workbook(
     for name, frame in others.items():
         rows = [list(frame.columns), *frame.itertuples(index=False)]
         _add_sheet(book, name.replace("_", " "), rows, dict.fromkeys("ABCDEFGHIJ", 16))
-    return _saved(book)
+    return _saved(book, run)
 
 
 def workbook(
@@ -139,4 +147,4 @@ def workbook(
         _add_sheet(
             book, "jump-off step", [["age", *steps.columns], *steps.itertuples()], dict.fromkeys("BCDE", 14)
         )
-    return _saved(book)
+    return _saved(book, run)

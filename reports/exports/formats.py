@@ -16,7 +16,7 @@ from qxflow.reports.exports.excel import basis_workbook, workbook
 from qxflow.reports.exports.xtbml import xtbml
 from qxflow.reports.scale import group_widths, with_improvements
 from qxflow.sources.moving import move
-from qxflow.store.files import FORMAT_VERSION, writing
+from qxflow.store.files import RUN_FORMAT, writing
 from qxflow.store.record import StoredRun
 
 log = logging.getLogger("qxflow")
@@ -27,6 +27,19 @@ _PORTFOLIO_TABLES = ("base_table", "liabilities", "cash_flows", "actual_expected
 def export_tables(
     run: StoredRun, folder: Path, formats: Sequence[str], end_at_one: bool = False
 ) -> list[Path]:
+    written = []
+    for name, content in exported_files(run, formats, end_at_one):
+        with writing(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+            (folder / name).write_bytes(content)
+        written.append(folder / name)
+    return written
+
+
+def exported_files(
+    run: StoredRun, formats: Sequence[str], end_at_one: bool = False
+) -> Iterator[tuple[str, bytes]]:
+    """Give each file's name and content. The same run always gives the same bytes."""
     rates = with_improvements(run.frame("rates"), run.frame("jump_off") if "jump_off" in run.names else None)
     if "jump_off" not in run.names and run.manifest["study"]["projection"]["jump_off"] != "fitted":
         log.warning(
@@ -50,13 +63,7 @@ def export_tables(
             )
         rates = _ended(rates, "sex") if rates.age.max() == LAST_AGE else rates
         basis = None if basis is None else _ended(basis, "sex", "group")
-    written = []
-    for name, content in chain(_files(run, rates, formats), _portfolio_files(run, basis, formats)):
-        with writing(folder):
-            folder.mkdir(parents=True, exist_ok=True)
-            (folder / name).write_bytes(content)
-        written.append(folder / name)
-    return written
+    return chain(_files(run, rates, formats), _portfolio_files(run, basis, formats))
 
 
 def _ended(rates: pd.DataFrame, *table: str) -> pd.DataFrame:
@@ -72,7 +79,7 @@ def export_paths(run: StoredRun, folder: Path, parts: Iterator[pa.Table]) -> Pat
     about = {
         "verdict": run.manifest.get("verdict", ""),
         "run_id": run.id,
-        "format_version": FORMAT_VERSION,
+        "format_version": RUN_FORMAT,
         "synthetic": run.manifest["synthetic"],
     }
     labels = {name: about[name] for name in ("run_id", "verdict")}
@@ -109,7 +116,7 @@ def as_text_cells(table: pd.DataFrame) -> pd.DataFrame:
 
 def _labelled(run: StoredRun, table: pd.DataFrame) -> pd.DataFrame:
     return as_text_cells(table).assign(
-        run_id=run.id, synthetic=run.manifest["synthetic"], format_version=FORMAT_VERSION
+        run_id=run.id, synthetic=run.manifest["synthetic"], format_version=RUN_FORMAT
     )
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from qxflow.reports.common import subtitle
 from qxflow.reports.scale import GROUPED, STEP_APART, group_widths
 from qxflow.reports.verdict import opening, warnings_for
-from qxflow.store.files import FORMAT_VERSION
+from qxflow.store.files import RUN_FORMAT
 from qxflow.store.manifest import first_projected_year, synthetic_label
 from qxflow.store.record import StoredRun
 
@@ -36,7 +36,7 @@ def xtbml(
     description = f"{name}. {subtitle(manifest)}. Projected from {first}."
     if group_widths(run) and not title:
         description += f" {GROUPED}"
-    comments = [*opening(manifest), f"qxflow format {FORMAT_VERSION}.", *warnings_for(manifest, population)]
+    comments = [*opening(manifest), f"qxflow format {RUN_FORMAT}.", *warnings_for(manifest, population)]
     if stepped and value == "improvement":
         comments.append(STEP_APART)
     root = Element("XTbML")

@@ -67,14 +67,14 @@ class OpenFile:
         return (*(frame.control_totals() for frame in self.frames), *others)
 
 
-def _most_rows(kind: Kind) -> int:
+def most_rows(kind: Kind) -> int:
     return {"members": limits.MEMBERS, "records": limits.ROWS}.get(kind, limits.TABLE_ROWS)
 
 
 def of_data_frame(table: pd.DataFrame, name: str, kind: Kind) -> OpenFile:
     if any(role_of(str(level)) for level in table.index.names):
         table = table.reset_index()
-    page = open_data_frame(table, name, _most_rows(kind))
+    page = open_data_frame(table, name, most_rows(kind))
     return OpenFile([Frame(Body(name, page.names, page.rows, personal=kind in _PERSONAL), Hints())])
 
 
@@ -82,7 +82,7 @@ def open_file(file: InputFile, hints: Hints, kind: Kind) -> OpenFile:
     entry, *others = entries(file)
     if others:
         raise DataError(f"{file.name} holds several files. Unpack it, and name one.")
-    pages = open_pages(entry, hints.sheet, hints.encoding, _most_rows(kind))
+    pages = open_pages(entry, hints.sheet, hints.encoding, most_rows(kind))
     pages, hints = _sheet_of_part(pages, hints)
     found = [_frame(page, hints, kind, guess=False) for page in pages]
     spots = any({"spot", "mx"} & {*frame.roles} for frame in found if frame is not None)

@@ -106,7 +106,7 @@ class _Reader:
             file = sheet.entry.file
             totals = reader.control_totals(blocks)
             held = self.inputs.get((number, file.name)) or Input(
-                number, file.name, file.path, file.sha256, len(file.content)
+                number, file.name, file.origin, file.sha256, len(file.content)
             )
             self.inputs[number, file.name] = replace(held, control_totals=(*held.control_totals, totals))
         if chosen:

@@ -45,14 +45,17 @@ def run(
     *,
     lookback: int | None = None,
     dask: str | None = None,
+    key: str | Path | None = None,
 ) -> Run:
     """Run a study through Prefect, and record it in a store.
 
     Args:
         study: A study, or the path of its file.
-        store: The store's folder. Default: `QXFLOW_STORE`, else `./qxflow-store`.
+        store: The store's folder or URL. Default: `QXFLOW_STORE`, else `./qxflow-store`.
         lookback: Fit the last so many years only.
         dask: "local", or a Dask scheduler's address. Default: threads.
+        key: An OpenSSH private key that signs the run as its maker's. A passphrase is taken from
+            `QXFLOW_KEY_PASSPHRASE`.
 
     Example:
         >>> run = qxflow.run("study.toml", store="store")
@@ -60,11 +63,12 @@ def run(
         True
     """
     from qxflow.flows.runtime.launch import launch
+    from qxflow.store.ssh import load_key, passphrase_from_environment
 
     study, place = _as_study(study, lookback), Store(store)
-    result = launch(
-        "annual_update", place, study.name, "projection", dask, study=settings_of(study), skip_unchanged=False
-    )
+    signing_key = load_key(Path(key), passphrase_from_environment) if key else None
+    parameters = {"study": settings_of(study), "skip_unchanged": False}
+    result = launch("annual_update", place, study.name, "projection", dask, signing_key, **parameters)
     return Run(place.open(result["run_id"]))
 
 
@@ -72,9 +76,9 @@ def open_run(run: str = "latest", store: str | Path | None = None) -> Run:
     """Open a stored run.
 
     Args:
-        run: An id, a unique prefix of one, "latest", or "approved" for the run approved last.
+        run: An id, a unique prefix of one, "latest", or "approved" for the run in force.
             "latest:NAME" and "approved:NAME" name a study. Without one, a store of several gives a warning.
-        store: The store's folder. Default: `QXFLOW_STORE`, else `./qxflow-store`.
+        store: The store's folder or URL. Default: `QXFLOW_STORE`, else `./qxflow-store`.
 
     Example:
         >>> made = qxflow.run("study.toml", store="store")

@@ -139,5 +139,5 @@ class Run(Result):
 
     @property
     def path(self) -> Path:
-        """The folder with its manifest, report and Parquet tables."""
+        """The folder with its manifest, report and Parquet tables. Of a bucket, it is a copy in the cache."""
         return self._record.path

@@ -80,7 +80,7 @@ def _file_or_frame(name: str, value: Any) -> Given:
 
 
 def _by_sex(name: str, value: Any) -> Given | dict[str, Given] | None:
-    if not isinstance(value, Mapping) or "path" in value:
+    if not isinstance(value, Mapping) or {"path", "sql"} & set(value):
         return None if value is None else _file_or_frame(name, value)
     found = {str(sex_of(str(sex))): _file_or_frame(name, of_sex) for sex, of_sex in value.items()}
     if "None" in found or not found or len(found) < len(value):

@@ -17,6 +17,7 @@ from qxflow.data_contracts.inputs.cells import Dataset, Input
 from qxflow.data_contracts.inputs.findings import Finding
 from qxflow.data_contracts.inputs.portfolio import Basis, BySex, Experience, Members, Portfolio
 from qxflow.data_contracts.inputs.rules import collecting_contracts
+from qxflow.data_contracts.places import is_url
 from qxflow.data_contracts.study.file import locate
 from qxflow.data_contracts.study.portfolio import (
     BasisSection,
@@ -29,10 +30,10 @@ from qxflow.data_contracts.text import decode
 from qxflow.models.portfolio.basis import Grid
 from qxflow.models.portfolio.cash_flows import Terms
 from qxflow.planning.study import Study
-from qxflow.sources.files import InputFile, collect
+from qxflow.sources.files import InputFile, collect, from_query
 from qxflow.sources.portfolio import grouped
 from qxflow.sources.portfolio.curves import read_curve
-from qxflow.sources.portfolio.opening import Kind, OpenFile, of_data_frame, open_file
+from qxflow.sources.portfolio.opening import Kind, OpenFile, most_rows, of_data_frame, open_file
 from qxflow.sources.portfolio.points import Factors, read_members
 from qxflow.sources.portfolio.records import read_cells, tabulate
 from qxflow.sources.portfolio.tables import read_excess, read_scale, read_table
@@ -44,10 +45,16 @@ Given: TypeAlias = TableFile | pd.DataFrame
 ReadGrids = Callable[[OpenFile, str | None, list[Finding]], BySex]
 
 
-def one_file(table_file: TableFile) -> InputFile:
-    if Path(path := locate(table_file.path, Path.cwd())).is_dir():
-        raise DataError(f"{path} is a folder. Name one file.")
-    return collect(path)[0]
+def one_file(table_file: TableFile, kind: Kind = "table") -> InputFile:
+    """Find the file, or run the query, that a study key names."""
+    if table_file.sql and table_file.connection:
+        return from_query(table_file.sql, table_file.connection, table_file.path, most_rows(kind))
+    path = locate(table_file.path, Path.cwd())
+    if not Path(path).is_dir():
+        file = collect(path)[0]
+        if file.name == path or not is_url(path):
+            return file
+    raise DataError(f"{path} is a folder. Name one file.")
 
 
 def with_other_files(study: Study, dataset: Dataset, snapshots: Snapshots | None = None) -> Dataset:
@@ -99,14 +106,14 @@ class Files:
         if isinstance(source, pd.DataFrame):
             yield of_data_frame(source, role, kind)
             return
-        file = self.snapshots[role][0] if self.snapshots else one_file(source)
+        file = self.snapshots[role][0] if self.snapshots else one_file(source, kind)
         with collecting_contracts() as contracts:
             yield (opened := open_file(file, source, kind))
         self.findings += opened.left_out()
         self._add(role, file, control_totals=opened.control_totals(), contracts=tuple(contracts))
 
     def _add(self, role: str, file: InputFile, **more: Any) -> None:
-        self.inputs.append(Input(None, file.name, file.path, file.sha256, len(file.content), role, **more))
+        self.inputs.append(Input(None, file.name, file.origin, file.sha256, len(file.content), role, **more))
 
     def text(self, role: str, path: str) -> tuple[str, str]:
         """Give the name and the text of a file that is no table."""
@@ -138,23 +145,12 @@ class Files:
             file, original = self.snapshots[role]
             content, contracts = file.content, []
         else:
-            file = one_file(source)
+            file = one_file(source, kind)
             with collecting_contracts() as contracts:
                 content, original = group(open_file(file, source, kind)), file.sha256
         digest, totals = hashlib.sha256(content).hexdigest(), grouped.control_totals_in(content)
         self.inputs.append(
-            Input(
-                None,
-                file.name,
-                file.path,
-                digest,
-                len(content),
-                role,
-                content,
-                original,
-                totals,
-                tuple(contracts),
-            )
+            Input(None, file.name, content, digest, len(content), role, original, totals, tuple(contracts))
         )
         return file.name, content
 

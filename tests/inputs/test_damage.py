@@ -96,7 +96,11 @@ def read(kind, path):
     (file,), doubts = files.inputs, [finding.message for finding in files.findings if not finding.passed]
     (totals,) = file.control_totals
     assert totals.total == len(Path(path).read_text().splitlines())
-    return result, "\n".join(doubts), f"{files.findings} {file.grouped}"
+    return (
+        result,
+        "\n".join(doubts),
+        f"{files.findings} {file.snapshot if kind in ('members', 'records', 'cells') else ''}",
+    )
 
 
 def quote(rows, chance):

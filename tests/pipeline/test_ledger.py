@@ -26,7 +26,7 @@ def original(tmp_path_factory):
         packed.extractall(folder, filter="data")
     store = Store(folder / "qxflow-store")
     approve(store, store.summary(SECOND), "someone", "a reason")
-    return store.path
+    return store.backend.path
 
 
 @pytest.fixture
@@ -38,7 +38,7 @@ def add_other_study(store):
     details = next(e["details"] for e in store.ledger.read()[0] if e["event"] == "complete")
     store.ledger.append("started", OF_OTHER, name=OTHER, kind="projection")
     store.ledger.append("complete", OF_OTHER, details=details)
-    shutil.copytree(store.runs / FIRST, store.runs / OF_OTHER)
+    shutil.copytree(store.backend.path / "runs" / FIRST, store.backend.path / "runs" / OF_OTHER)
 
 
 def accidents(content):
@@ -58,8 +58,8 @@ def accidents(content):
 @pytest.mark.parametrize("name", ["ledger.jsonl", "ledger.head"])
 def test_no_accident_lets_a_word_mean_another_run(name, store):
     assert store.open("approved").id == store.last_approved(STUDY).id == SECOND
-    for lines in accidents((store.path / name).read_bytes()):
-        (store.path / name).write_bytes(b"".join(lines))
+    for lines in accidents((store.backend.path / name).read_bytes()):
+        (store.backend.path / name).write_bytes(b"".join(lines))
         for word in ("approved", "latest", f"approved:{STUDY}", f"latest:{STUDY}"):
             with pytest.raises(LedgerError, match="damaged"):
                 store.open(word)
@@ -70,7 +70,8 @@ def test_no_accident_lets_a_word_mean_another_run(name, store):
 
 
 def test_every_command_refuses_a_damaged_ledger_and_an_id_still_opens(store, command, tmp_path):
-    store.ledger.path.write_bytes(store.ledger.path.read_bytes().replace(b"a reason", b"a season"))
+    ledger = store.backend.path / "ledger.jsonl"
+    ledger.write_bytes(ledger.read_bytes().replace(b"a reason", b"a season"))
     study = study_file(tmp_path, saved(lee_carter_world(), tmp_path))
     for words in (
         ["export", "approved"], ["show"], ["report", "approved"], ["diff", FIRST, "latest"],
@@ -86,7 +87,10 @@ def test_every_command_refuses_a_damaged_ledger_and_an_id_still_opens(store, com
 
 
 def test_a_ledger_older_than_its_runs_warns_and_a_lost_one_is_refused(store, command):
-    older = {path: path.read_bytes() for path in (store.ledger.path, store.ledger.head)}
+    older = {
+        path: path.read_bytes()
+        for path in (store.backend.path / "ledger.jsonl", store.backend.path / "ledger.head")
+    }
     add_other_study(store)
     for path, content in older.items():
         path.write_bytes(content)
@@ -120,7 +124,7 @@ def test_a_word_can_name_its_study_and_warns_if_it_does_not(store, command):
 
 
 def contents(store):
-    return {path: path.read_bytes() for path in store.path.rglob("*") if path.is_file()}
+    return {path: path.read_bytes() for path in store.backend.path.rglob("*") if path.is_file()}
 
 
 @pytest.mark.parametrize("names", ["*", "ledger.jsonl", "ledger.head", "manifest.json"])
@@ -139,7 +143,7 @@ def test_converted_line_ends_are_named_and_the_cure_works(names, store, command)
 
 
 def test_mending_leaves_a_file_that_was_also_changed(store, command):
-    report = store.runs / FIRST / "report.html"
+    report = store.backend.path / "runs" / FIRST / "report.html"
     report.write_bytes(changed := report.read_bytes().replace(b"\n", b"\r\n") + b"more")
     assert "report.html was changed" in command("verify", "--mend-line-ends", expect=1).out
     assert report.read_bytes() == changed
@@ -160,7 +164,9 @@ def test_mending_leaves_a_file_that_was_also_changed(store, command):
     ],
 )
 def test_a_conflict_copy_is_named(name, store, command):
-    shutil.copy(store.ledger.head if "head" in name else store.ledger.path, store.path / name)
+    shutil.copy(
+        store.backend.path / ("ledger.head" if "head" in name else "ledger.jsonl"), store.backend.path / name
+    )
     printed = command("verify", FIRST, expect=1).out
     assert name in printed and "Intact" not in printed
     assert store.open("approved").id == SECOND
@@ -168,20 +174,22 @@ def test_a_conflict_copy_is_named(name, store, command):
 
 def test_a_conflict_copy_with_lines_of_its_own_stops_the_words(store, command, tmp_path):
     for harmless in ("._ledger.jsonl", "ledger.jsonl.bak", "ledger-LAPTOP.lock"):
-        shutil.copy(store.ledger.path, store.path / harmless)
-    elsewhere = Store(shutil.copytree(store.path, tmp_path / "elsewhere"))
+        shutil.copy(store.backend.path / "ledger.jsonl", store.backend.path / harmless)
+    elsewhere = Store(shutil.copytree(store.backend.path, tmp_path / "elsewhere"))
     approve(elsewhere, elsewhere.summary(FIRST), "another", "on another machine")
-    copy = shutil.copy(store.ledger.path, store.path / "ledger-LAPTOP.jsonl")
+    copy = shutil.copy(store.backend.path / "ledger.jsonl", store.backend.path / "ledger-LAPTOP.jsonl")
     command("approve", SECOND)
-    shutil.copy(elsewhere.ledger.path, copy)
+    shutil.copy(elsewhere.backend.path / "ledger.jsonl", copy)
     assert "ledger-LAPTOP.jsonl is a conflict copy" in command("export", "approved", expect=2).err
     assert "lacks 1 of its lines" in command("verify", expect=1).out
     copy.unlink()
     assert "Intact" in command("verify").out
 
 
-@pytest.mark.parametrize("url", ["s3://bucket/x", "az://box/x?sig=secret", "GS://", "file:///tmp/x"])
-def test_a_url_never_becomes_a_folder(url, command, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    "url", ["ftp://host/x", "az://box/x?sig=secret", "s3://me:secret@x", "GS://", "file:///tmp/x"]
+)
+def test_a_url_that_is_no_bucket_s_never_becomes_a_folder(url, command, tmp_path, monkeypatch):
     study = study_file(tmp_path, saved(lee_carter_world(), tmp_path))
     (tmp_path / "download.toml").write_text(
         f'name = "a"\n[data]\nsources = [{{ eurostat = ["BE"], path = "{url}" }}]'
@@ -190,7 +198,8 @@ def test_a_url_never_becomes_a_folder(url, command, tmp_path, monkeypatch):
     for words in (
         ["run", study, "--store", url], ["demo", "--store", url], ["runs", "--store", url], ["demo", url],
         ["verify", "--store", url], ["init", "--output", url], ["fetch", "BE", "--to", url],
-        ["fetch", "download.toml"],
+        ["init", url, "--force"], ["fetch", "download.toml"], ["copy", "--to", url], ["publish", "--to", url],
+        ["run", study, "--set", f"data.sources={url}"],
     ):  # fmt: skip
         refusal = command(*words, expect=2).err
         assert "is a URL" in refusal and "secret" not in refusal, words
@@ -202,21 +211,21 @@ def test_a_url_never_becomes_a_folder(url, command, tmp_path, monkeypatch):
     assert set(tmp_path.iterdir()) == before
 
 
-def test_a_flow_refuses_a_url_as_its_store(tmp_path, monkeypatch):
+def test_a_flow_refuses_an_unknown_kind_of_url_as_its_store(tmp_path, monkeypatch):
     from qxflow.flows.annual_update import annual_update
 
     monkeypatch.chdir(tmp_path)
     with pytest.raises(qxflow.StudyError, match="is a URL"):
-        annual_update.fn({"name": "a", "data": {"sources": ["cells.csv"]}}, "s3://bucket/x")
+        annual_update.fn({"name": "a", "data": {"sources": ["cells.csv"]}}, "ftp://host/x")
     assert not list(tmp_path.iterdir())
 
 
 def test_a_url_in_the_environment_does_not_stop_a_folder(store, command, monkeypatch, tmp_path):
     monkeypatch.setenv("QXFLOW_STORE", "s3://bucket/x")
-    assert "--store" in command("approve", FIRST, "--store", store.path).out
-    assert (
-        "--output is a URL" in command("export", FIRST, "--store", store.path, "-o", "s3://b", expect=2).err
-    )
-    mistaken = shutil.move(store.path, tmp_path / "s3:/bucket/x")
-    assert str(tmp_path / "s3:") in command("runs", expect=2).err
+    assert "--store" in command("approve", FIRST, "--store", store.address).out
+    refusal = command("export", FIRST, "--store", store.address, "-o", "s3://b", expect=2).err
+    assert "--output is a URL" in refusal
+    mistaken = shutil.move(store.address, tmp_path / "s3:/bucket/x")
+    refusal = command("runs", expect=2).err
+    assert str(mistaken) in refusal and "no login" in refusal
     assert FIRST in command("runs", "--store", mistaken).out

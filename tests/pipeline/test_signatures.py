@@ -46,9 +46,9 @@ def rewrite(store, change):
     for entry in entries:
         change(entry)
         entry["previous"] = previous
-        previous = entry["hash"] = ledger._hash(entry)
-    (store / "ledger.jsonl").write_bytes(b"".join(map(ledger._line, entries)))
-    (store / "ledger.head").write_bytes(ledger._head_of(entries[-1]))
+        previous = entry["hash"] = ledger.hash_of(entry)
+    (store / "ledger.jsonl").write_bytes(b"".join(map(ledger.line_of, entries)))
+    (store / "ledger.head").write_bytes(ledger.head_of(entries[-1]))
 
 
 @pytest.mark.parametrize(

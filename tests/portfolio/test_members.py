@@ -331,7 +331,7 @@ def test_classes_are_one_in_any_case_and_a_slip_is_not_kept(write):
     path = write(lines("sex,age,region", "M,65,NORTH", "F,65,Planted Name"))
     members = files.members(ValuationSection(points=TableFile(path=path)), levels_of(found))
     assert members.groups == ("region North", "region unknown")
-    assert not any(b"Planted" in file.grouped for file in files.inputs) and "Planted" not in str(
+    assert not any(b"Planted" in file.snapshot for file in files.inputs) and "Planted" not in str(
         files.findings
     )
 

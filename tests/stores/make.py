@@ -8,7 +8,7 @@ import pandas as pd
 
 from qxflow.sources import synthetic_fund
 from qxflow.sources.synthetic import write_synthetic_hmd
-from qxflow.store.files import FORMAT_VERSION
+from qxflow.store.files import RUN_FORMAT
 
 STUDY = f"""
 name = "synthetic-fixture"
@@ -64,7 +64,7 @@ def write_store(release, cli, folder):
     cli("sweep", "study.toml", "--vary", "projection.jump_off=fitted,adjusted")
     cli("backtest", "study.toml")
     # Mode x: a release's archive is never replaced.
-    path = Path(__file__).with_name(f"format-{FORMAT_VERSION}-{release}.tar.xz")
+    path = Path(__file__).with_name(f"format-{RUN_FORMAT}-{release}.tar.xz")
     with tarfile.open(path, "x:xz", preset=9) as archive:
         for name in ("qxflow-store", "signers"):
             archive.add(folder / name, name)

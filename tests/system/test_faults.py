@@ -31,7 +31,7 @@ STAGES = {
     "simulate": "qxflow.stages.simulate:project_best",
     "report": "qxflow.reports.page:document_of",
     "tables": "qxflow.store.attempt:parquet_bytes",
-    "commit": "qxflow.store.attempt:move_durably",
+    "commit": "qxflow.store.folder:move_durably",
 }
 
 
@@ -163,7 +163,7 @@ def test_a_full_disk(cli, study, tmp_path, prefect_environment):
 def test_a_ledger_line_that_does_not_fit_is_taken_back(cli, study, tmp_path):
     cli("run", study)
     size = (tmp_path / "qxflow-store/ledger.jsonl").stat().st_size + 40
-    with forked(["qxflow.store.verify:verify", "approve", "latest"], tmp_path) as process:
+    with forked(["qxflow.store.approvals:damage_to", "approve", "latest"], tmp_path) as process:
         resume_with_file_limit(process, size, tmp_path)
         assert process.wait(60) == 1 and "Cannot write" in process.output()
     check_aftermath(cli, study, ["complete"])
