@@ -1,5 +1,9 @@
-# The annual update on a Prefect worker. docs/operations.md has the steps.
-# QXFLOW_STUDY and QXFLOW_STORE are read when you deploy. Both must be absolute paths on the worker's machine.
+# qxflow's flows on a Prefect worker. docs/operations.md has the steps.
+# The variables are read when you deploy. Each is an absolute path on the worker's machine.
+#   QXFLOW_STUDY       the study file
+#   QXFLOW_STORE       the store, or its bucket's URL
+#   QXFLOW_PUBLISH_TO  where approved tables go, or a bucket's URL; without it nothing is published
+#   QXFLOW_SIGNERS     optional: only runs that these people have signed are published
 name: qxflow
 prefect-version: 3.9.8
 
@@ -31,4 +35,27 @@ deployments:
       study: "{{ $QXFLOW_STUDY }}"
       store: "{{ $QXFLOW_STORE }}"
       lookbacks: [20, 30, 40]
+    work_pool: *pool
+
+  - name: backtest
+    entrypoint: qxflow.flows.backtest.backtest
+    description: How the study's past forecasts and bands would have fared, on request.
+    parameters:
+      study: "{{ $QXFLOW_STUDY }}"
+      store: "{{ $QXFLOW_STORE }}"
+    work_pool: *pool
+
+  - name: publish
+    entrypoint: qxflow.flows.publish.publish
+    description: Write each study's approved tables where other systems read them.
+    triggers:
+      - expect: [qxflow.assumptions.changed] # sent by approve and reject
+    schedules:
+      - cron: "30 * * * *" # makes up for a lost event
+        timezone: UTC
+    concurrency_limit: 1
+    parameters:
+      store: "{{ $QXFLOW_STORE }}"
+      to: "{{ $QXFLOW_PUBLISH_TO }}"
+      signers: "{{ $QXFLOW_SIGNERS }}"
     work_pool: *pool

@@ -68,6 +68,7 @@ def set_policy(store: Store, signers: Path | None, approvals: int | None, key: K
 
     def facts(entry: Entry, history: History) -> Entry:
         before = history.policy
+        signer = before and _signer(before, key, None, entry, "change it")
         if not (chosen := listed or (before and before.signers)):
             raise StudyError("The store has no policy yet. Name those who may approve, with --signers FILE.")
         policy = Policy(chosen, approvals or (before.approvals if before else 1), {})
@@ -76,10 +77,8 @@ def set_policy(store: Store, signers: Path | None, approvals: int | None, key: K
                 f"The policy would ask for {policy.approvals} approvals, and {chosen.source} names {people} "
                 "whose key is valid now. List more people, each by name, or lower --approvals."
             )
-        if before:
-            return _signer(before, key, None, entry, "change it") | {"details": policy.as_details()}
         names = policy.names_of(_fingerprint(key), entry["time"]) if key else []
-        return {"by": names[0] if names else user(), "details": policy.as_details()}
+        return (signer or {"by": names[0] if names else user()}) | {"details": policy.as_details()}
 
     return Policy.of_line(_record(store, "policy", {"run_id": "", "manifest_sha256": ""}, key, facts))
 

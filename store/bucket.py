@@ -157,12 +157,12 @@ class BucketBackend(Backend):
             return
         note = b"qxflow writes this twice, to see that the server refuses the second write.\n"
         with _as_store_error():
-            if self._bucket.create(_PROBE, note) and self._bucket.create(_PROBE, note):
-                raise StudyError(
-                    f"The server of {self.address} does not enforce create-only writes, so two people at "
-                    "once could lose each other's runs. Use a server that honours If-None-Match, or a "
-                    "folder."
-                )
+            replaces = self._bucket.create(_PROBE, note) and self._bucket.create(_PROBE, note)
+        if replaces:
+            raise StudyError(
+                f"The server of {self.address} does not enforce create-only writes, so two people at once "
+                "could lose each other's runs. Use a server that honours If-None-Match, or a folder."
+            )
         self._probed = True
 
     def _create(self, sequence: int, line: bytes) -> bool:

@@ -21,6 +21,7 @@ os.environ.update(dict.fromkeys(["QXFLOW_HMD_URL", "QXFLOW_EUROSTAT_URL"], "http
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 import qxflow.tasks  # noqa: E402, F401 (turns telemetry off)
 
+pytest_plugins = ["tests.servers"]
 gc.set_threshold(200_000)  # as the command does
 settings.register_profile(
     "quick",
@@ -62,7 +63,7 @@ def pytest_collection_modifyitems(items):
             item.add_marker("quick")
     items.sort(
         key=lambda item: (
-            item.path.stem not in ("test_scheduling", "test_dask"),
+            item.path.stem not in ("test_year", "test_scheduling", "test_dask"),
             "prefect_environment" not in item.fixturenames,
         )
     )

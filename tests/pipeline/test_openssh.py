@@ -11,6 +11,7 @@ from cryptography.hazmat.primitives.asymmetric import padding
 
 from qxflow import StudyError
 from qxflow.store import ssh
+from qxflow.store.folder import FolderBackend
 from qxflow.store.signers import read_signers
 
 MESSAGE = b"a statement\n"
@@ -41,7 +42,7 @@ class Keygen:
     def qxflow_accepts(self, signature, name):
         """On the list that `accepts` was last given."""
         try:
-            signers = read_signers(self.folder / "signers", self.folder / "store")
+            signers = read_signers(self.folder / "signers", FolderBackend(self.folder / "store"))
         except StudyError:
             return False
         return signers.name_of(ssh.signer_of(signature, MESSAGE), MOMENT, name) == name
@@ -169,7 +170,7 @@ def test_each_line_of_a_list_counts(lines, allowed, keygen):
 )
 def test_a_pattern_is_never_taken_as_a_name(names, claimed, allowed, name, keygen, tmp_path):
     (tmp_path / "signers").write_text(f"{names} {keygen.public('ed25519')}\n")
-    signers = read_signers(tmp_path / "signers", tmp_path / "store")
+    signers = read_signers(tmp_path / "signers", FolderBackend(tmp_path / "store"))
     asked = (ssh.signer_of(keygen.sign("ed25519"), MESSAGE), MOMENT, claimed)
     assert (signers.allows(*asked), signers.name_of(*asked)) == (allowed, name)
 
@@ -178,8 +179,8 @@ def test_a_malformed_line_is_named(keygen, tmp_path, monkeypatch):
     warnings, public = [], keygen.public("ed25519")
     monkeypatch.setattr("qxflow.store.signers.log.warning", lambda text, fault: warnings.append(fault))
     (tmp_path / "signers").write_text(f"me {public}\nyou namespaces=qxflow {public}\n")
-    assert len(read_signers(tmp_path / "signers", tmp_path / "store").listed) == 1
+    assert len(read_signers(tmp_path / "signers", FolderBackend(tmp_path / "store")).listed) == 1
     assert "line 2" in warnings[0] and "with quotes" in warnings[0]
     (tmp_path / "signers").write_text(f'me valid-after="2026" {public}\n')
     with pytest.raises(StudyError, match=r"line 1 .*YYYYMMDD"):
-        read_signers(tmp_path / "signers", tmp_path / "store")
+        read_signers(tmp_path / "signers", FolderBackend(tmp_path / "store"))

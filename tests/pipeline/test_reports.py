@@ -138,7 +138,7 @@ def test_a_table_s_date_is_a_month(fund):
 
 
 def exported(record, folder):
-    run = altered(record, {"finished": "today"})
+    run = altered(record, {"finished": "2026-03-03T12:00:00.000+00:00"})
     run.id = "synthetic-run"
     export_tables(run, folder, ["xlsx", "csv"])
     return load_workbook(folder / "basis.xlsx", read_only=True)

@@ -33,20 +33,30 @@ def started(words, folder, environment=()):
 @contextmanager
 def forked(words, folder, environment=()):
     """The same for `paused.py`, forked from a process that has the imports: they take longer than a run."""
+    log = folder / f"process-{time.monotonic_ns()}.log"
+    log.touch()
+    process = in_a_process(run_forked, folder, log, words, dict(environment) | {_MARK: str(log)})
+    process.poll = lambda: process.exitcode
+    process.wait = lambda seconds=None: process.join(seconds) or process.exitcode
+    yield from _watched(process, log)
+
+
+def in_a_process(function, *arguments):
+    """Start a function of a module in a process with this one's environment, and give that process."""
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(
         ["tests.system.paused", "qxflow.flows.annual_update", "great_expectations"]
     )
-    log = folder / f"process-{time.monotonic_ns()}.log"
-    log.touch()
-    process = context.Process(
-        target=run_forked, args=(folder, log, words, dict(environment) | {_MARK: str(log)})
-    )
+    process = context.Process(target=_with_environment, args=(dict(os.environ), function, arguments))
     with patch.dict(os.environ, PYTHONPATH=os.pathsep.join(sys.path)):
         process.start()
-    process.poll = lambda: process.exitcode
-    process.wait = lambda seconds=None: process.join(seconds) or process.exitcode
-    yield from _watched(process, log)
+    return process
+
+
+def _with_environment(variables, function, arguments):
+    os.environ.clear()
+    os.environ.update(variables)
+    function(*arguments)
 
 
 def _watched(process, log):

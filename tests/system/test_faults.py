@@ -45,7 +45,7 @@ def check_aftermath(cli, study, statuses):
     listed = cli("runs", "--json").json
     assert [run["status"] for run in listed] == statuses
     store = study.parent / "qxflow-store"
-    assert sorted(path.name for path in (store / "runs").iterdir()) == sorted(
+    assert sorted(path.name for path in store.glob("runs/*")) == sorted(
         r["run_id"] for r in listed if r["status"] == "complete"
     )
     assert not list((store / "staging").iterdir())

@@ -23,9 +23,8 @@ import qxflow
 from qxflow.flows.annual_update import annual_update
 from qxflow.flows.runtime import schedules
 from qxflow.flows.runtime.server import private_home
-from qxflow.store.runs import Store
-from tests.helpers import ROOT, lee_carter_world, saved, study_file
-from tests.system.processes import PREFECT, QXFLOW, free_port, listening_addresses, started, until
+from tests.helpers import lee_carter_world, saved, study_file
+from tests.system.processes import QXFLOW, free_port, listening_addresses, started, until
 
 pytestmark = pytest.mark.slow
 NOTIFY = '[review]\nnotify = "custom-webhook/team"'
@@ -51,65 +50,6 @@ def fire_soon(api, deployment):
     """Add a schedule that fires once, in a few seconds, beside the annual one."""
     soon = {"interval": 365 * 86_400, "anchor_date": (datetime.now(UTC) + timedelta(seconds=5)).isoformat()}
     assert post(f"{api}/deployments/{deployment['id']}/schedules", [{"schedule": soon}])
-
-
-def finished_runs(folder):
-    return [run for run in Store(folder / "store").history() if run["status"] != "running"]
-
-
-def test_a_deployment_fires_on_a_worker_and_takes_another_lookback(tmp_path):
-    port, study = free_port(), study_file(tmp_path, saved(lee_carter_world(), tmp_path))
-    api = f"http://127.0.0.1:{port}/api"
-    environment = PROMPT | {"PREFECT_API_URL": api, "PREFECT_HOME": str(tmp_path / "prefect")}
-    environment |= {"QXFLOW_STUDY": str(study), "QXFLOW_STORE": str(tmp_path / "store")}
-    with started(
-        [*PREFECT, "server", "start", "--host", "127.0.0.1", "--port", port, "--no-ui"], tmp_path, environment
-    ) as server:
-        until(lambda: post(f"{api}/work_pools/filter") is not None, server)
-        with started(
-            [
-                *PREFECT,
-                "worker",
-                "start",
-                "--pool",
-                "qxflow",
-                "--type",
-                "process",
-                "--install-policy",
-                "never",
-            ],
-            tmp_path,
-            environment,
-        ) as worker:
-            until(lambda: post(f"{api}/work_pools/filter"), worker)
-            deploy = [
-                *PREFECT,
-                "--no-prompt",
-                "deploy",
-                "--all",
-                "--prefect-file",
-                ROOT / "deployments/prefect.yaml",
-            ]
-            subprocess.run(
-                deploy, cwd=tmp_path, env=os.environ | environment, check=True, capture_output=True
-            )
-            update, _ = sorted(post(f"{api}/deployments/filter"), key=lambda deployment: deployment["name"])
-            assert (
-                update["schedules"][0]["schedule"]["cron"] == "0 6 15 1 *"
-                and "lookback" in update["parameter_openapi_schema"]["properties"]
-            )
-            fire_soon(api, update)
-            until(lambda: finished_runs(tmp_path), worker)
-            post(f"{api}/deployments/{update['id']}/create_flow_run", parameters={"lookback": 20})
-            completed = {"state": {"type": {"any_": ["COMPLETED"]}}}
-            until(lambda: len(post(f"{api}/flow_runs/filter", flow_runs=completed)) == 2, worker)
-            assert sorted(
-                run["auto_scheduled"] for run in post(f"{api}/flow_runs/filter", flow_runs=completed)
-            ) == [False, True]
-            artifacts = [artifact["type"] for artifact in post(f"{api}/artifacts/filter")]
-            assert sorted(artifacts) == ["markdown"] * 2 + ["progress"] * 2 + ["table"] * 6
-    runs = [qxflow.open_run(run["run_id"], tmp_path / "store") for run in finished_runs(tmp_path)]
-    assert [run.manifest["study"]["data"]["years"] for run in runs] == [[1985, 2014], [1995, 2014]]
 
 
 @pytest.fixture
