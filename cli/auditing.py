@@ -63,7 +63,8 @@ def _remark(run: dict[str, Any]) -> str:
         _DECISIONS.get(run["decision"], ""): run["decision"],
         "by its maker": standing and all(approval["own_run"] for approval in standing),
         "signed": any("key" in approval for approval in standing),
-        "needs review": run.get("needs_review") and not run["decision"],
+        "ALARM" if run.get("kind") == "monitor" else "needs review": run.get("needs_review")
+        and not run["decision"],
         "sweep member": run.get("parent"),
         "rerun": run.get("rerun_of"),
         f"warnings: {run.get('n_warnings')}": run.get("n_warnings"),

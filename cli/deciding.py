@@ -51,7 +51,7 @@ def approve(
     _after_decision(place, summary, approval, by, changed=not waits)
     if summary.get("verdict") == "fail":
         output.say("This run FAILS the verdict, and is approved all the same.", "bold red", error=as_json)
-    if before["decision"] in ("rejected", "withdrawn"):
+    if before["rejections"] and before["decision"] != "in force":
         earlier = "{by} had rejected this run: {reason}".format(**before["rejections"][-1])
         output.say(earlier, "yellow", error=as_json)
     if as_json:

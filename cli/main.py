@@ -32,7 +32,7 @@ app = typer.Typer(
 )
 for _command in (
     running.demo, preparing.init, preparing.fetch, preparing.validate,
-    running.run, running.sweep, running.backtest, running.serve, running.ui,
+    running.run, running.sweep, running.backtest, running.monitor, running.serve, running.ui,
     auditing.runs, auditing.show, sharing.report, sharing.diff, sharing.export, valuing.value,
     deciding.approve, deciding.reject, deciding.policy, deciding.history, team.publish,
     running.rerun, auditing.verify, team.pack, team.copy,

@@ -157,7 +157,7 @@ def fetch(
     from qxflow.flows.runtime.server import prefect_server
     from qxflow.planning.study import Study
     from qxflow.sources.hmd_download import NO_LOGIN, LoginError
-    from qxflow.stages.ingest import download
+    from qxflow.stages.download import download
 
     what = what or (["study.toml"] if Path("study.toml").exists() else [])
     if not what:
@@ -171,7 +171,7 @@ def fetch(
         require_local(folder, "--to")
         given = {site: codes, "path": folder if chosen else site, "secret": secret}
         study = Study.model_validate({"name": "fetch", "data": {"sources": [given]}})
-    sources, results = [source for source in study.data.sources if source.downloads], []
+    sources, results = [source for source in study.all_sources if source.downloads], []
     if not sources:
         raise StudyError(
             f'{what[0]} downloads nothing. Add a source such as {{ hmd = ["BEL", "NLD"] }}, or name the '

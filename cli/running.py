@@ -153,6 +153,30 @@ def backtest(
     _launch("backtest", "backtest", load_study(study, settings), store, dask, None, as_json)
 
 
+def monitor(
+    study: StudyFile,
+    week: Annotated[
+        str | None,
+        Option(
+            "--week", metavar="WEEK", help="The last week to count, as 2022-W26. Default: the newest but two."
+        ),
+    ] = None,
+    settings: Settings = None,
+    store: StorePath = None,
+    as_json: AsJson = False,
+) -> None:
+    """Set this year's weekly deaths against the approved run's, and give the outlook for the next update.
+
+    Example: qxflow monitor study.toml --week 2022-W26
+    """
+    from qxflow.stages.analyses.monitor import parse_week, require_weekly_deaths
+
+    require_weekly_deaths(loaded := load_study(study, settings))
+    if week is not None:
+        parse_week(week)
+    _launch("monitor", "monitor", loaded, store, None, None, as_json, week=week)
+
+
 def rerun(
     run: RunName, dask: Dask = None, store: StorePath = None, as_json: AsJson = False, key: KeyFile = None
 ) -> None:

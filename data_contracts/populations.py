@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 # HMD's code first, then ISO and Eurostat codes and names.
 _NAMES = """
-AUS|AU|Australia; AUT|AT|Austria; BEL|BE|Belgium; BGR|BG|Bulgaria; BLR|BY|Belarus; CAN|CA|Canada;
+AUS|AUS2|AU|Australia; AUT|AT|Austria; BEL|BE|Belgium; BGR|BG|Bulgaria; BLR|BY|Belarus; CAN|CA|Canada;
 CHE|CH|Switzerland; CHL|CL|Chile; CZE|CZ|Czechia|Czech Republic;
 DEUTNP|DEU|DE|Germany|Germany, Total Population; DEUTE|East Germany|Germany, East;
 DEUTW|West Germany|Germany, West; DNK|DK|Denmark; ESP|ES|Spain; EST|EE|Estonia; FIN|FI|Finland;

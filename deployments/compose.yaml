@@ -19,6 +19,7 @@ x-client: &client
   QXFLOW_STUDY: /study/study.toml
   QXFLOW_STORE: s3://mortality/store
   QXFLOW_PUBLISH_TO: s3://mortality/published
+  QXFLOW_SIGNERS: ${QXFLOW_SIGNERS:-} # as the worker sees it, such as /study/signers
 
 services:
   postgres:

@@ -45,6 +45,17 @@ deployments:
       store: "{{ $QXFLOW_STORE }}"
     work_pool: *pool
 
+  - name: weekly-monitor
+    entrypoint: qxflow.flows.monitor.monitor
+    description: The running year's deaths against the approved run's. The study must list weekly deaths.
+    schedules:
+      - cron: "0 7 * * 3" # 07:00 on Wednesdays
+        timezone: UTC
+    parameters:
+      study: "{{ $QXFLOW_STUDY }}"
+      store: "{{ $QXFLOW_STORE }}"
+    work_pool: *pool
+
   - name: publish
     entrypoint: qxflow.flows.publish.publish
     description: Write each study's approved tables where other systems read them.

@@ -138,12 +138,13 @@ class Average(Family):
         return {name: dict.fromkeys(unset) for name in study.model.members or ()}
 
     def past_origins(self, plan: ModelPlan) -> list[int]:
-        """Stacking holds out the last years that have at least half their weight."""
+        """Stacking holds out the last observed years that have at least half their weight."""
         if plan.study.model.weights != "stacking":
             return []
         window = plan.window
         shares = window.shares()[:, [window.populations.index(name) for name in plan.targets]]
-        counted = window.years[shares.max(axis=(0, 1, 2)) >= 0.5].tolist()
+        observed = ~window.provisional.any(axis=(0, 1, 2))
+        counted = window.years[observed & (shares.max(axis=(0, 1, 2)) >= 0.5)].tolist()
         count = plan.study.model.stacking_years or min(_STACKING_YEARS, len(counted) // 3)
         if not count or len(counted) - count < 2 * FEWEST_YEARS:
             raise StudyError(

@@ -38,6 +38,7 @@ from qxflow.models.declaration import Link, Model, has_cohort, is_pooled
 from qxflow.models.dynamics.series import Series
 from qxflow.models.dynamics.system import Dynamics
 from qxflow.models.fit import Fit, Posterior
+from qxflow.models.fitting.fit_model import FitOptions, fit_model
 from qxflow.models.process import Process, parse_process
 from qxflow.models.projection.forecast import Forecaster, Sampling
 from qxflow.models.projection.posterior import PosteriorForecaster
@@ -93,6 +94,9 @@ class Bayesian(Terms):
     def problems_of_any_study(cls, study: Sections) -> Iterator[str]:
         if study.model.family == "negative_binomial" and study.model.estimator != ESTIMATOR:
             yield 'model.family = "negative_binomial" needs model.estimator = "bayesian".'
+
+    def fixed_settings(self, study: Sections, years: tuple[int, int], held: dict[str, set[int]]) -> Settings:
+        return {"data.recovery": None} if has_cohort(self.model) else {}
 
     def problems(self, study: Sections) -> Iterator[str]:
         yield from sampler_problems(study)
@@ -218,6 +222,9 @@ def sample_posterior(model: Model, plan: ModelPlan, surface: Surface, **care: An
         raise DataError(f"{subject} has no usable cell at age {spans(empty)}. Narrow data.ages.")
     design = design_of(model, _cohort_process(plan), settings.family == "negative_binomial")
     data = data_of(model, (surface.events[0], surface.sizes[0], weights), surface.ages, surface.years)
+    if design.negative_binomial and surface.provisional is not None:
+        held = np.where(surface.provisional[0].any(axis=0), _log_inverse_size(model, plan, surface), np.nan)
+        data = data._replace(held_log_inverse_size=held[: data.deaths.shape[1]])
     seed = plan.study.projection.seed
     options = SamplerOptions(settings.chains, settings.warmup, settings.draws, seed, **care)
     return sample(
@@ -227,6 +234,15 @@ def sample_posterior(model: Model, plan: ModelPlan, surface: Surface, **care: An
         options,
         lambda chain: log.info("Sampling %s: chain %d of %d", subject, chain, options.chains),
     )
+
+
+def _log_inverse_size(model: Model, plan: ModelPlan, surface: Surface) -> float:
+    """Estimate ln(1 / phi) from the observed cells of a Poisson fit, by the method of moments."""
+    assert surface.provisional is not None
+    (fit,) = fit_model(model, surface, FitOptions(plan.study.model.clip))
+    observed = (fit.weights > 0) & ~surface.provisional[0]
+    deaths, expected = surface.events[0][observed], fit.moments()[0][observed]
+    return float(np.log(max(((deaths - expected) ** 2 / expected - 1).sum() / expected.sum(), 1e-6)))
 
 
 def _sampled_fit(model: Model, plan: ModelPlan, surface: Surface) -> Fit:
@@ -274,7 +290,7 @@ def _validation(plan: ModelPlan, fit: Fit, posterior: Posterior) -> Tables:
             window.values[name][place][:, year - window.years[0]] for name in ("deaths", "exposure")
         )
         seen = window.kept[place][:, year - window.years[0]] & (deaths >= 0) & (exposure > 0)
-        if year in plan.projected_years:
+        if year in plan.projected_years and year not in window.provisional_years.get(fit.population, ()):
             logs = log_probability(
                 deaths[seen], (exposure * paths.year(year).forces(slice(None)).T)[:, seen], size
             )

@@ -61,6 +61,7 @@ def surface_of(plan: ModelPlan, sex: str, population: str | None = None, lightes
         shares=shares,
         likelihood=likelihood,
         counted=counted,
+        provisional=window.provisional[chosen] if window.provisional.any() else None,
     )
 
 

@@ -14,7 +14,7 @@ from qxflow.flows.notify import tell_of_crash, telling
 from qxflow.flows.parameters import StudyFile
 from qxflow.flows.runtime.blocks import load_secret
 from qxflow.flows.runtime.recording import result_of
-from qxflow.flows.steps import reviewed
+from qxflow.flows.steps import reviewed, with_nowcast
 from qxflow.flows.wiring import as_tasks, call, each, study_run, threads
 from qxflow.models.remarks import sentences
 from qxflow.planning.make import make_plan
@@ -53,6 +53,7 @@ def annual_update(
         loaded = with_lookback(loaded, lookback)
 
         dataset = call(data.ingest, loaded, attempt, load_secret)
+        dataset = with_nowcast(loaded, dataset)
         plan = call(data.validate, make_plan(loaded, dataset), dataset)
         if skip_unchanged and (last := attempt.store.last_like(loaded.name, fingerprint(plan, "projection"))):
             return tell(_unchanged(attempt, last, plan, dataset))

@@ -37,8 +37,9 @@ def backtest(study: StudyFile, store: str, settings: list[str] | None = None) ->
 
 
 def run_backtest(study: Study, dataset: Dataset) -> tuple[Manifest, Plan, Outcome]:
-    """Validate the whole window, forecast from each origin, and score the forecasts."""
-    uncut = whole_window(study)
+    """Validate the whole window, forecast from each origin, and score the forecasts on observed years."""
+    dataset = dataset.observed()
+    uncut = whole_window(study, dataset)
     whole = call(data.validate, make_plan(uncut, dataset), dataset)
     folds = [job(str(fold), run_fold, fold, whole.targets) for fold in make_folds(uncut, whole, dataset)]
     years = [job(str(fold), run_update, fold, whole.targets) for fold in make_updates(uncut, whole, dataset)]

@@ -11,7 +11,7 @@ from qxflow._errors import QxflowError, StudyError
 from qxflow.data_contracts.inputs.cells import Dataset
 from qxflow.flows.parameters import Over, StudyFile
 from qxflow.flows.runtime.blocks import load_secret
-from qxflow.flows.steps import advised, shown, stored
+from qxflow.flows.steps import advised, shown, stored, with_nowcast
 from qxflow.flows.wiring import call, each, study_run, threads
 from qxflow.planning.plan import Plan
 from qxflow.planning.study import Study
@@ -49,10 +49,10 @@ def lookback_sweep(
     """
     with study_run(study, settings, store, "sweep", key) as (loaded, parent):
         sweep = Sweep.of(lookbacks or (), over, vary or ())
-        dataset = call(data.ingest, loaded, parent, load_secret)
+        dataset = with_nowcast(loaded, call(data.ingest, loaded, parent, load_secret))
 
         def read(label: str, variant: Study) -> Dataset:
-            return call(data.ingest, variant, parent, load_secret, label=label)
+            return with_nowcast(variant, call(data.ingest, variant, parent, load_secret, label=label), label)
 
         return shown(stored(parent, *run_sweep(loaded, sweep, dataset, read, parent, cached=True)))
 

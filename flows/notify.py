@@ -15,6 +15,7 @@ from qxflow.reports.summary import as_markdown
 from qxflow.sources.proxies import with_proxies
 from qxflow.store.attempt import cause_of
 from qxflow.store.manifest import fails_verdict, synthetic_label
+from qxflow.store.record import StoredRun
 from qxflow.store.runs import Store
 
 log = logging.getLogger("qxflow")
@@ -75,6 +76,15 @@ def tell_of_result(slug: str, store: str, result: dict[str, Any]) -> list[str]:
     fresh = [f"- {warning}" for warning in result["warnings"] if warning not in run.manifest["warnings"]]
     subject = f"qxflow: {result['name']}{synthetic_label(run.manifest)} {outcome}"
     return _send(slug, subject, "\n".join([subject, *fresh, "", as_markdown(run)]))
+
+
+def tell_of_alarm(run: StoredRun) -> list[str]:
+    """Tell of a monitor's alarm, if it has one and its study names a block."""
+    manifest = run.manifest
+    if not (manifest["review"] and (slug := manifest["study"]["review"].get("notify"))):
+        return []
+    subject = f"qxflow: ALARM in the weekly deaths of {manifest['name']}{synthetic_label(manifest)}"
+    return _send(slug, subject, f"{subject}\n\n{as_markdown(run)}")
 
 
 def tell_of_failure(slug: str, study: str | dict[str, Any], cause: str) -> list[str]:

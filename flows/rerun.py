@@ -9,7 +9,8 @@ from qxflow._errors import StudyError
 from qxflow.data_contracts.inputs.cells import Dataset
 from qxflow.flows.backtest import run_backtest
 from qxflow.flows.lookback_sweep import run_sweep
-from qxflow.flows.steps import reviewed, shown, stored
+from qxflow.flows.monitor import run_monitor
+from qxflow.flows.steps import reviewed, shown, stored, with_nowcast
 from qxflow.flows.wiring import as_tasks, call, study_run, threads
 from qxflow.planning.make import make_plan
 from qxflow.planning.study import Study
@@ -33,15 +34,19 @@ def rerun(run: str, store: str) -> dict[str, Any]:
     before = original.manifest
     with study_run(before["study_as_given"], None, store, before["kind"]) as (study, attempt):
         dataset = call(data.ingest_snapshots, study, original)
-        if before["kind"] == "sweep":
+        approved = attempt.store.open(before["compared_with"]) if "compared_with" in before else None
+        if before["kind"] == "monitor" and approved:
+            manifest, plan, outcome = run_monitor(study, dataset, approved, before["week"])
+        elif before["kind"] == "sweep":
             sweep, read = Sweep.from_record(before), partial(_data_of_member, attempt.store, original)
+            dataset = with_nowcast(study, dataset)
             manifest, plan, outcome = run_sweep(study, sweep, dataset, read, attempt, cached=False)
         elif before["kind"] == "backtest":
             manifest, plan, outcome = run_backtest(study, dataset)
         else:
+            dataset = with_nowcast(study, dataset)
             plan = call(data.validate, make_plan(study, dataset), dataset)
             outcome = pipeline.compute(plan, as_tasks(after=plan))
-            approved = attempt.store.open(before["compared_with"]) if "compared_with" in before else None
             manifest, outcome = reviewed(study, plan, dataset, outcome, approved)
         manifest = manifest | reproduction(attempt.store, original, manifest, outcome.tables)
         return shown(stored(attempt, manifest, plan, outcome))
@@ -51,4 +56,5 @@ def _data_of_member(store: Store, sweep: StoredRun, label: str, study: Study) ->
     """Read a member's snapshots. One that could not run left none, and keeps its reason."""
     if label not in sweep.manifest["members"]:
         raise StudyError(sweep.frame("sweep").set_index("choices").problem[label])
-    return call(data.ingest_snapshots, study, store.open(sweep.manifest["members"][label]), label=label)
+    member = store.open(sweep.manifest["members"][label])
+    return with_nowcast(study, call(data.ingest_snapshots, study, member, label=label), label)

@@ -13,7 +13,12 @@ from qxflow.stages.outcome import Outcome
 from qxflow.store.attempt import Attempt
 from qxflow.store.manifest import Manifest
 from qxflow.store.record import StoredRun
-from qxflow.tasks import artifacts, compute, record
+from qxflow.tasks import artifacts, compute, data, record
+
+
+def with_nowcast(study: Study, dataset: Dataset, label: str = "") -> Dataset:
+    """Add the nowcast, if the study has one."""
+    return call(data.nowcast, study, dataset, label=label) if study.nowcast else dataset
 
 
 def advised(study: Study, plan: Plan, dataset: Dataset, outcome: Outcome) -> Outcome:

@@ -33,6 +33,8 @@ class Surface:
     shares: Floats
     likelihood: Likelihood
     counted: bool = True
+    # The cells that a nowcast made. They are smoother than observed ones, so they tell nothing of dispersion.
+    provisional: Flags | None = None
 
     def select(self, population: str) -> Self:
         place = self.populations.index(population)
@@ -40,7 +42,8 @@ class Surface:
         return replace(self._cut(one), populations=(population,))
 
     def _cut(self, where: slice | tuple[slice, ...]) -> Self:
-        names = ("events", "sizes", "seen", "weights", "shares")
+        names: tuple[str, ...] = ("events", "sizes", "seen", "weights", "shares")
+        names += () if self.provisional is None else ("provisional",)
         return replace(self, **{name: getattr(self, name)[where] for name in names})
 
     def between(self, first: int, last: int) -> Self:

@@ -8,6 +8,7 @@ import numpy as np
 
 from qxflow._errors import QxflowError, StudyError, spans
 from qxflow.data_contracts.inputs.cells import Dataset
+from qxflow.data_contracts.inputs.weekly import NowcastYear
 from qxflow.data_contracts.inputs.window import Window, cut_window
 from qxflow.data_contracts.study import Settings
 from qxflow.data_contracts.study.messages import in_words
@@ -60,6 +61,7 @@ def make_plan(study: Study, dataset: Dataset, with_challenger: bool = True) -> P
     check_plan(plan, family)
     components = tuple(_components(study, plan, family, dataset))
     remarks += [*family.remarks(plan, bool(study.data.populations)), *_unused_counts(study, plan, dataset)]
+    remarks += [*_unused_nowcast(study, window, dataset), *_abrupt_recovery(study, resolved)]
     challenger = _challenger(study, plan, dataset, remarks) if with_challenger else None
     national = dataset.cells if dataset.portfolio and dataset.portfolio.experience else {}
     return Plan(
@@ -74,8 +76,10 @@ def make_plan(study: Study, dataset: Dataset, with_challenger: bool = True) -> P
         file_hashes={
             file.role or f"projection.jump_off {file.name}": file.original_sha256 or file.sha256
             for file in dataset.inputs
-            if file.source is None
+            # Weekly deaths count through the cells that they add.
+            if file.source is None and not str(file.role).startswith("nowcast")
         },
+        nowcast_years=tuple(row for row in dataset.nowcast_years if _is_used(row, window)),
     )
 
 
@@ -151,6 +155,28 @@ def _unused_counts(study: Study, plan: ModelPlan, dataset: Dataset) -> Iterator[
         if years := unused["exposure"]:
             text = f"The exposures of {spans(years)} are not used, because they have no deaths."
             yield note(text, population)
+
+
+def _is_used(row: NowcastYear, window: Window) -> bool:
+    made = window.provisional_years.get(row.population)
+    return bool(made) and row.sex in window.sexes and row.year <= max(made or [0])
+
+
+def _unused_nowcast(study: Study, window: Window, dataset: Dataset) -> Iterator[Remark]:
+    cure = "Remove data.years, or end it later." if study.data.years else "Set data.newest = true."
+    for population, last_year in window.last_years.items():
+        added = [row for row in dataset.nowcast_years if row.population == population]
+        if unused := {row.year for row in added if row.year > last_year and row.observed_deaths is None}:
+            text = f"The window ends in {last_year}, so the nowcast of {spans(unused)} is not used. {cure}"
+            yield Remark(text, population, warning=not window.provisional.any())
+
+
+def _abrupt_recovery(study: Study, resolved: ResolvedStudy) -> Iterator[Remark]:
+    if study.data.recovery and study.data.shocks and not resolved.data.recovery:
+        yield Remark(
+            "data.recovery is not applied, as a light year would pin a sampled cohort index as a full one "
+            'does. The shock years have weight 0. To use it, set model.estimator = "ml".'
+        )
 
 
 def _ages_within_groups(study: ScopedStudy, split: Split, remarks: list[Remark]) -> list[int]:

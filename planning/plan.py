@@ -7,6 +7,7 @@ from qxflow.data_contracts.checkpoint import Quality
 from qxflow.data_contracts.inputs.cells import Cells
 from qxflow.data_contracts.inputs.findings import Finding
 from qxflow.data_contracts.inputs.portfolio import Portfolio
+from qxflow.data_contracts.inputs.weekly import NowcastYear
 from qxflow.families.base import Family
 from qxflow.families.model_plan import ModelPlan
 from qxflow.models.declaration import Model
@@ -37,6 +38,7 @@ class Plan(ModelPlan):
     # For a portfolio's experience: all cells of the targets, also outside the window.
     national_cells: Mapping[tuple[str, str], Cells] = field(default_factory=dict)
     file_hashes: Mapping[str, str] = field(default_factory=dict)
+    nowcast_years: tuple[NowcastYear, ...] = ()
     # What validation adds.
     quality: Quality = field(default_factory=dict)
 

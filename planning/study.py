@@ -21,6 +21,7 @@ class Study(Sections):
     Args:
         name: Runs with one name are compared with each other.
         data: The sources, and the window of years and ages. This and the others are the file's sections.
+        nowcast: Weekly deaths, which add the years that the annual data lack.
         model: The model and its estimator.
         dynamics: The time-series processes.
         projection: The horizon, jump-off, bands and assumptions.

@@ -115,7 +115,7 @@ def _valued_in(year: int, variant: Prepared) -> Prepared:
 def _way_of_reading(study: Study) -> str:
     """Give a text that is equal for studies whose files are read alike."""
     keys = ["data.sources", "data.populations", "data.aliases", "data.expectations", "projection.excess"]
-    keys += ["outputs.interest", "basis", "experience", "valuation"]
+    keys += ["outputs.interest", "nowcast", "basis", "experience", "valuation"]
     keys += ["projection.jump_off"] if any(mark in str(study.projection.jump_off) for mark in "./\\") else []
     return repr([value_at(study, key) for key in keys])
 

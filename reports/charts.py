@@ -101,6 +101,28 @@ def marker_line(axis: str, at: float) -> list[dict[str, Any]]:
     return [{"type": "line", **ends, "line": {"color": _GREY, "width": 1, "dash": "dot"}}]
 
 
+def with_provisional(chart: dict[str, Any], years: Sequence[int]) -> dict[str, Any]:
+    """Shade and name the years that a nowcast made, in a figure that has years across."""
+    drawn = {x for trace in chart["data"] for x in trace["x"]}
+    if chart["layout"]["xaxis"]["title"]["text"] != "Year" or not (years := sorted(drawn & set(years))):
+        return chart
+    span, layout = {"x0": min(years) - 0.5, "x1": max(years) + 0.5, "y0": 0, "y1": 1}, chart["layout"]
+    shade = {
+        "type": "rect",
+        "yref": "paper",
+        **span,
+        "fillcolor": "rgba(107,114,128,0.18)",
+        "line": {"width": 0},
+    }
+    words = {"text": "provisional", "font": {"size": 10, "color": "#565f6e"}, "showarrow": False}
+    label = words | {"x": span["x1"], "xanchor": "right", "y": 1, "yanchor": "top", "yref": "paper"}
+    marks = {
+        "shapes": [*layout.get("shapes", ()), shade],
+        "annotations": [*layout.get("annotations", ()), label],
+    }
+    return chart | {"layout": layout | marks}
+
+
 def heat_map(
     name: str,
     years: ArrayLike,

@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from qxflow._errors import listing, spans
 from qxflow.data_contracts.populations import population_key
 from qxflow.families.base import Family
 from qxflow.families.registry import family_in_record
@@ -38,6 +39,11 @@ def subtitle(manifest: Manifest) -> str:
         "ages {}-{}".format(*data["ages"]),
         f"data {data['years'][0]}-{max(ends)}" + (f", some to {min(ends)}" if min(ends) < max(ends) else ""),
     ]
+    if provisional := manifest.get("provisional_years"):
+        parts[-1] += f", provisional in {spans(year for years in provisional.values() for year in years)}"
+        parts[-1] += (
+            f" for {listing(list(provisional), 3)}" if len(provisional) < len(data["populations"]) else ""
+        )
     return " · ".join([*parts, *([f"run {manifest['run_id']}"] if "run_id" in manifest else [])])
 
 

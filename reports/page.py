@@ -12,8 +12,10 @@ from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 from qxflow.reports.analyses.backtest import backtest_document
 from qxflow.reports.analyses.change import diff_document
 from qxflow.reports.analyses.lookbacks import sweep_document
+from qxflow.reports.analyses.monitor import monitor_document
 from qxflow.reports.analyses.variations import variation_document
 from qxflow.reports.document import Document
+from qxflow.reports.projection.nowcast import with_provisional_years
 from qxflow.reports.projection.report import projection_document
 from qxflow.reports.verdict import opening
 from qxflow.store.files import RUN_FORMAT
@@ -25,15 +27,13 @@ _DOCUMENTS = {
     "sweep": sweep_document,
     "backtest": backtest_document,
     "diff": diff_document,
+    "monitor": monitor_document,
 }
 
 
 def document_of(record: Record) -> Document:
-    return (
-        variation_document(record)
-        if "vary" in record.manifest
-        else _DOCUMENTS[record.manifest["kind"]](record)
-    )
+    make = variation_document if "vary" in record.manifest else _DOCUMENTS[record.manifest["kind"]]
+    return with_provisional_years(make(record), record.manifest)
 
 
 @cache

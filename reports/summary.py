@@ -6,6 +6,7 @@ from html import escape
 
 from qxflow.reports.analyses.backtest import conclusions, league_tables, stability_tables
 from qxflow.reports.analyses.lookbacks import liabilities_table, sweep_table
+from qxflow.reports.analyses.monitor import monitor_tables
 from qxflow.reports.analyses.variations import variation_tables
 from qxflow.reports.common import subtitle
 from qxflow.reports.document import VERDICTS, Table
@@ -27,6 +28,8 @@ def summary_tables(record: Record) -> list[Table]:
             if "vary" in record.manifest
             else [table for table in (liabilities_table(record), sweep_table(record)) if table.rows]
         )
+    if record.manifest["kind"] == "monitor":
+        return monitor_tables(record)
     if record.manifest["kind"] == "backtest":
         *leagues, last = league_tables(record)
         return [*leagues, replace(last, note=" ".join(conclusions(record))), *stability_tables(record)]

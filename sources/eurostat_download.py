@@ -1,4 +1,4 @@
-"""Download Eurostat's deaths and 1 January populations, which need no login."""
+"""Download Eurostat's annual and weekly deaths and its 1 January populations, which need no login."""
 
 import gzip
 import io
@@ -15,7 +15,7 @@ from qxflow.data_contracts import limits
 from qxflow.sources.vintages import keep
 from qxflow.sources.web import UnreachableError, client_for, request
 
-TABLES = ("demo_magec", "demo_pjan")
+TABLES, WEEKLY_TABLES = ("demo_magec", "demo_pjan"), ("demo_r_mwk_05",)
 _SITE = "https://ec.europa.eu/eurostat/api/dissemination"
 _PAUSES = (0.5, 1.0, 2.0, 4.0)
 # In seconds, between looks at a queued request: ten minutes in all.
@@ -23,8 +23,8 @@ _WAITS = (1.0, 2.0, 4.0, 8.0, *[15.0] * 39)
 _MOST_EXPIRIES = 2
 
 
-def file_names(codes: Sequence[str]) -> list[str]:
-    return [f"{code}.{table}.tsv" for code in codes for table in TABLES]
+def file_names(codes: Sequence[str], tables: Sequence[str] = TABLES) -> list[str]:
+    return [f"{code}.{table}.tsv" for code in codes for table in tables]
 
 
 def last_year(content: bytes) -> int:
@@ -34,21 +34,23 @@ def last_year(content: bytes) -> int:
     return max(map(int, filter(bytes.isdigit, map(bytes.strip, held))), default=0)
 
 
-def fetch(codes: Sequence[str], folder: Path, progress: Callable[[str], None]) -> tuple[Path, bool]:
+def fetch(
+    codes: Sequence[str], folder: Path, progress: Callable[[str], None], tables: Sequence[str] = TABLES
+) -> tuple[Path, bool]:
     """A country at a time: one unknown code would fail a query for all, and not be named."""
     with client_for("QXFLOW_EUROSTAT_URL", _SITE, timeout=120) as client:
         contents = {}
         for code in codes:
-            for table in TABLES:
+            for table in tables:
                 progress(f"Downloading {code} {table}")
                 contents[f"{code}.{table}.tsv"] = _download(client, code, table)
     return keep(folder, contents)
 
 
 def _download(client: httpx.Client, code: str, table: str) -> bytes:
-    what = f"{table} for {code}"
+    what, key = f"{table} for {code}", f"W....{code}" if table in WEEKLY_TABLES else f"A.NR...{code}"
     for _ in range(1 + _MOST_EXPIRIES):
-        status, body = _get(client, f"sdmx/2.1/data/{table}/A.NR...{code}?format=TSV&compressed=true")
+        status, body = _get(client, f"sdmx/2.1/data/{table}/{key}?format=TSV&compressed=true")
         if not (status == 200 and re.search(rb"<(\w+:)?queued>", body[:2000])):
             return _as_table(status, body, what)
         if _await(client, ticket := _field(body, "id"), what):

@@ -15,6 +15,7 @@ from typing import IO, cast
 
 from qxflow._errors import DataError, nearest
 from qxflow.data_contracts import limits
+from qxflow.data_contracts.frames import held_frame, is_frame_label
 from qxflow.data_contracts.places import is_url
 from qxflow.sources.buckets import Bucket
 
@@ -130,6 +131,12 @@ def collect(location: str, apart: Collection[str] = ()) -> list[InputFile]:
     """The file at `location`, or the likely data files in and below that folder, less those set `apart`."""
     if is_url(location):
         return _in_bucket(location, apart)
+    if is_frame_label(location):
+        if not (frame := held_frame(location)):
+            raise DataError(
+                f"{location} was only in another program's memory. Give the frame, or a file, again."
+            )
+        return [InputFile(location, frame.content)]
     return [file for file in _on_disk(location) if str(file.origin) not in apart]
 
 

@@ -1,7 +1,9 @@
 """Download HMD files with a login, and keep each vintage in a dated folder."""
 
+import io
 import os
 import re
+import zipfile
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from html.parser import HTMLParser
@@ -14,6 +16,7 @@ from qxflow.sources.vintages import keep
 from qxflow.sources.web import UnreachableError, client_for, request
 
 ITEMS = ("Deaths_1x1", "Exposures_1x1")
+WEEKLY_ZIP = "STMFinput.zip"
 _SITE = "https://www.mortality.org"
 _TOKEN = "__RequestVerificationToken"
 _PAUSES = (0.5, 1.0, 2.0, 4.0)
@@ -55,6 +58,35 @@ def fetch(
                 progress(f"Downloading {code} {item}")
                 contents[f"{code}.{item}.txt"] = _download(client, code, item)
     return keep(folder, contents)
+
+
+def fetch_weekly(folder: Path, login: Login | None, progress: Callable[[str], None]) -> tuple[Path, bool]:
+    """The same for STMF's input files. They are public, so a login is used only if the site asks for one."""
+    progress(f"Downloading {WEEKLY_ZIP}")
+    path = f"/File/GetDocument/Public/STMF/Inputs/{WEEKLY_ZIP}"
+    with client_for("QXFLOW_HMD_URL", _SITE, timeout=300) as client:
+        status, body = _request(client, path)
+        if _asks_for_login(status, body):
+            if not login:
+                raise LoginError(f"HMD asks for a login for its weekly deaths. {NO_LOGIN}")
+            _log_in(client, login)
+            status, body = _request(client, path)
+    if _asks_for_login(status, body):
+        raise _refused()
+    if status != 200 or not body.startswith(b"PK"):
+        raise _other_page(WEEKLY_ZIP, status)
+    if not zipfile.is_zipfile(io.BytesIO(body)):
+        raise UnreachableError(f"HMD's {WEEKLY_ZIP} is cut short, and nothing was saved. Try again.")
+    return keep(folder, {WEEKLY_ZIP: body})
+
+
+def _is_page(body: bytes) -> bool:
+    return body.lstrip(b"\xef\xbb\xbf \r\n\t").startswith(b"<")
+
+
+def _asks_for_login(status: int, body: bytes) -> bool:
+    """A refused login still answers 200, with the login page."""
+    return status == 401 or (_is_page(body) and status in (200, 403) and bool(_LoginForm(body).token))
 
 
 def _request(client: httpx.Client, path: str, form: dict[str, str] | None = None) -> tuple[int, bytes]:
@@ -100,11 +132,9 @@ def _refused() -> LoginError:
 
 def _download(client: httpx.Client, code: str, item: str) -> bytes:
     status, body = _request(client, f"/File/GetDocument/hmd.v6/{code}/STATS/{item}.txt")
-    # A refused login still answers 200, with the login page.
-    is_page = body.lstrip(b"\xef\xbb\xbf \r\n\t").startswith(b"<")
-    if status == 401 or (is_page and status in (200, 403) and _LoginForm(body).token):
+    if _asks_for_login(status, body):
         raise _refused()
-    if status == 403 or (is_page and status == 200):
+    if status == 403 or (_is_page(body) and status == 200):
         raise _other_page(f"{item} for {code}", status)
     if status != 200 or not re.search(rb"Year\s+Age\s+Female\s+Male", body[:2000]):
         raise DataError(

@@ -17,7 +17,8 @@ from qxflow.data_contracts import limits
 
 _BATCH_ROWS = 100_000
 _AWAY = re.compile(r"refused|timed? ?out|starting up|shutting down|too many|unreachable|is locked", re.I)
-_QUOTED = re.compile(r"""'.*'|"[^"]*"|\(.*\)=\(.*\)""")
+_QUOTED = re.compile(r"""(?<!\w)(["'`«»„“])(?:([\w.]+)["'`«»“”])?|\(.*\)=""")
+_SECRET = re.compile("pass|pwd|secret|token|key|odbc|credential", re.I)
 
 
 def query_as_parquet(sql: str, variable: str, name: str, most_rows: int) -> bytes:
@@ -54,11 +55,10 @@ def _url_in(variable: str) -> URL:
     except (ArgumentError, ValueError):  # its text would hold the password
         url = None
     # The rest of a password with an @ in it would be taken for the host, and be named in a message.
-    if url is None or (
-        url.password and written.partition("?")[0].count("@") > 1 + (url.username or "").count("@")
-    ):
+    if url is None or (url.password and written.count("@") > 1 + (url.username or "").count("@")):
         raise StudyError(
-            f"{variable} holds no database URL. Write it {example}, with %40 for an @ in the password."
+            f"{variable} holds no database URL. Write it {example}, with %40 for any @ but the one before "
+            "the host."
         )
     is_file = url.get_backend_name() == "sqlite" and url.database and "uri" not in url.query
     if is_file and not Path(str(url.database)).is_file():  # SQLite would make an empty one
@@ -109,7 +109,7 @@ def _column(cells: tuple[Any, ...]) -> pa.Array:
         else:
             if pa.types.is_decimal(column.type):
                 return pa.array([None if cell is None else float(cell) for cell in cells], pa.float64())
-            if not isinstance(column.type, pa.BaseExtensionType):
+            if not (isinstance(column.type, pa.BaseExtensionType) or pa.types.is_nested(column.type)):
                 return column
     return pa.array([None if cell is None else str(cell) for cell in cells], pa.string())
 
@@ -129,7 +129,9 @@ def _first_line(error: Exception) -> str:
 
 
 def _without_login(text: str, url: URL) -> str:
-    in_query = (value for values in url.normalized_query.values() for value in values)
+    in_query = (
+        value for key, values in url.normalized_query.items() if _SECRET.search(key) for value in values
+    )
     for secret in sorted({str(url.password or ""), *in_query} - {""}, key=len, reverse=True):
         for spelling in (secret, quote(secret, safe=""), quote_plus(secret)):
             text = text.replace(spelling, "***")
@@ -137,5 +139,7 @@ def _without_login(text: str, url: URL) -> str:
 
 
 def _without_cells(text: str, sql: str) -> str:
-    """Hide whatever a database quotes that the query does not say itself, as it may be a member's."""
-    return _QUOTED.sub(lambda quoted: quoted[0] if quoted[0][1:-1].lower() in sql.lower() else "...", text)
+    """End a message where it quotes anything but a word of the query, as that may be a member's."""
+    words = set(re.findall(r"[\w.]+", sql.lower())) | set(re.findall(r"\w+", sql.lower()))
+    foreign = (quoted for quoted in _QUOTED.finditer(text) if (quoted[2] or "").lower() not in words)
+    return next((f"{text[: quoted.start()]}(not shown)" for quoted in foreign), text)

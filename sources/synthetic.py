@@ -1,5 +1,6 @@
 """Invented countries in HMD's file format, for the demo and the tests. Nothing here is real data."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -52,7 +53,7 @@ def death_rates(code: str, sex: str, seed: int) -> Floats:
     )
 
 
-def _counts(code: str, sex: str, seed: int) -> tuple[Floats, Floats]:
+def counts_of(code: str, sex: str, seed: int) -> tuple[Floats, Floats]:
     rates = death_rates(code, sex, seed)
     births = COUNTRIES[code][1] * (1 + 0.2 * _bell(_YEARS - _AGES[:, None], 1958, 9))
     surviving = np.ones_like(rates)
@@ -63,14 +64,17 @@ def _counts(code: str, sex: str, seed: int) -> tuple[Floats, Floats]:
     return stream(seed, code, sex, "deaths").poisson(exposure * rates).astype(float), exposure
 
 
-def write_synthetic_hmd(folder: Path, last_year: int, seed: int = 1) -> None:
+def write_synthetic_hmd(
+    folder: Path, last_year: int, seed: int = 1, years_late: Mapping[str, int] | None = None
+) -> None:
     """A later vintage adds years and, like HMD, revises the exposures of the most recent ones."""
     folder.mkdir(parents=True, exist_ok=True)
-    provisional = 1 + np.outer(
-        np.interp(_AGES, [50, 90], [0, 0.012]), np.clip((_YEARS - last_year + 4) / 4, 0, 1)
-    )
     for code, (name, _, _) in COUNTRIES.items():
-        female, male = (_counts(code, sex, seed) for sex in ("female", "male"))
+        end = last_year - (years_late or {}).get(code, 0)
+        provisional = 1 + np.outer(
+            np.interp(_AGES, [50, 90], [0, 0.012]), np.clip((_YEARS - end + 4) / 4, 0, 1)
+        )
+        female, male = (counts_of(code, sex, seed) for sex in ("female", "male"))
         for number, (item, title) in enumerate((("Deaths", "Deaths"), ("Exposures", "Exposure to risk"))):
             women, men = (counts[number] * (provisional if number else 1) for counts in (female, male))
             lines = [
@@ -79,7 +83,7 @@ def write_synthetic_hmd(folder: Path, last_year: int, seed: int = 1) -> None:
                 "",
             ]
             lines.append(f"{'Year':>6}{'Age':>13}{'Female':>19}{'Male':>16}{'Total':>16}")
-            for column, year in enumerate(range(FIRST_YEAR, last_year + 1)):
+            for column, year in enumerate(range(FIRST_YEAR, end + 1)):
                 for age, (f, m) in enumerate(
                     zip(women[:, column].tolist(), men[:, column].tolist(), strict=True)
                 ):

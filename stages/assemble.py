@@ -6,7 +6,15 @@ from dataclasses import asdict
 import numpy as np
 import pyarrow as pa
 
-from qxflow.data_contracts.outputs.tables import ALWAYS, Tables, build, from_rows, gather, join
+from qxflow.data_contracts.outputs.tables import (
+    ALWAYS,
+    Tables,
+    build,
+    from_rows,
+    gather,
+    join,
+    with_provisional,
+)
 from qxflow.models.dynamics.system import Dynamics
 from qxflow.models.fit import Fit
 from qxflow.models.projection.life_table import to_force
@@ -19,7 +27,9 @@ def input_tables(plan: Plan) -> Outcome:
     # What else lay in a folder is no fact about the data, and a rerun from snapshots could not repeat it.
     checks = from_rows("checks", [asdict(f) for f in plan.findings if f.check not in ("files", "download")])
     told = [f.remark() for f in plan.findings if not f.passed or f.severity == "info"]
-    return Outcome({"data": plan.window.table(), "checks": checks}, (*told, *plan.remarks))
+    tables = {"data": plan.window.table(), "checks": checks}
+    tables |= {"nowcast": from_rows("nowcast", map(asdict, plan.nowcast_years))} if plan.nowcast_years else {}
+    return Outcome(tables, (*told, *plan.remarks))
 
 
 def assemble(
@@ -43,6 +53,8 @@ def assemble(
     if clip := plan.study.model.clip:
         remarks.append(note(f"The {clip} oldest and the {clip} youngest cohorts have weight 0 (model.clip)."))
     tables = gather([*parts, *(outcome.tables for outcome in outcomes)], ALWAYS)
+    if plan.study.nowcast or plan.window.provisional.any():
+        tables = with_provisional(tables, plan.window.provisional_years)
     return Outcome(tables, tuple(remarks), partial=any(problems))
 
 

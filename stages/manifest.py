@@ -96,6 +96,7 @@ def fingerprint(plan: Plan, *more: object) -> str | None:
         return None
     settings, files = settings_of(plan.study), dict(plan.file_hashes)
     del settings["name"], settings["backtest"], settings["data"]["sources"]
+    settings.get("nowcast", {}).pop("sources", None)
     # Thresholds only flag a run. Its challenger, and whether it may be approved, are part of it.
     settings["review"] = {key: settings["review"].get(key) for key in ("block", "challenger", "signers")}
     inputs: list[object] = [[_declared(model, plan), _plug_ins(plan)] for model in foreign]
@@ -141,6 +142,8 @@ def describe(kind: str, study: Study, plan: Plan, inputs: Sequence[Input], outco
         **environment(),
     }
     manifest["packages"] = manifest["packages"] | _plug_ins(plan)
+    if provisional := plan.window.provisional_years:
+        manifest["provisional_years"] = provisional
     if "verdict" in outcome.tables:
         manifest["verdict"] = overall(outcome.tables["verdict"])
     return manifest

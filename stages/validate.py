@@ -45,4 +45,6 @@ def validate(plan: Plan, dataset: Dataset, with_evidence: bool = False) -> Plan:
         for number, contract in enumerate(file.contracts, start=1):
             name = f"{file.role}.{number}" if len(file.contracts) > 1 else str(file.role)
             quality[name], _ = run_contract(name, contract)  # its reader has named the breaches
+    for contract in dataset.nowcast_contracts if with_evidence else ():
+        quality["nowcast"], _ = run_contract("nowcast", contract)
     return replace(plan, findings=(*findings, *plan.findings), quality=quality)

@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from qxflow._errors import QxflowError, listing
+from qxflow._errors import DataError, QxflowError, listing, spans
 from qxflow.data_contracts.inputs.cells import Dataset
 from qxflow.data_contracts.inputs.plausibility import PANDEMIC_YEARS
 from qxflow.data_contracts.outputs import verdict
@@ -17,6 +17,7 @@ from qxflow.models.remarks import Remark
 from qxflow.planning.make import make_plan
 from qxflow.planning.plan import Plan
 from qxflow.planning.study import Study, changed
+from qxflow.sources.readers.formats import WEEKLY_FILE
 from qxflow.stages.ingest import ingest
 from qxflow.stages.remedy import LONG_TERM, Trial, find_remedy, trial
 from qxflow.stages.validate import validate
@@ -68,6 +69,7 @@ def sound_settings(study: Study, dataset: Dataset) -> tuple[Settings, Plan]:
     if plan.window.years[-1] >= PANDEMIC_YEARS[0]:
         with suppress(QxflowError):  # a short window may have too few other years
             shocked = settings | {"data.shock_years": [PANDEMIC_YEARS[0], PANDEMIC_YEARS[-1]]}
+            shocked["data.recovery"] = "gradual"
             return shocked, make_plan(changed(study, shocked), dataset)
     return settings, make_plan(changed(study, settings), dataset)
 
@@ -76,9 +78,10 @@ def starter_study(data: Path, target: Path, name: str, model: str | None = None)
     study = Study.model_validate(
         {"name": name, "data": {"sources": [locate(str(data), Path.cwd())]}, "model": {"name": model}}
     )
-    dataset = ingest(study)
+    remarks = list[Remark]()
+    study, dataset = _with_weekly_deaths(study, remarks)
     settings, plan = sound_settings(study, dataset)
-    study, remarks, mended = changed(study, settings), list[Remark](), None
+    study, mended, of_weekly = changed(study, settings), None, list(remarks)
     tried: Trial | None = None
     try:
         tried = trial(study, {}, dataset)
@@ -93,13 +96,27 @@ def starter_study(data: Path, target: Path, name: str, model: str | None = None)
     choices = _choices(plan)
     if mended:
         choices.append(f"{_why(tried)} So this study has more changes: {in_words(mended.settings)}.")
-        settings, tried, remarks = settings | mended.settings, mended, []
+        settings, tried, remarks = settings | mended.settings, mended, of_weekly
     if tried:
         remarks += [*verdict.failures(tried.judged.tables["verdict"].to_pylist()), *tried.judged.remarks]
     remarks += [*(finding.remark() for finding in plan.findings), *plan.remarks]
     heading = "A qxflow study of synthetic data." if dataset.synthetic else "A qxflow study."
-    text = study_text(plan.study, settings | {"data.sources": [_as_given(data, target)]}, heading)
+    sources = ["data.sources", *(["nowcast.sources"] if study.nowcast else [])]
+    text = study_text(plan.study, settings | {key: [_as_given(data, target)] for key in sources}, heading)
     return Starter(text, plan, choices, remarks, tried.verdict if tried else None)
+
+
+def _with_weekly_deaths(study: Study, remarks: list[Remark]) -> tuple[Study, Dataset]:
+    """Read the data, with a nowcast if weekly deaths that suit them lie among the files."""
+    (source,), annual = study.data.sources, ingest(study)
+    if not any(WEEKLY_FILE in finding.message for finding in annual.findings):
+        return study, annual
+    with_nowcast = changed(study, {"nowcast.sources": [source.path]})
+    try:
+        return with_nowcast, ingest(with_nowcast)
+    except DataError as error:
+        remarks.append(Remark(f"There are weekly deaths, but the study does not use them. {error}"))
+        return study, annual
 
 
 def _noisy_ages(tried: Trial) -> set[str]:
@@ -138,8 +155,13 @@ def _choices(plan: Plan) -> list[str]:
             "Each population keeps its newest year: "
             f"{listing([f'{name} {end}' for name, end in ends.items()], 40)}."
         )
+    if provisional := plan.window.provisional_years:
+        added = listing([f"{name} {spans(years)}" for name, years in provisional.items()], 40)
+        choices.append(f"Weekly deaths add provisional years, by a nowcast: {added}.")
     if study.data.shock_years:
-        choice = "The pandemic years have weight 0, so that they do not bend the trend."
+        choice = (
+            "The pandemic years count by degrees, so that they neither bend the trend nor come all at once."
+        )
         if inside := [
             name
             for name in plan.targets

@@ -6,11 +6,14 @@ from qxflow._errors import StudyError
 from qxflow.planning.study import Study
 from qxflow.sources import synthetic_fund as fund
 from qxflow.sources.synthetic import LATEST_YEAR, write_synthetic_hmd
+from qxflow.sources.synthetic_weeks import write_synthetic_weeks
 from qxflow.stages.ingest import ingest
 from qxflow.starter.choose import sound_settings
 from qxflow.starter.template import study_text
 from qxflow.store.files import writing
 
+# As in the HMD, one country's annual data lag behind.
+_YEARS_LATE = {"SYN_SOUTH": 2}
 _FUND = f"""
 [basis]
 population = "{fund.POPULATION}"  # the fund's mortality improves as this population's does
@@ -34,16 +37,19 @@ def write_demo(folder: Path, last_year: int) -> Path:
     if path.exists() and not any((folder / "hmd").glob("SYN_*")):
         raise StudyError(f"{folder} holds a study that is not the demo's. Choose another folder.")
     with writing(folder):
-        write_synthetic_hmd(folder / "hmd", last_year)
+        # The study of an earlier demo has no nowcast to make up for a lag.
+        lags = not path.exists() or "[nowcast]" in path.read_text(encoding="utf-8", errors="replace")
+        write_synthetic_hmd(folder / "hmd", last_year, years_late=_YEARS_LATE if lags else None)
+        write_synthetic_weeks(folder / "weekly", last_year)
         fund.write_synthetic_fund(folder / "fund", last_year)
         if not path.exists():
-            study = Study.model_validate(
-                {"name": "synthetic-demo", "data": {"sources": [str(folder / "hmd")]}}
-            )
+            sources = {"data": {"sources": [folder / "hmd"]}, "nowcast": {"sources": [folder / "weekly"]}}
+            study = Study.model_validate({"name": "synthetic-demo", **sources})
             heading = "The qxflow demo. Its countries, its pension fund and their data are synthetic."
             settings, plan = sound_settings(study, ingest(study))
             demo_settings = {
                 "data.sources": ["hmd"],
+                "nowcast.sources": ["weekly"],
                 "data.populations": plan.targets,
                 "projection.paths": 2000,
             }

@@ -1,6 +1,7 @@
 """Copy a store to another folder or bucket, line for line, so that every hash and signature still holds."""
 
 import hashlib
+import json
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -34,7 +35,11 @@ def copy_store(source: Store, target: Store) -> Copied:
     history, lines = source.replay(entries), list(map(line_of, entries))
     if f"{target.address}/".replace("\\", "/").startswith(f"{source.address}/".replace("\\", "/")):
         raise StudyError(f"{target.address} is the store, or lies in it. Choose another place with --to.")
-    _lines_held(target, lines)
+    if _lines_held(target, lines) and source.left_out and not target.left_out:
+        raise StudyError(
+            f"{source.address} is a pack, which lacks runs, and {target.address} holds a store. To restore a "
+            "file, copy it by hand. Otherwise copy to an empty place."
+        )
     target.backend.require_safe_appends()
     runs = [
         run
@@ -51,7 +56,11 @@ def copy_store(source: Store, target: Store) -> Copied:
 
     sent = sum(in_parallel(send, files))
     others = {} if target.backend.is_remote else all_signature_files(entries, history)
-    others |= {PACK: marker} if (marker := source.backend.read(PACK)) else {}
+    if source.left_out or target.left_out:  # a pack's runs that the target has after all are not left out
+        lacking = [
+            run for run in sorted(source.left_out) if not target.backend.read(f"runs/{run}/manifest.json")
+        ]
+        others[PACK] = f"{json.dumps({'left_out': lacking}, indent=2)}\n".encode()
     for name, content in others.items():
         target.backend.write(name, content)
     with writing(target.address), target.backend.lock:

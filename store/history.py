@@ -40,6 +40,8 @@ class Period:
     start: str
     # Who approved the run, and why.
     approvals: list[Entry]
+    # How many it needed.
+    needed: int
     # The rejection of a later run that brought this one back, if that is how the period began.
     withdrawal: Entry | None = None
     end: str | None = None
@@ -72,6 +74,8 @@ class History:
     _pending: dict[str, list[Entry]] = field(default_factory=dict)
     _approved: dict[str, dict[str, list[Entry]]] = field(default_factory=dict)
     _open: dict[str, Period] = field(default_factory=dict)
+    _needed: dict[str, int] = field(default_factory=dict)
+    _changed: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def of(cls, entries: list[Entry]) -> History:
@@ -107,7 +111,9 @@ class History:
             seen.add(run_id)
             made = self._ends[run_id]
             if self.policy:
-                if self.policy.is_maker(made, decision):
+                # The maker's key may have been replaced since.
+                names = {name for policy in self.policies for name in policy.names_of(made.get("key", ""))}
+                if self.policy.is_maker(made, names, decision):
                     return True
             elif "key" in made and "key" in decision:
                 return bool(made["key"] == decision["key"])
@@ -192,7 +198,7 @@ class History:
             return
         approved = self._approved.setdefault(study, {})
         approved.pop(run_id, None)
-        approved[run_id] = counted
+        approved[run_id], self._needed[run_id] = counted, self.policy.approvals if self.policy else 1
         del self._pending[run_id]
         self._put_in_force(study, approval["time"])
 
@@ -209,13 +215,17 @@ class History:
 
     def _put_in_force(self, study: str, time: str, withdrawal: Entry | None = None) -> None:
         """End the study's period, and open one for its last approved run, if any is left."""
+        # A machine whose clock is behind must not start a period before the last one.
+        time = self._changed[study] = max(time, self._changed.get(study, time))
         if ended := self._open.pop(study, None):
             ended.end, self.runs[ended.run_id]["decision"] = time, "replaced"
         if approved := self._approved[study]:
             run_id = next(reversed(approved))
             # The new period gets a list of its own, so that later approvals stay out of an earlier period.
             approved[run_id] = list(approved[run_id])
-            self._open[study] = Period(study, run_id, time, approved[run_id], withdrawal)
+            self._open[study] = Period(
+                study, run_id, time, approved[run_id], self._needed[run_id], withdrawal
+            )
             self.periods.append(self._open[study])
             self.runs[run_id]["decision"] = "in force"
             self._pending.pop(run_id, None)

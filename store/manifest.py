@@ -91,6 +91,10 @@ class Manifest(Environment, Reproduction):
     attention: NotRequired[list[Attention]]
     verdict: NotRequired[str]
     draft: NotRequired[bool]
+    # By population, the years that a nowcast made.
+    provisional_years: NotRequired[dict[str, list[int]]]
+    # Of a monitor: the week that was asked for, if any.
+    week: NotRequired[str | None]
     # Of a stored run.
     run_id: NotRequired[str]
     started: NotRequired[str]

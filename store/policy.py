@@ -78,11 +78,11 @@ class Policy:
     def _names(self, decision: Entry) -> set[str]:
         return {name.casefold() for name in (decision["by"], *self.names_of(decision.get("key", "")))}
 
-    def is_maker(self, made: Entry, decision: Entry) -> bool:
-        """Say whether a decision is by a run's maker: the key that signed the run, or else its login."""
+    def is_maker(self, made: Entry, makers_names: set[str], decision: Entry) -> bool:
+        """Say whether a decision is by a run's maker: the owner of its key, or else its login."""
         names = self._names(decision)
-        if makers_names := {name.casefold() for name in self.names_of(made.get("key", ""))}:
-            return bool(names & makers_names)
+        if makers_names:
+            return bool(names & set(map(str.casefold, makers_names)))
         # A key that the policy does not know says nothing against the name of the login.
         login = str(made.get("user", "")).casefold()
         named = any(login in (name, name.partition("@")[0]) for name in names)

@@ -9,7 +9,7 @@ from qxflow.stages import capital, pipeline, remedy
 from qxflow.stages import fit as fitting
 from qxflow.stages import judge as judging
 from qxflow.stages import simulate as simulating
-from qxflow.stages.analyses import backtest, bridge, stability, sweep_summary
+from qxflow.stages.analyses import backtest, bridge, monitor, outlook, stability, sweep_summary
 from qxflow.stages.analyses.bridge_steps import Side
 from qxflow.stages.jobs import Job
 from qxflow.stages.outcome import Outcome
@@ -36,6 +36,9 @@ collect = stage("collect")(pipeline.as_component)
 backtest_fold = stage("backtest fold")(backtest.run_fold)
 replay_update = stage("replay update")(stability.run_update)
 score_backtest = stage("score")(backtest.assemble_backtest)
+follow = stage("follow the year")(monitor.follow)
+look_ahead = stage("outlook")(outlook.outlook)
+raise_alarms = stage("raise alarms")(monitor.joined)
 summarise_sweep = stage("summarise")(sweep_summary.summarise)
 
 

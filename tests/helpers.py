@@ -213,8 +213,9 @@ def study_file(folder, source, text="", name="test"):
 
 def backtest(sources, **keys):
     """The backtest's stages, without Prefect."""
-    given = whole_window(study(sources, **{"backtest__stability": False} | keys))
-    dataset = ingest(given)
+    given = study(sources, **{"backtest__stability": False} | keys)
+    dataset = ingest(given).observed()
+    given = whole_window(given, dataset)
     whole = make_plan(given, dataset)
     folds = [run_fold(fold, whole.targets) for fold in make_folds(given, whole, dataset)]
     updates = [run_update(fold, whole.targets) for fold in make_updates(given, whole, dataset)]

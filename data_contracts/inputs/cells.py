@@ -1,7 +1,7 @@
 """Data as read: the cells of each population and sex, and the files they came from."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -11,12 +11,16 @@ from qxflow.data_contracts.expectations import Contract
 from qxflow.data_contracts.inputs.control_totals import ControlTotals
 from qxflow.data_contracts.inputs.findings import Finding
 from qxflow.data_contracts.inputs.portfolio import Portfolio
+from qxflow.data_contracts.inputs.weekly import NowcastYear
 from qxflow.data_contracts.populations import population_key
 from qxflow.models.arrays import Flags, Floats, Ints
+from qxflow.models.nowcast.weeks import WeeklyDeaths
 
 # A cell's key is year * AGE_SLOTS + age.
 AGE_SLOTS = 256
 SEXES = ("male", "female", "total")
+# Among a cell's values, it is 1 where a nowcast made the cell.
+PROVISIONAL = "provisional"
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,14 @@ class Cells:
     @property
     def ages(self) -> Ints:
         return self.keys % AGE_SLOTS
+
+    @property
+    def provisional(self) -> Flags:
+        return self.values.get(PROVISIONAL, np.zeros(len(self.keys))) == 1
+
+    def only(self, kept: Flags) -> "Cells":
+        values = {name: column[kept] for name, column in self.values.items()}
+        return Cells(self.keys[kept], self.widths[kept], values, self.repeated)
 
 
 def name_cells(years: Ints, ages: Ints, most: int = 12) -> str:
@@ -86,6 +98,17 @@ class Dataset:
     portfolio: Portfolio | None = None
     # The name and the text of the file in data.expectations.
     user_suite: tuple[str, str] | None = None
+    # By population and sex, each series of weekly deaths that could serve. Then what a nowcast made of them.
+    weekly: Mapping[tuple[str, str], tuple[WeeklyDeaths, ...]] = field(default_factory=dict)
+    nowcast_years: tuple[NowcastYear, ...] = ()
+    nowcast_contracts: tuple[Contract, ...] = ()
+
+    def observed(self) -> "Dataset":
+        """Give the data without their provisional cells."""
+        if not any(cells.provisional.any() for cells in self.cells.values()):
+            return self
+        observed = {key: cells.only(~cells.provisional) for key, cells in self.cells.items()}
+        return replace(self, cells=observed, nowcast_years=(), nowcast_contracts=())
 
     @property
     def populations(self) -> list[str]:

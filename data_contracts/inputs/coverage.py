@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from qxflow._errors import DataError, listing, spans, suggest
-from qxflow.data_contracts.inputs.cells import SEXES, Cells, Dataset
+from qxflow.data_contracts.inputs.cells import PROVISIONAL, SEXES, Cells, Dataset
 from qxflow.data_contracts.inputs.findings import Finding, info, warning
 from qxflow.data_contracts.inputs.window import REQUIRED, Basis
 from qxflow.data_contracts.populations import is_aggregate
@@ -24,17 +24,21 @@ Members = Mapping[tuple[str, str], Cells]
 def describe(dataset: Dataset) -> list[dict[str, Any]]:
     rows = []
     for (population, sex), cells in dataset.cells.items():
-        known = np.logical_or.reduce([np.isfinite(values) for values in cells.values.values()])
+        measures = [name for name in cells.values if name != PROVISIONAL]
+        known = np.logical_or.reduce([np.isfinite(cells.values[name]) for name in measures])
         ages = f"{cells.ages.min()}-{cells.ages.max()}{'+' if cells.widths[cells.ages.argmax()] == 0 else ''}"
         grouped = " in groups" if cells.widths.max() > 1 else ""
         years = spans(np.unique(cells.years[known]))
+        years += (
+            f", provisional in {spans(cells.years[cells.provisional])}" if cells.provisional.any() else ""
+        )
         rows.append(
             {
                 "population": population,
                 "sex": sex,
                 "years": years,
                 "ages": ages + grouped,
-                "values": list(cells.values),
+                "values": measures,
             }
         )
     return rows

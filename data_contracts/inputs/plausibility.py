@@ -27,7 +27,7 @@ def check_plausibility(window: Window, dataset: Dataset, study: ScopedStudy) -> 
     counted = window.basis == "counts"
     swapped = _implausibly_high(window, events, sizes)
     incomplete = _incomplete_last_year(study, window, level, noise)
-    shocks = _shock_years(window, level, noise) & ~swapped.any(axis=2)
+    shocks = _shock_years(study, window, level, noise) & ~swapped.any(axis=2)
     jump_off = _jump_off_years(window)
     remedy = _shock_remedy(study, _shock_settings(study, window, shocks))
     exclusions = _exclusion_settings(study, window, window.suspect)
@@ -113,7 +113,7 @@ def mending_settings(study: ScopedStudy, window: Window) -> dict[str, Any]:
     level, noise = _levels(window, *_events_and_sizes(window))
     return (
         _exclusion_settings(study, window, window.unexcused > GROSS)
-        | _shock_settings(study, window, _shock_years(window, level, noise))
+        | _shock_settings(study, window, _shock_years(study, window, level, noise))
         | _complete_years(window, _incomplete_last_year(study, window, level, noise))
     )
 
@@ -240,8 +240,11 @@ def _incomplete_last_year(study: ScopedStudy, window: Window, level: Floats, noi
     return found
 
 
-def _shock_years(window: Window, level: Floats, noise: Floats) -> Flags:
-    """Years well above the trend from the last normal year. A rise that lasts becomes the new normal."""
+def _shock_years(study: ScopedStudy, window: Window, level: Floats, noise: Floats) -> Flags:
+    """Years well above the trend from the last normal year. A rise that lasts becomes the new normal.
+
+    Those that count by degrees are left out, as the study has dealt with them.
+    """
     found = np.zeros(level.shape, dtype=bool)
     for member in np.ndindex(level.shape[:2]):
         known = np.flatnonzero(np.isfinite(level[member]))
@@ -260,7 +263,9 @@ def _shock_years(window: Window, level: Floats, noise: Floats) -> Flags:
                 found[member][known[now]] = True
             else:
                 normal = now
-    return found
+    data = study.data
+    by_degrees = [data.is_shock(year) and year not in (data.year_weights or {}) for year in window.years]
+    return found & ~np.array(by_degrees) if data.recovery else found
 
 
 def _rate_columns(window: Window, dataset: Dataset) -> list[Finding]:

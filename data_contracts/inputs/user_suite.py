@@ -11,7 +11,7 @@ import pandas as pd
 
 from qxflow._errors import StudyError, nearest
 from qxflow.data_contracts.checkpoint import Evidence, expectation_of, great_expectations, run_suite
-from qxflow.data_contracts.inputs.findings import Finding
+from qxflow.data_contracts.inputs.findings import Finding, warning
 from qxflow.data_contracts.inputs.suite import cell_columns, flagged
 from qxflow.data_contracts.inputs.window import Window
 
@@ -37,13 +37,21 @@ def check_user_suite(
     evidence, failures = run_suite(KEY, expectations, frame)
     if quality is not None:
         quality[KEY] = evidence
-    findings = []
+    findings, unselective = (
+        [],
+        {
+            line["expectation_config"]["meta"]["number"]
+            for line in evidence.result["results"]
+            if line["result"].get("element_count") == 0
+        },
+    )
     for number, (entry, expectation) in enumerate(zip(entries, expectations, strict=True)):
         words = f"{name}, expectation {number + 1} ({_in_words(entry)})"
         stops = str(expectation.severity.value) == "critical"
         finding = Finding("expectations", "error" if stops else "warning", True, f"{words} holds.")
         if not (failure := failures.get(number)):
-            findings.append(finding)
+            idle = f"{words} was held against no cell, as its row_condition selects none. Correct that."
+            findings.append(warning("expectations", idle) if number in unselective else finding)
             continue
         if failure.error:
             raise StudyError(
@@ -92,6 +100,13 @@ def _made(place: str, entry: dict[str, Any]) -> Any:
                 f"{place}: its row_condition may only compare columns with constants, as in "
                 "\"age >= 60 and sex == 'male'\". Simplify it."
             )
+        if condition.count("col(") > 1:
+            raise StudyError(
+                f"{place}: Great Expectations would apply only the first comparison of its row_condition. "
+                'Write it as "age < 60 or age > 80", with "condition_parser": "pandas".'
+            )
+    if "$PARAMETER" in json.dumps(arguments):
+        raise StudyError(f"{place}: qxflow sets no $PARAMETER. Write the value itself.")
     try:
         fields = {field: entry[field] for field in _FIELDS if entry.get(field) is not None}
         return expectation_of(fields | {"description": _in_words(entry)})

@@ -40,6 +40,17 @@ class Window:
     repeated: Flags
     year_weights: Floats
     findings: tuple[Finding, ...]
+    provisional: Flags
+
+    @property
+    def provisional_years(self) -> dict[str, list[int]]:
+        """The years that a nowcast made, of each population that has any."""
+        by_year = self.provisional.sum(axis=(0, 2)) > 0
+        return {
+            name: self.years[made].tolist()
+            for name, made in zip(self.populations, by_year, strict=True)
+            if made.any()
+        }
 
     @property
     def last_years(self) -> dict[str, int]:
@@ -126,6 +137,7 @@ class Window:
             self.needed,
             self.kept,
             self.year_weights,
+            self.provisional,
             *self.values.values(),
         ):
             digest.update(np.ascontiguousarray(array).data)
@@ -145,7 +157,7 @@ def cut_window(dataset: Dataset, study: ScopedStudy, basis: Basis, ends: Mapping
     names = [*REQUIRED[basis], *(name for name in optional if any(name in cells.values for cells in members))]
     keys = (years * AGE_SLOTS + ages[:, None]).ravel()
     values = {name: np.full((len(members), len(keys)), np.nan) for name in names}
-    repeated = np.zeros((len(members), len(keys)), dtype=bool)
+    repeated, provisional = np.zeros((2, len(members), len(keys)), dtype=bool)
     for number, cells in enumerate(members):
         places, found = find(cells.keys, keys)
         # An open group such as 85+ is not the single age 85. From 100 on the two have nearly one rate.
@@ -153,7 +165,10 @@ def cut_window(dataset: Dataset, study: ScopedStudy, basis: Basis, ends: Mapping
         found &= (own == np.repeat(widths, len(years))) | ((own == 0) & (keys % AGE_SLOTS >= 100))
         for name in values.keys() & cells.values.keys():
             values[name][number] = np.where(found, cells.values[name][places], np.nan)
-        repeated[number] = find(cells.repeated, keys)[1]
+        repeated[number], provisional[number] = (
+            find(cells.repeated, keys)[1],
+            found & cells.provisional[places],
+        )
 
     needed = np.zeros(shape, dtype=bool)
     for place, population in enumerate(data.populations):
@@ -165,14 +180,14 @@ def cut_window(dataset: Dataset, study: ScopedStudy, basis: Basis, ends: Mapping
         kept &= ~cells_hit
         findings.append(_record(exclusion, int(cells_hit.sum())))
 
-    year_weights = np.array([data.weight_of(int(year)) for year in years])
+    year_weights = np.array([data.weight_of(int(year), int(years[-1])) for year in years])
     year_weights[years > (model.trend_end or years[-1])] = 0
     for weight in sorted(set(year_weights.tolist()) - {1.0}):
         findings.append(info("year_weights", f"Weight {weight:g} on {spans(years[year_weights == weight])}."))
     grids = {name: grid.reshape(shape) for name, grid in values.items()}
     return Window(
         basis, data.sexes, data.populations, ages, widths, years, grids, needed, kept,
-        repeated.reshape(shape) & needed, year_weights, tuple(findings),
+        repeated.reshape(shape) & needed, year_weights, tuple(findings), provisional.reshape(shape) & needed,
     )  # fmt: skip
 
 

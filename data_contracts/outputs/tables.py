@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 Tables = dict[str, pa.Table]
 
@@ -18,6 +19,9 @@ _TRIAL = "model:text lookback:whole"
 _COLUMNS = {
     "data": f"{_CELL} age_width:whole deaths? exposure? mx? qx? lx? ex? population_size? weight?",
     "checks": f"{_WHO} check:text severity:text passed:flag n_cells:whole cells:text message:text",
+    "nowcast": f"{_WHO} base_year:whole year:whole coverage age_groups:whole deaths age:whole "
+    "life_expectancy "
+    "observed_deaths observed_life_expectancy",
     "fit": f"{_WHO} deviance loglik n_parameters:whole n_cells:whole aic bic dispersion steps:whole "
     "converged:flag problem:text",
     "parameters": f"{_WHO} term:text axis:text label:whole value",
@@ -64,8 +68,16 @@ _COLUMNS = {
     "sse mse mae mape n_zero:whole bias coverage interval_score observable_coverage "
     "observable_interval_score",
     "stability": f"{_WHO} {_TRIAL} measure:text year:whole age:whole before after change",
+    "monitor": f"{_WHO} year:whole week:whole actual expected lower upper z",
+    "outlook": f"{_WHO} measure:text year:whole age:whole before after change",
     "rate_paths": f"{_WHO} path:whole year:whole age:whole mx qx",
 }
+# In a run with a nowcast, these tables mark the rows of its years.
+WITH_PROVISIONAL = (
+    "data", "residuals", "rates", "single_age_rates", "jump_off", "improvements", "life_expectancy",
+    "observed_life_expectancy", "annuities", "experience",
+)  # fmt: skip
+_COLUMNS |= {name: f"{_COLUMNS[name]} provisional:flag?" for name in WITH_PROVISIONAL}
 
 
 def _field(column: str) -> pa.Field:
@@ -77,7 +89,7 @@ SCHEMAS = {
     name: pa.schema([_field(column) for column in columns.split()]) for name, columns in _COLUMNS.items()
 }
 _OPTIONAL = {
-    name: {column[:-1] for column in columns.split() if column[-1] == "?"}
+    name: {column[:-1].partition(":")[0] for column in columns.split() if column[-1] == "?"}
     for name, columns in _COLUMNS.items()
 }
 # A run has these even when they are empty.
@@ -108,8 +120,24 @@ def build(table: str, /, **columns: Any) -> pa.Table:
 
 def from_rows(table: str, rows: Iterable[Mapping[str, Any]]) -> pa.Table:
     rows = list(rows)
-    columns = [pa.array([row.get(f.name) for row in rows], f.type, from_pandas=True) for f in SCHEMAS[table]]
-    return pa.table(columns, schema=SCHEMAS[table])
+    fields = [
+        f for f in SCHEMAS[table] if f.name not in _OPTIONAL[table] or any(f.name in row for row in rows)
+    ]
+    columns = [pa.array([row.get(f.name) for row in rows], f.type, from_pandas=True) for f in fields]
+    return pa.table(columns, schema=pa.schema(fields))
+
+
+def with_provisional(tables: Tables, years: Mapping[str, Sequence[int]]) -> Tables:
+    """Mark the rows of each population's provisional years, in the tables that have that column."""
+
+    def marked(table: pa.Table) -> pa.Table:
+        flags = np.zeros(len(table), dtype=bool)
+        for population, made in years.items():
+            of_population = pc.equal(table["population"], population).to_numpy(zero_copy_only=False)
+            flags |= of_population & np.isin(table["year"].to_numpy(), made)
+        return table.append_column("provisional", pa.array(flags))
+
+    return {name: marked(table) if name in WITH_PROVISIONAL else table for name, table in tables.items()}
 
 
 def join(table: str, parts: Sequence[pa.Table]) -> pa.Table:

@@ -10,8 +10,9 @@ from typing import Any
 
 from qxflow._errors import StudyError, suggest
 from qxflow.data_contracts import limits
+from qxflow.data_contracts.frames import is_frame_label
 from qxflow.data_contracts.places import bucket_url
-from qxflow.data_contracts.study.sections import JUMP_OFFS
+from qxflow.data_contracts.study.sections import JUMP_OFFS, WEEKLY_DOWNLOADS
 from qxflow.data_contracts.text import decode
 
 log = logging.getLogger("qxflow")
@@ -69,14 +70,18 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
 def _paths(settings: dict[str, Any]) -> list[tuple[dict[str, Any], str]]:
     """Each place that holds a path. Sources are put in their long form on the way."""
     places: list[tuple[Any, str]] = []
-    data, projection = settings.get("data"), settings.get("projection")
-    if isinstance(data, dict) and "sources" in data:
-        sources = data["sources"] if isinstance(data["sources"], list) else [data["sources"]]
-        data["sources"] = [{"path": source} if isinstance(source, str) else source for source in sources]
-        for source in data["sources"]:
-            if isinstance(source, dict) and "hmd" in source:
-                source.setdefault("path", "hmd")
-            places.append((source, "path"))
+    projection = settings.get("projection")
+    for section, sites, folder in (
+        ("data", {"hmd"}, "hmd"),
+        ("nowcast", {"stmf", "eurostat"}, WEEKLY_DOWNLOADS),
+    ):
+        if isinstance(keys := settings.get(section), dict) and "sources" in keys:
+            sources = keys["sources"] if isinstance(keys["sources"], list) else [keys["sources"]]
+            keys["sources"] = [{"path": source} if isinstance(source, str) else source for source in sources]
+            for source in keys["sources"]:
+                if isinstance(source, dict) and sites & source.keys():
+                    source.setdefault("path", folder)
+                places.append((source, "path"))
     if isinstance(projection, dict) and re.search(r"[./\\]", str(projection.get("jump_off", ""))):
         places.append((projection, "jump_off"))
     places += [(settings.get("review"), "signers"), (settings.get("data"), "expectations")]
@@ -107,7 +112,7 @@ def _file_places(table: Any, key: str) -> list[tuple[Any, str]]:
 
 def locate(written: str, folder: Path) -> str:
     """Give an absolute path or a bucket's URL. Backslashes separate folders, unless a file has that name."""
-    if not written or written in JUMP_OFFS:
+    if not written or written in JUMP_OFFS or is_frame_label(written):
         return written
     if url := bucket_url(written, "A path in the study or the command"):
         return url

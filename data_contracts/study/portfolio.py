@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
 
+from qxflow.data_contracts.frames import is_frame
 from qxflow.data_contracts.study.values import (
     Age,
     Ages,
@@ -29,7 +30,9 @@ from qxflow.models.projection.long_term import LongTermRate
 
 _TAPER = (85, 110)
 number_or_file = Discriminator(
-    lambda value: "[file]" if isinstance(value, str | Path | Mapping | Section) else "[number]"
+    lambda value: (
+        "[file]" if isinstance(value, str | Path | Mapping | Section) or is_frame(value) else "[number]"
+    )
 )
 _one_or_by_sex = Discriminator(
     lambda value: "[by sex]" if isinstance(value, Mapping) and not {"path", "sql"} & set(value) else "[file]"

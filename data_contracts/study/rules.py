@@ -59,6 +59,11 @@ def problems_of(study: Sections) -> Iterator[str]:
             yield "data.sources: list hmd and eurostat as two sources."
         if (source.vintage and not source.downloads) or (source.secret and not source.hmd):
             yield 'data.sources: vintage and secret belong to a download, such as { hmd = ["BEL"] }.'
+    for weekly in study.nowcast.sources if study.nowcast else ():
+        if weekly.stmf and weekly.eurostat:
+            yield "nowcast.sources: list stmf and eurostat as two sources."
+        if (weekly.vintage and not weekly.downloads) or (weekly.secret and not weekly.stmf):
+            yield "nowcast.sources: vintage and secret belong to a download, such as { stmf = true }."
     for first, last in study.data.shocks:
         if last - first >= _LONGEST_SHOCK:
             yield (

@@ -45,6 +45,7 @@ from qxflow.data_contracts.study.values import (
     curve_name,
     folded,
 )
+from qxflow.models.recovery import gradual_weight
 
 JUMP_OFFS = ("fitted", "observed", "adjusted")
 Column = Literal[
@@ -64,6 +65,9 @@ Column = Literal[
 
 
 Labelled = Literal["population", "sex", "year", "age", "measure", "value", "deaths", "exposure", "mx", "qx"]
+EurostatCode = Annotated[str, Field(pattern=r"^[A-Z]{2}(_TOT)?$")]
+Vintage = Annotated[str, Field(pattern=r"^\d{4}-\d\d-\d\d(-\d+)?$")]
+WEEKLY_DOWNLOADS = "weekly"
 
 
 class Source(Located):
@@ -81,8 +85,8 @@ class Source(Located):
     decimal: Literal[".", ","] | None = None
     encoding: Text | None = None
     hmd: Some[Annotated[str, Field(pattern=r"^[A-Z][A-Z_]{1,9}$")]] | None = None
-    eurostat: Some[Annotated[str, Field(pattern=r"^[A-Z]{2}(_TOT)?$")]] | None = None
-    vintage: Annotated[str, Field(pattern=r"^\d{4}-\d\d-\d\d(-\d+)?$")] | None = None
+    eurostat: Some[EurostatCode] | None = None
+    vintage: Vintage | None = None
     secret: Text | None = None
 
     @property
@@ -99,6 +103,32 @@ class Source(Located):
             site for site in ("hmd", "eurostat") if isinstance(value, Mapping) and value.get(site) is not None
         ]
         return {"path": sites[0], **value} if sites else value
+
+
+class WeeklySource(Located):
+    population: Text | None = None
+    sheet: Text | None = None
+    decimal: Literal[".", ","] | None = None
+    encoding: Text | None = None
+    stmf: Literal[True] | None = None
+    eurostat: Some[EurostatCode] | None = None
+    vintage: Vintage | None = None
+    secret: Text | None = None
+
+    @property
+    def downloads(self) -> tuple[str, ...]:
+        return ("STMF",) if self.stmf else self.eurostat or ()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_download_folder(cls, value: Any) -> Any:
+        downloads = isinstance(value, Mapping) and (value.get("stmf") or value.get("eurostat"))
+        return {"path": WEEKLY_DOWNLOADS, **value} if downloads else value
+
+
+class NowcastSection(Section):
+    sources: Some[WeeklySource]
+    years: Annotated[Whole, Field(ge=0, le=10)] = 3
 
 
 class Exclusion(Section):
@@ -123,6 +153,7 @@ class DataSection(Section):
     aliases: dict[Text, Text] | None = None
     year_weights: dict[Year, Annotated[Number, Field(ge=0, le=1)]] | None = None
     shock_years: Annotated[Years | Some[Years], BeforeValidator(as_ranges)] | None = None
+    recovery: Literal["gradual"] | None = None
     newest: bool | None = None
     exclude: Many[Exclusion] | None = None
     synthetic: bool | None = None
@@ -136,8 +167,13 @@ class DataSection(Section):
     def is_shock(self, year: int) -> bool:
         return any(first <= year <= last for first, last in self.shocks)
 
-    def weight_of(self, year: int) -> float:
-        return (self.year_weights or {}).get(year, 0.0 if self.is_shock(year) else 1.0)
+    def weight_of(self, year: int, last_year: int) -> float:
+        """Give a year's weight in a window that ends in `last_year`."""
+        if year in (self.year_weights or {}):
+            return (self.year_weights or {})[year]
+        return (
+            gradual_weight(year, self.shocks, last_year) if self.recovery else float(not self.is_shock(year))
+        )
 
 
 class ModelSection(Section):
@@ -251,6 +287,7 @@ class Sections(Section):
 
     name: Annotated[Text, Field(max_length=200)]
     data: DataSection
+    nowcast: NowcastSection | None = None
     model: ModelSection = ModelSection()
     dynamics: DynamicsSection = DynamicsSection()
     projection: ProjectionSection = ProjectionSection()
@@ -260,3 +297,8 @@ class Sections(Section):
     valuation: ValuationSection | None = None
     review: ReviewSection = ReviewSection()
     backtest: BacktestSection = BacktestSection()
+
+    @property
+    def all_sources(self) -> tuple[Source | WeeklySource, ...]:
+        """The annual sources, then the weekly ones."""
+        return (*self.data.sources, *(self.nowcast.sources if self.nowcast else ()))

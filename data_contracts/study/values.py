@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import (
     AfterValidator,
@@ -11,11 +11,13 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    ModelWrapValidatorHandler,
     model_validator,
 )
 
 from qxflow._errors import StudyError
 from qxflow.data_contracts import limits
+from qxflow.data_contracts.frames import HeldFrame, held_frame, hold, is_frame
 from qxflow.data_contracts.places import bucket_url
 from qxflow.models.catalogue import find_model
 from qxflow.models.process import parse_process
@@ -31,7 +33,7 @@ def _no_flag(value: Any) -> Any:
 
 
 def _as_list(value: Any) -> Any:
-    return [value] if isinstance(value, str | int | Path | Mapping) else value
+    return [value] if isinstance(value, str | int | Path | Mapping) or is_frame(value) else value
 
 
 def _as_text(value: Any) -> Any:
@@ -132,13 +134,24 @@ def _variable_name(name: str) -> str:
 
 
 class Located(Section):
-    """Where an input is: at a path or a bucket's URL, or in a query, whose `path` then only names it."""
+    """Where an input is: at a path or a bucket's URL, or in a query or DataFrame, which `path` then names."""
 
     path: Annotated[Text, checked_by(lambda path: bucket_url(path, "it") or path)]
     sql: Text | None = None
     connection: Annotated[str, AfterValidator(_variable_name)] | None = None
+    _frame: HeldFrame | None = None
 
-    @model_validator(mode="before")
+    @model_validator(mode="wrap")
+    @classmethod
+    def _with_frame(cls, value: Any, handler: ModelWrapValidatorHandler[Self]) -> Self:
+        value = {"path": value} if is_frame(value) else value
+        if isinstance(value, Mapping) and is_frame(value.get("path")):
+            copy = hold(value["path"])
+            value = {**value, "path": copy.label}
+        located = handler(cls._with_path(value))
+        located._frame = held_frame(located.path)
+        return located
+
     @classmethod
     def _with_path(cls, value: Any) -> Any:
         if isinstance(value, str | Path):

@@ -259,10 +259,12 @@ def potential(whitened: Any, design: Design, problem: Problem) -> Any:
     expected, density = data.exposure * jnp.exp(log_rate), at.log_jacobian + _walk_prior(at, design)
     if design.negative_binomial:
         log_inverse = at.log_inverse_size[0]
+        density += log_inverse - 0.5 / jnp.exp(-log_inverse) ** 2
+        if (held := data.held_log_inverse_size) is not None:
+            log_inverse = jnp.where(jnp.isnan(held), log_inverse, jnp.nan_to_num(held))
         size = jnp.exp(-log_inverse)
         cells = gammaln(data.deaths + size) - gammaln(size) + data.deaths * (log_inverse + log_rate)
         cells -= (data.deaths + size) * jnp.log1p(expected / size)
-        density += log_inverse - 0.5 / size**2
     else:
         cells = data.deaths * log_rate - expected
     levels = [at.terms[part.age] for part in design.parts if part.age and not part.index]

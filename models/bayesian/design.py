@@ -60,6 +60,8 @@ class Data(NamedTuple):
     weights: Any
     fixed: Any
     born: Any
+    # By year, the log of 1 / phi that provisional cells are held to, so that they leave phi alone. Else NaN.
+    held_log_inverse_size: Any = None
 
 
 def design_of(model: Model, cohort: Process | None, negative_binomial: bool) -> Design:

@@ -40,6 +40,8 @@ def sum_of_group(members: Surface) -> Group:
     group = replace(
         members, populations=("",), events=events, sizes=sizes, seen=counted, weights=weights, shares=shares
     )
+    if members.provisional is not None:
+        group = replace(group, provisional=members.provisional.sum(axis=0, keepdims=True) > 0)
     return Group(group, support)
 
 

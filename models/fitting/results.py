@@ -24,12 +24,15 @@ def goodness_of_fit(
     total = float(logliks.sum())
     aic, bic = 2 * n_parameters - 2 * total, n_parameters * np.log(weights.sum()) - 2 * total
     ends = np.cumsum(used.sum(axis=(1, 2)))
+    observed = np.ones(len(events), dtype=bool) if surface.provisional is None else ~surface.provisional[used]
     shares = []
     for start, end in zip([0, *ends], ends, strict=False):
         deviance, cells = float(deviances[start:end].sum()), int(end - start)
         # For least squares this gives the sample variance of the residuals.
         freedom = cells - (1 if likelihood is LEAST_SQUARES else n_parameters / len(ends))
-        dispersion = deviance / freedom if freedom > 0 and deviance > 0 else 1.0
+        freedom *= observed[start:end].mean() if cells else 1
+        scatter = float(deviances[start:end][observed[start:end]].sum())
+        dispersion = float(scatter / freedom) if freedom > 0 and scatter > 0 else 1.0
         loglik = float(logliks[start:end].sum())
         shares.append(Goodness(deviance, loglik, n_parameters, cells, aic, bic, dispersion, steps))
     return shares

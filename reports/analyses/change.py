@@ -17,6 +17,7 @@ from qxflow.reports.document import (
 )
 from qxflow.reports.headline import by_age
 from qxflow.reports.portfolio.liabilities import change_blocks, change_in_words
+from qxflow.reports.projection.nowcast import provisional_years
 from qxflow.store.manifest import valuation_year
 from qxflow.store.record import Record
 
@@ -112,6 +113,7 @@ def _experience(record: Record) -> Iterator[Block]:
         figure = charts.figure(
             traces, "Year", "Actual over expected, less 1", yaxis={"tickformat": "+.1%"}, xaxis={"dtick": 1}
         )
+        made = provisional_years(record.manifest, population)
         yield Chart(
             "experience",
             "Deaths in the new years, above those that the earlier run expected",
@@ -119,7 +121,13 @@ def _experience(record: Record) -> Iterator[Block]:
             population,
         )
         rows = [
-            [r.sex, str(r.year), f"{r.actual:,.0f}", f"{r.expected:,.0f}", f"{r.ratio:.3f}"]
+            [
+                r.sex,
+                f"{r.year}{', provisional' * (r.year in made)}",
+                f"{r.actual:,.0f}",
+                f"{r.expected:,.0f}",
+                f"{r.ratio:.3f}",
+            ]
             for r in by_year.itertuples()
         ]
         yield Table(

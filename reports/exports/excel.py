@@ -9,40 +9,55 @@ from zipfile import ZIP_DEFLATED, ZipFile, ZipInfo
 import pandas as pd
 from openpyxl import Workbook
 from openpyxl.cell import WriteOnlyCell
-from openpyxl.styles import Font
+from openpyxl.styles import Font, PatternFill
 
 from qxflow.reports.common import subtitle
 from qxflow.reports.document import VERDICTS
 from qxflow.reports.exports.xtbml import printable
+from qxflow.reports.projection.nowcast import provisional_words, provisional_years
 from qxflow.reports.scale import GROUPED, STEP_APART, group_widths
 from qxflow.reports.verdict import opening, warnings_for
 from qxflow.store.files import RUN_FORMAT
 from qxflow.store.manifest import first_projected_year
 from qxflow.store.record import StoredRun
 
-_BOLD = Font(bold=True)
+_BOLD, _GREY = Font(bold=True), PatternFill("solid", fgColor="E5E7EB")
 # Excel allows a title 31 letters.
 _LONGEST_LABEL = 31 - len("female, ")
 
 
-def _add_sheet(book: Workbook, title: str, rows: Iterable[Sequence[Any]], widths: Mapping[str, int]) -> None:
+def _add_sheet(
+    book: Workbook,
+    title: str,
+    rows: Iterable[Sequence[Any]],
+    widths: Mapping[str, int],
+    shaded: Sequence[int] = (),
+) -> None:
+    """Add a sheet of values. `shaded` numbers from 0 the columns of provisional years."""
     sheet = book.create_sheet(title)
     sheet.freeze_panes = "B2"
     for column, width in widths.items():
         sheet.column_dimensions[column].width = width
 
-    def cell(value: Any, heading: bool) -> Any:
-        if not (heading or isinstance(value, str)):
+    def cell(value: Any, heading: bool, provisional: bool) -> Any:
+        if not (heading or provisional or isinstance(value, str)):
             return None if pd.isna(value) else value
         made = WriteOnlyCell(sheet, printable(value) if isinstance(value, str) else value)
         if isinstance(value, str):
             made.data_type = "s"  # never a formula, whatever it starts with
         if heading:
             made.font = _BOLD
+        if provisional:
+            made.fill = _GREY
         return made
 
     for number, row in enumerate(rows):
-        sheet.append([cell(value, number == 0) for value in row])
+        sheet.append([cell(value, number == 0, place in shaded) for place, value in enumerate(row)])
+
+
+def _add_grid(book: Workbook, title: str, grid: pd.DataFrame, provisional: Sequence[int]) -> None:
+    shaded = [place for place, year in enumerate(grid.columns, start=1) if year in provisional]
+    _add_sheet(book, title, [["age", *grid.columns], *grid.itertuples()], {}, shaded)
 
 
 def _covered(run: StoredRun, population: str, sheets: Sequence[Sequence[str]]) -> Workbook:
@@ -58,6 +73,7 @@ def _covered(run: StoredRun, population: str, sheets: Sequence[Sequence[str]]) -
         ["First projected year", str(first_projected_year(manifest, population))],
         ["Sheets by sex", "Best-estimate probability q of dying at each age (rows) in each year (columns)"],
         *sheets,
+        *(["Grey columns", text] for text in provisional_words(manifest, population)),
         ["Made", f"{manifest['finished']} by {manifest['user']}"],
         ["Format version", str(RUN_FORMAT)],
         *(
@@ -115,7 +131,7 @@ def basis_workbook(
     )
     for (sex, group), grid in grids.items():
         title = f"{sex}, {labels[group]}" if group else sex
-        _add_sheet(book, title, [["age", *grid.columns], *grid.itertuples()], {})
+        _add_grid(book, title, grid, provisional_years(run.manifest, population))
     for name, frame in others.items():
         rows = [list(frame.columns), *frame.itertuples(index=False)]
         _add_sheet(book, name.replace("_", " "), rows, dict.fromkeys("ABCDEFGHIJ", 16))
@@ -137,12 +153,8 @@ def workbook(
         rows = frame[frame.population == population][columns].itertuples(index=False)
         _add_sheet(book, name, [columns, *rows], dict.fromkeys("ABCDEF", 16))
     for (sex, value), grid in grids.items():
-        _add_sheet(
-            book,
-            sex if value == "qx" else f"{sex} improvement",
-            [["age", *grid.columns], *grid.itertuples()],
-            {},
-        )
+        title = sex if value == "qx" else f"{sex} improvement"
+        _add_grid(book, title, grid, provisional_years(run.manifest, population))
     if len(steps):
         _add_sheet(
             book, "jump-off step", [["age", *steps.columns], *steps.itertuples()], dict.fromkeys("BCDE", 14)

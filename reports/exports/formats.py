@@ -122,8 +122,13 @@ def _labelled(run: StoredRun, table: pd.DataFrame) -> pd.DataFrame:
 
 def _as_csv(run: StoredRun, table: pd.DataFrame) -> bytes:
     table = _labelled(run, table).assign(verdict=run.manifest.get("verdict"))
-    if "as_at" in table:  # last, so that the columns of earlier releases keep their places
-        table["as_at"] = table.pop("as_at")
+    for column in (
+        "as_at",
+        "provisional",
+        "segment",
+    ):  # last, so that earlier releases' columns keep their places
+        if column in table:
+            table[column] = table.pop(column)
     return table.to_csv(index=False, lineterminator="\n").encode()
 
 
@@ -133,6 +138,8 @@ def _files(run: StoredRun, rates: pd.DataFrame, formats: Sequence[str]) -> Itera
         table = _labelled(run, table).assign(
             jump_off_step=rates.jump_off_step, verdict=run.manifest.get("verdict")
         )
+        if "provisional" in rates:
+            table = table.assign(provisional=rates.provisional)
         if widths := group_widths(run):
             table = table.assign(age_width=table.age.map(widths))
         yield "rates.csv", table.to_csv(index=False, lineterminator="\n").encode()

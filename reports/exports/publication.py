@@ -73,14 +73,17 @@ def publish_study(store: Store, target: Backend, study: str, signers: Path | Non
             current = _current(store, target, name, study)
             period = store.whole(_NOT_PUBLISHED).in_force().get(study)
             run_id = period.run_id if period else None
-            if period and signers:
-                _require_signers(store, period, signers)
-            if _is_up_to_date(target, current, period):
-                return Published(study, run_id, target.where(name), changed)
             try:
+                if period and signers:
+                    _require_signers(store, period, signers)
+                if _is_up_to_date(target, current, period):
+                    return Published(study, run_id, target.where(name), changed)
                 pointer = _write_set(store, target, period) if period else _nothing_in_force(store, study)
-            except QxflowError:
-                _retract_if_withdrawn(store, target, name, current)
+            except QxflowError as error:
+                if _retracted(store, target, name, current):
+                    error.args = (
+                        f"{error} {target.where(name)} now names no run, as its run was withdrawn.",
+                    )
                 raise
             if store.whole(_NOT_PUBLISHED).in_force().get(study) == period:
                 target.write(name, _as_json(pointer))
@@ -150,19 +153,24 @@ def _nothing_in_force(store: Store, study: str) -> dict[str, Any]:
     return {"format_version": RUN_FORMAT, "study": study, "run_id": None, "ledger_hash": last, "files": {}}
 
 
-def _retract_if_withdrawn(store: Store, target: Backend, name: str, current: dict[str, Any]) -> None:
+def _retracted(store: Store, target: Backend, name: str, current: dict[str, Any]) -> bool:
     """Where the run before cannot be published, no run is better than one whose approval was withdrawn."""
     run = store.whole(_NOT_PUBLISHED).runs.get(str(current.get("run_id")))
-    if run and run["decision"] not in ("in force", "replaced"):
-        target.write(name, _as_json(_nothing_in_force(store, run["name"])))
+    if not run or run["decision"] in ("in force", "replaced"):
+        return False
+    target.write(name, _as_json(_nothing_in_force(store, run["name"])))
+    return True
 
 
 def _require_signers(store: Store, period: Period, signers: Path) -> None:
-    """The decisions that put this run in force vouch for every line before them."""
+    """The decisions that put this run in force vouch for every line before them. Enough of them must hold."""
     numbers = {decision["sequence"] for decision in (*period.approvals, period.withdrawal) if decision}
     entries = store.ledger.whole(_NOT_PUBLISHED)
     lines = [entry for entry in entries if entry["sequence"] in numbers]
-    if problems := signature_problems(store, signers, lines, store.replay(entries))[0]:
+    problems, vouched = signature_problems(store, signers, lines, store.replay(entries))
+    approvers = {name for name, line in vouched if line["event"] == "approved"}
+    withdrawal_holds = not period.withdrawal or any(line["event"] == "rejected" for _, line in vouched)
+    if problems and (len(approvers) < period.needed or not withdrawal_holds):
         raise StudyError(f"Run {period.run_id} is not published. {problems[0]}")
 
 

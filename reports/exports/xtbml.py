@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from qxflow.reports.common import subtitle
+from qxflow.reports.projection.nowcast import provisional_words
 from qxflow.reports.scale import GROUPED, STEP_APART, group_widths
 from qxflow.reports.verdict import opening, warnings_for
 from qxflow.store.files import RUN_FORMAT
@@ -34,6 +35,7 @@ def xtbml(
     first = first_projected_year(manifest, population)
     name = " ".join([*opening(manifest), name])
     description = f"{name}. {subtitle(manifest)}. Projected from {first}."
+    description = " ".join([description, *provisional_words(manifest, population)])
     if group_widths(run) and not title:
         description += f" {GROUPED}"
     comments = [*opening(manifest), f"qxflow format {RUN_FORMAT}.", *warnings_for(manifest, population)]

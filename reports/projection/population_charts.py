@@ -11,6 +11,7 @@ from qxflow.reports.common import family_of_run
 from qxflow.reports.document import Chart
 from qxflow.reports.headline import band_name, band_of, by_age
 from qxflow.reports.projection.challenger import challenger_title
+from qxflow.reports.projection.nowcast import provisional_years
 from qxflow.store.manifest import first_projected_year
 from qxflow.store.record import Record
 
@@ -33,6 +34,7 @@ class PopulationCharts:
         self.record, self.population, self.frames = record, population, frames
         self.last_data_year = first_projected_year(record.manifest, population) - 1
         self.term_titles = family_of_run(record.manifest).term_titles
+        self.provisional = provisional_years(record.manifest, population)
         self.outputs = record.manifest["study"]["outputs"]
 
     @classmethod
@@ -74,6 +76,19 @@ class PopulationCharts:
 
     def _chart(self, name: str, title: str, traces: list[Trace], x: str, y: str, **layout: Any) -> Chart:
         return Chart(name, title, charts.figure(traces, x, y, **layout), self.population)
+
+    def _dots(self, name: str, rows: pd.DataFrame, column: str, colour: str, **more: Any) -> list[Trace]:
+        """Draw observations as dots, and a nowcast's values as rings."""
+        seen, made = (rows[rows.year.isin(self.provisional) == side] for side in (False, True))
+        rings: Trace = more | {"symbol": "circle-open", "size": 7}
+        return [
+            charts.points(f"{name} observed", seen.year, seen[column], colour, **more),
+            *(
+                [charts.points(f"{name} provisional", made.year, made[column], colour, **rings)]
+                if len(made)
+                else []
+            ),
+        ]
 
     def parameters(self) -> Iterator[Chart]:
         posterior, axes = self._by("posterior", "term", "sex"), {}
@@ -152,7 +167,7 @@ class PopulationCharts:
                 traces.append(charts.line(sex, estimate.year, estimate.best_estimate, colour))
                 traces += self._rival(f"{basis}_life_expectancy", age, sex, sex, colour)
                 if basis == "period" and (seen := observed.get((age, sex))) is not None:
-                    traces.append(charts.points(f"{sex} observed", seen.year, seen.value, colour, size=5))
+                    traces += self._dots(sex, seen, "value", colour, size=5)
             title = f"{basis.capitalize()} life expectancy at {age}"
             if basis == "period" and fans:
                 title += f", with the {band_name(self.record)}" + (
@@ -172,11 +187,7 @@ class PopulationCharts:
                 group: Trace = {"legendgroup": str(age)}
                 at_age, seen = rates[rates.age == age], observed[sex,][observed[sex,].age == age]
                 traces += charts.band(name, *fans[sex, age], colour, **group) if (sex, age) in fans else []
-                traces.append(
-                    charts.points(
-                        f"{name} observed", seen.year, seen.observed, colour, showlegend=False, **group
-                    )
-                )
+                traces += self._dots(name, seen, "observed", colour, showlegend=False, **group)
                 if (later := held_out.get((sex, age))) is not None:
                     marks: Trace = {"symbol": "diamond", "size": 7, "showlegend": False}
                     traces.append(
@@ -191,6 +202,7 @@ class PopulationCharts:
                 + (f", with the {band_name(self.record)}" if fans else "")
                 + ". Dots are observed"
             )
+            title += ", rings provisional" if self.provisional else ""
             title += ", diamonds held out" if held_out else ""
             title += ", dashes the challenger" if "challenger" in self.frames else ""
             unit = "Death rate (log scale)"

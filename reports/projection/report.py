@@ -24,6 +24,7 @@ from qxflow.reports.projection.assumptions import basis_blocks
 from qxflow.reports.projection.average import weight_tables
 from qxflow.reports.projection.challenger import beside, challenger_tables, explanation
 from qxflow.reports.projection.method import method
+from qxflow.reports.projection.nowcast import nowcast_section
 from qxflow.reports.projection.population_charts import PopulationCharts
 from qxflow.reports.verdict import attention, verdict_card, verdict_section
 from qxflow.store.manifest import valuation_year
@@ -78,6 +79,7 @@ def projection_document(record: Record) -> Document:
             "Basis",
             [*basis_table(record), *(block for drawing in drawn for block in basis_blocks(record, drawing))],
         ),
+        nowcast_section(record),
         verdict_section(record),
         common.data_quality(record),
         Section(

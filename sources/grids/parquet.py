@@ -11,6 +11,7 @@ import pyarrow.parquet as pq
 
 from qxflow._errors import DataError
 from qxflow.data_contracts import limits
+from qxflow.data_contracts.frames import column_of
 from qxflow.sources.files import Entry
 from qxflow.sources.grids.rows import Rows, rows_of_columns
 
@@ -51,11 +52,7 @@ def open_data_frame(table: pd.DataFrame, name: str, most_rows: int) -> ColumnPag
     limits.require_within(len(table), most_rows, name, "rows")
 
     def column(place: int) -> pa.Array:
-        cells = table.iloc[:, place]
-        try:
-            return _plain(pa.array(cells, from_pandas=True))
-        except (pa.ArrowException, TypeError, OverflowError):  # of mixed types
-            return _plain(pa.array(cells.astype(str).where(cells.notna(), None), from_pandas=True))
+        return _plain(column_of(table.iloc[:, place]))
 
     names = list(map(str, table.columns))
     return ColumnPage(name, names, rows_of_columns(column, len(names), 1 + np.arange(len(table))))

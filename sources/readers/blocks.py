@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from qxflow._errors import DataError, listing
-from qxflow.data_contracts.inputs.cells import AGE_SLOTS
+from qxflow.data_contracts.inputs.cells import AGE_SLOTS, PROVISIONAL
 from qxflow.data_contracts.inputs.control_totals import ControlTotals
 from qxflow.data_contracts.inputs.findings import info, warning
 from qxflow.data_contracts.study.sections import Source
@@ -65,7 +65,7 @@ class SheetReader:
         self.populations, self.population_codes = populations, population_codes
         self.taken, self.ageless = np.zeros(len(ages), dtype=bool), ages == labels.UNKNOWN
         values, order = self._values(ages), np.argsort(groups, kind="stable")
-        blocks: list[Block] = []
+        blocks, provisional = list[Block](), self._provisional()
         for rows in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
             sex = sexes[sex_codes[rows[0]]] if sexes else identity.sex
             measure = measures[measure_codes[rows[0]]] if measures else identity.measure
@@ -93,8 +93,20 @@ class SheetReader:
                     )
                 if self.hints.sex in (None, own_sex):
                     blocks += self._finish(self._dated(block), ages[repeated], sides[repeated], repeated)
+                    if own_measure == "deaths" and provisional[rows].any() and not self.lexis:
+                        marks = replace(
+                            block, measure=PROVISIONAL, values=provisional[repeated].astype(float)
+                        )
+                        blocks += self._finish(marks, ages[repeated], sides[repeated], repeated)
         self.findings += unread_numbers(keys)
         return blocks
+
+    def _provisional(self) -> Flags:
+        """Flag the rows that a column `provisional` marks as true, as in the table that a nowcast gives."""
+        if PROVISIONAL not in self.sheet.header.names:
+            return np.zeros(len(self.keys.body), dtype=bool)
+        texts, codes = self.keys.distinct(self.sheet.header.names.index(PROVISIONAL))
+        return np.array([text.lower() == "true" for text in texts], dtype=bool)[codes]
 
     def control_totals(self, blocks: Sequence[Block]) -> ControlTotals:
         """The sheet's lines by their use, and the sums of the counts in the `blocks` that were kept."""

@@ -212,7 +212,9 @@ def as_jump_off(dataset: Dataset, rates: Dataset) -> Dataset:
     return replace(dataset, inputs=dataset.inputs + inputs, jump_off=rates)
 
 
-def as_table(dataset: Dataset) -> pa.Table:
+def as_table(dataset: Dataset, marked: bool = False) -> pa.Table:
+    """Give all cells as a `data` table. It marks provisional ones if it has any, or is to be `marked`."""
+    marked |= any(cells.provisional.any() for cells in dataset.cells.values())
     for (population, sex), cells in dataset.cells.items():
         if len(cells.repeated):
             named = name_cells(*np.divmod(cells.repeated, AGE_SLOTS))
@@ -225,6 +227,7 @@ def as_table(dataset: Dataset) -> pa.Table:
             year=cells.years,
             age=cells.ages,
             age_width=np.ma.masked_equal(cells.widths, 0),
+            provisional=cells.provisional if marked else None,
             **{measure: cells.values[measure] for measure in MEASURES if measure in cells.values},
         )
         for (population, sex), cells in dataset.cells.items()

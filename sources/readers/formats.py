@@ -21,10 +21,15 @@ from qxflow.sources.readers.header import interpret, no_header, roles_of
 from qxflow.sources.readers.sheets import Sheet
 from qxflow.sources.readers.text_files import text_sheet
 from qxflow.sources.readers.workbooks import workbook_sheets
+from qxflow.sources.weekly.layouts import is_weekly
+
+WEEKLY_FILE = "holds weekly deaths"
 
 
 def open_sheets(entry: Entry, hints: Source) -> list[Sheet]:
     pages = open_pages(entry, hints.sheet, hints.encoding, limits.ROWS)
+    if is_weekly(pages[0]):
+        raise NotUsableError(entry.name, WEEKLY_FILE, "List it in nowcast.sources.", expected=True)
     match pages[0]:
         case TextPage() as page:
             return [text_sheet(page, hints)]

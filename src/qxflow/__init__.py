@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 from qxflow._errors import DataError, QxflowError, StudyError
 
 if _TYPE_CHECKING:
-    from qxflow._api import open_run, project, read, run
+    from qxflow._api import nowcast, open_run, project, read, run
     from qxflow._portfolio import exposure, value
     from qxflow._results import Result, Run
     from qxflow.models.catalogue import register_model
@@ -37,6 +37,7 @@ __all__ = [
     "exposure",
     "fit_curve",
     "graduate",
+    "nowcast",
     "open_run",
     "project",
     "read",
@@ -47,7 +48,7 @@ __all__ = [
 
 # Each name is imported on first use, so that `import qxflow` and `qxflow --help` stay quick.
 _HOMES = {
-    **dict.fromkeys(("open_run", "project", "read", "run"), "_api"),
+    **dict.fromkeys(("nowcast", "open_run", "project", "read", "run"), "_api"),
     **dict.fromkeys(("Result", "Run"), "_results"),
     **dict.fromkeys(("CurveFit", "fit_curve"), "models.curves.fit"),
     **dict.fromkeys(("Model", "Term"), "models.declaration"),

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from qxflow._results import Result, Run
 from qxflow.data_contracts.study import settings_of
@@ -15,6 +15,9 @@ from qxflow.store.runs import Store
 
 if TYPE_CHECKING:
     import pandas as pd
+
+Source: TypeAlias = "pd.DataFrame | str | Path | Mapping[str, Any]"
+Sources: TypeAlias = "Source | Sequence[Source]"
 
 
 def _as_study(study: Study | str | Path, lookback: int | None) -> Study:
@@ -92,13 +95,13 @@ def open_run(run: str = "latest", store: str | Path | None = None) -> Run:
     return Run(stored)
 
 
-def read(*sources: str | Path | Mapping[str, Any], **hints: Any) -> pd.DataFrame:
-    """Read files, folders or zips as one `data` table: all their years, ages and sexes, unchecked.
+def read(*sources: Source, **hints: Any) -> pd.DataFrame:
+    """Read files, folders, zips or DataFrames as one `data` table: every year, age and sex, unchecked.
 
     Doubts about the reading itself, such as sources that disagree, are Python warnings.
 
     Args:
-        sources: Each a path, or a mapping with `path` and hints, as in a study's `data.sources`.
+        sources: Each a path, a DataFrame, or a mapping with `path` and hints, as in a study's `data.sources`.
         hints: Hints for every source, such as `kind="deaths"` or `sheet="Table 4"`.
 
     Example:
@@ -106,13 +109,38 @@ def read(*sources: str | Path | Mapping[str, Any], **hints: Any) -> pd.DataFrame
         >>> cells.year.unique().tolist()
         [2000, 2001]
     """
-    from qxflow.sources.readers.dataset import as_table
-    from qxflow.stages.ingest import ingest
-
     listed = [
         {**hints, **(source if isinstance(source, Mapping) else {"path": source})} for source in sources
     ]
-    dataset = ingest(Study.model_validate({"name": "read", "data": {"sources": listed}}))
+    return _cells_of(Study.model_validate({"name": "read", "data": {"sources": listed}}))
+
+
+def nowcast(annual: Sources, weekly: Sources, years: int = 3) -> pd.DataFrame:
+    """Give the annual `data` table with the years that weekly deaths add, marked in a column `provisional`.
+
+    Doubts, such as a gap in the weeks, are Python warnings.
+
+    Args:
+        annual: Deaths and exposures at single ages: a DataFrame, a path, or a list of them.
+        weekly: Weekly deaths by age group, likewise: STMF's files, Eurostat's, or a table with the columns
+            `sex`, `year`, `week`, `age` and `deaths`.
+        years: At most so many are added.
+
+    Example:
+        >>> annual = qxflow.read("cells.csv", years=[1985, 2012])
+        >>> cells = qxflow.nowcast(annual, "weekly.csv")
+        >>> cells[cells.provisional].year.unique().tolist()
+        [2013, 2014]
+    """
+    sections = {"data": {"sources": annual}, "nowcast": {"sources": weekly, "years": years}}
+    return _cells_of(Study.model_validate({"name": "nowcast", **sections}))
+
+
+def _cells_of(study: Study) -> pd.DataFrame:
+    from qxflow.sources.readers.dataset import as_table
+    from qxflow.stages.ingest import ingest
+
+    dataset = ingest(study)
     for doubt in sentences((finding.remark() for finding in dataset.findings), warning=True):
-        warnings.warn(doubt, stacklevel=2)
-    return as_table(dataset).to_pandas()
+        warnings.warn(doubt, stacklevel=3)
+    return as_table(dataset, marked=bool(study.nowcast)).to_pandas()

@@ -2,8 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator
-from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -14,53 +13,25 @@ from qxflow.data_contracts.inputs.portfolio import Portfolio
 from qxflow.data_contracts.outputs.tables import from_rows
 from qxflow.data_contracts.populations import population_key
 from qxflow.data_contracts.study.sections import Sections
-from qxflow.models.projection.headline import headline_values
 from qxflow.models.remarks import Remark, note, sentences
-from qxflow.planning.make import make_plan
-from qxflow.planning.plan import Plan
-from qxflow.planning.study import Study, changed
+from qxflow.planning.study import Study
 from qxflow.stages.analyses.bridge_members import at_earlier_indexation, rated_differently, without_factors
 from qxflow.stages.analyses.bridge_steps import LONG_TERM_STEP, Side, steps_between
 from qxflow.stages.analyses.new_data import new_experience, revisions
-from qxflow.stages.fit import Projectable, projectable
-from qxflow.stages.ingest import ingest_snapshots
+from qxflow.stages.analyses.states import State, Values, state_of, stored_side
 from qxflow.stages.jobs import single_blas_thread
 from qxflow.stages.outcome import Outcome
-from qxflow.stages.pipeline import fit_all
-from qxflow.stages.portfolio.stage import total_of
-from qxflow.stages.simulate import project_best
 from qxflow.store.manifest import last_years, valuation_year
 from qxflow.store.record import Record, StoredRun
 
 log = logging.getLogger("qxflow")
-# By population key, sex, measure and age.
-Values = dict[tuple[str, str, str, int], float]
 _SAME, _ROUNDING = 1e-9, 1e-13
 _FACTORS, _INDEXATION = "rating factors", "indexation"
 
 
-@dataclass(frozen=True)
-class State:
-    """Empty where the study cannot be fitted."""
-
-    values: Values = field(default_factory=dict)
-    explosive: frozenset[str] = frozenset()
-    plan: Plan | None = None
-    members: Projectable = ()
-
-    def liabilities(self, portfolio: Portfolio, year: int) -> float | None:
-        with suppress(QxflowError):
-            return total_of(self.plan, portfolio, self.members, year) if self.plan else None
-        return None
-
-
-def _stored_side(run: StoredRun) -> Side:
-    return Side(run, ingest_snapshots(Study.model_validate(run.manifest["study"]), run))
-
-
 def diff_runs(before: StoredRun, after: StoredRun) -> Record:
     with single_blas_thread():
-        outcome = compare(before, _stored_side(after))
+        outcome = compare(before, stored_side(after))
     notes = [*sentences(outcome.remarks, warning=True), *sentences(outcome.remarks, warning=False)]
     return Record(
         after.manifest | {"kind": "diff", "compared_with": before.id, "notes": notes}, outcome.tables
@@ -70,7 +41,7 @@ def diff_runs(before: StoredRun, after: StoredRun) -> Record:
 def compare(earlier: StoredRun, after: Side) -> Outcome:
     """Set a run beside an earlier one, also if that was made from files which are refused today."""
     try:
-        before = _stored_side(earlier)
+        before = stored_side(earlier)
     except (DataError, StudyError) as error:
         return _unsplit(earlier, after, str(error))
     return between(before, after)
@@ -115,7 +86,7 @@ def between(before: Side, after: Side) -> Outcome:
     names = {population_key(name, after.study.data.aliases): name for name in after.study.data.populations}
     ends = _stored_values(after.record, year)
     ages = sorted({age for *_, age in ends})
-    states = list(_walk(before, after, partial(_state, year=year, ages=ages))) if ends else []
+    states = list(_walk(before, after, partial(state_of, year=year, ages=ages))) if ends else []
     steps = [(label, state.values) for label, state in states]
     stored, bridge, changes = _stored_values(before.record, year), [], []
     text = "the dynamics are explosive after the bridge's step {!r}, which inflates that step and the next."
@@ -252,26 +223,6 @@ def _stored_values(record: Record, year: int) -> Values:
                     "best_estimate"
                 ]
     return values
-
-
-def _state(study: Study, dataset: Dataset, year: int, ages: list[int]) -> State:
-    reachable = [age for age in ages if age >= (study.data.ages or (0, 0))[0]]
-    lean = {"outputs.ages": reachable or None, "outputs.rate_ages": [], "outputs.cohort_years": []}
-    lean["outputs.valuation_year"] = None
-    plan = make_plan(changed(study, lean | {"outputs.capital_refits": 0, "projection.paths": 0}), dataset)
-    if not plan.has_life_tables or (plan.window.missing().any() and not plan.family.is_sampled):
-        return State()
-    values: Values = {}
-    explosive, members = set(), projectable(*fit_all(plan))
-    for fit, dynamics in members:
-        if any(component.largest_root() >= 1 for component in dynamics.components):
-            explosive.add(fit.population)
-        best = project_best(plan, fit, dynamics, max(year, plan.projected_years[0]))
-        if year >= best.rates.years[0]:
-            who = (population_key(fit.population, study.data.aliases), fit.sex)
-            found = headline_values(best.rates, year, reachable, study.outputs.interest)
-            values |= {(*who, *key): value for key, value in found.items()}
-    return State(values, frozenset(explosive), plan, members)
 
 
 def _walk(before: Side, after: Side, value: Callable[[Study, Dataset], State]) -> Iterator[tuple[str, State]]:

@@ -4,11 +4,15 @@ from dataclasses import dataclass, replace
 
 from qxflow._errors import StudyError
 from qxflow.data_contracts.inputs.cells import Dataset
+from qxflow.data_contracts.study.rules import value_at
 from qxflow.data_contracts.study.sections import JUMP_OFFS, BacktestSection
 from qxflow.planning.make import make_plan
 from qxflow.planning.other_model import settings_for_model
 from qxflow.planning.plan import Plan
 from qxflow.planning.study import Study, changed
+
+# What may name a year that only a nowcast has.
+_OF_THE_END = ("projection.excess", "outputs.valuation_year", "outputs.cohort_years")
 
 
 @dataclass(frozen=True)
@@ -24,10 +28,20 @@ class Fold:
         return f"{self.plan.model.name}{lookback}, origin {self.origin}"
 
 
-def whole_window(study: Study) -> Study:
-    """A lookback applies within each fold, so the data to draw folds from are not cut by it."""
+def whole_window(study: Study, dataset: Dataset) -> Study:
+    """Give the study of all observed years, to draw folds from. A lookback applies within each fold."""
     lookbacks = study.backtest.lookbacks or (study.data.lookback and [study.data.lookback]) or None
-    return changed(study, {"data.lookback": None, "review.challenger": None, "backtest.lookbacks": lookbacks})
+    changes: dict[str, object] = {
+        "data.lookback": None,
+        "review.challenger": None,
+        "backtest.lookbacks": lookbacks,
+    }
+    if study.nowcast:
+        ends = [int(cells.years.max()) for cells in dataset.cells.values()]
+        last = max(ends) if study.data.newest else min(ends)
+        for key in ("data.years", "model.target_years"):
+            changes |= {key: (years[0], min(years[1], last))} if (years := value_at(study, key)) else {}
+    return changed(study, changes | {"nowcast": None, **dict.fromkeys(_OF_THE_END if study.nowcast else ())})
 
 
 def windows(settings: BacktestSection, first: int, last: int) -> list[tuple[int, int]]:

@@ -22,13 +22,13 @@ def _pairs(study: ScopedStudy, later: Dataset) -> Iterator[tuple[str, str, str, 
 
 
 def revisions(study: ScopedStudy, earlier: Dataset, later: Dataset) -> pa.Table:
-    """Cells of the earlier window whose values differ in the later data."""
+    """Observed cells of the earlier window whose values differ in the later data."""
     parts, last = [], max(study.data.years[1], study.target_years[1])
     for population, name, sex, new in _pairs(study, later):
         old = earlier.cells[population, sex]
         places, found = find(new.keys, old.keys)
         found &= (old.ages >= study.data.ages[0]) & (old.ages <= study.data.ages[1])
-        found &= (old.years >= study.data.years[0]) & (old.years <= last)
+        found &= (old.years >= study.data.years[0]) & (old.years <= last) & ~old.provisional
         for measure in ("deaths", "exposure", "mx", "qx"):
             if measure in old.values and measure in new.values:
                 before, after = old.values[measure], new.values[measure][places]
@@ -72,5 +72,6 @@ def new_experience(
                         "expected": total,
                         "ratio": actual / total,
                     }
+                    | ({"provisional": bool(cells.provisional[places].any())} if later.weekly else {})
                 )
     return from_rows("experience", rows)

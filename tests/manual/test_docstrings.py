@@ -8,6 +8,7 @@ import pytest
 
 import qxflow
 from tests.helpers import lee_carter_world, saved, study_file
+from tests.weekly import weekly_deaths
 
 CALLS = {name: getattr(qxflow, name) for name in qxflow.__all__ if inspect.isfunction(getattr(qxflow, name))}
 CALLS |= {name: getattr(qxflow, name) for name in ("Study", "Model", "Term")}
@@ -31,6 +32,8 @@ def test_arguments_and_example(name, cli, tmp_path):
         if argument != "self"
     )
     study_file(tmp_path, saved(lee_carter_world(), tmp_path, "cells.csv"))
+    if "weekly.csv" in text:
+        saved(weekly_deaths(lee_carter_world(), 2010), tmp_path, "weekly.csv")
     example = doctest.DocTestParser().get_doctest(text, {"qxflow": qxflow, "pd": pd}, name, None, 0)
     said = []
     failed, tried = doctest.DocTestRunner(verbose=False).run(example, out=said.append)

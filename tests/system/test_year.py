@@ -61,7 +61,13 @@ def test_from_a_scheduled_run_to_a_rerun_from_the_pack(postgres, new_place, comm
                 command_of("deploy"), env=os.environ | environment, check=True, capture_output=True
             )
             deployed = {found["name"]: found for found in post(f"{api}/deployments/filter")}
-            assert deployed.keys() == {"annual-update", "lookback-sweep", "backtest", "publish"}
+            assert deployed.keys() == {
+                "annual-update",
+                "lookback-sweep",
+                "backtest",
+                "weekly-monitor",
+                "publish",
+            }
             update, (hourly,) = deployed["annual-update"], deployed["publish"]["schedules"]
             assert update["schedules"][0]["schedule"]["cron"] == "0 6 15 1 *"
             assert "lookback" in update["parameter_openapi_schema"]["properties"]

@@ -142,3 +142,26 @@ def test_only_the_new_kinds_of_line_shut_out_a_release(store, command, tmp_path)
     assert formats() == {1} and in_force(command) == [run]
     command("reject", run, "--reason", "A test")
     assert formats() == {1, 2}
+
+
+def test_a_new_key_does_not_make_the_maker_another_person(store, command, tmp_path):
+    command("policy", "--signers", "signers")
+    run = add_run(store, key="ann")
+    (tmp_path / "signers").write_text(new_key(tmp_path, "renewed", "ann@example.org"))
+    command("policy", "--signers", "signers", "--key", "ann")
+    assert "maker" in command("approve", run, "--key", "renewed", expect=2).err
+
+
+def test_a_slow_clock_puts_no_two_runs_in_force(store, command, monkeypatch):
+    runs = [add_run(store) for _ in range(3)]
+    for run, time in zip(runs, ["01-10T12:00", "04-01T00:05", "03-31T23:55"], strict=True):
+        monkeypatch.setattr("qxflow.store.ledger.now", lambda time=time: f"2030-{time}:00.000+00:00")
+        command("approve", run)
+    for day, run in (("2030-03-31", runs[0]), ("2030-04-01", runs[2])):
+        assert [period["run_id"] for period in command("history", "--on", day, "--json").json] == [run]
+
+
+def test_each_approver_hears_of_an_earlier_rejection(store, command):
+    command("policy", "--signers", "signers", "--approvals", 2)
+    command("reject", run := add_run(store), "--key", "ann", "--reason", "Too low")
+    assert all("Too low" in command("approve", run, "--key", key).out for key in ("bob", "cat"))

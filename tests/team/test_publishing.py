@@ -7,6 +7,7 @@ import zipfile
 
 import pytest
 
+import qxflow
 from qxflow.reports.exports.publication import folder_of, open_target, publish_study
 from qxflow.store.approvals import approve, reject
 from qxflow.store.runs import Store
@@ -67,6 +68,19 @@ def test_nothing_is_published_from_a_damaged_or_unsigned_record(cli, tmp_path):
     assert "part of the store" in cli("publish", "--to", store.address, expect=2).err
 
 
+def test_a_withdrawn_run_goes_also_if_the_one_before_is_unsigned(command, tmp_path):
+    store, to = Store(tmp_path / "qxflow-store"), str(tmp_path / "published")
+    unsigned, signed, _ = approved_run(store), add_run(store), team(tmp_path, "ann")
+    publishing = store, open_target(to, store), "basis", tmp_path / "signers"
+    command("approve", signed, "--key", "ann"), publish_study(*publishing)
+    command("reject", signed, "--key", "ann", "--reason", "A test")
+    with pytest.raises(qxflow.StudyError, match="now names no run"):
+        publish_study(*publishing)
+    assert consumed(to, store) is None
+    command("approve", unsigned, "--key", "ann"), publish_study(*publishing)
+    assert consumed(to, store) == unsigned
+
+
 def publish(store, to):
     publish_study(Store(store), open_target(to, Store(store)), "basis", None)
 
@@ -116,8 +130,11 @@ def test_a_pack_is_a_store_with_one_run(command, tmp_path):
         "hash"
     ]
     command("pack", "approved", "--output", "audit.zip")
-    shutil.rmtree(store.address)
     zipfile.ZipFile(tmp_path / "audit.zip").extractall(pack := tmp_path / "pack")
+    assert "is a pack" in command("copy", "--store", pack, "--to", store.address, expect=2).err
+    command("copy", "--to", filled := shutil.copytree(pack, tmp_path / "filled"))
+    assert command("verify", "--store", filled, "--json").json["runs"] == 2
+    shutil.rmtree(store.address)
     assert [path.name for path in pack.glob("runs/*")] == [run] and len(list(pack.glob("approvals/*"))) == 2
     assert "numpy==" in (pack / "requirements.txt").read_text()
     assert "(synthetic data)" in (pack / "README.txt").read_text()

@@ -82,13 +82,18 @@ def test_a_rerun_needs_no_database_and_no_secret_is_kept(database, cli, tmp_path
         ("select * from members", lambda url: url.replace("postgresql+psycopg", "other"), "not installed"),
         ("select * from membres", str, "membres"),
         ("select name::int from members", str, "invalid input syntax"),
+        ("select lines::int from members", str, "invalid input syntax"),
+        ("select quoted::int from members", str, "invalid input syntax"),
+        ("select '{}'::jsonb from members", str, "no header row"),
+        ("select * from members", lambda url: url.replace("hush", "hush@hush?"), "%40"),
         ("select * from members where age > 200", str, "no rows"),
         ("select age, age from members", str, "two columns"),
         ("delete from members returning *", str, "failed"),
     ],
 )
 def test_a_fault_is_named_without_the_password_or_a_cell(sql, url, words, database, monkeypatch):
-    database("members", pd.DataFrame({"name": ["Planted Name"], "age": [65]}))
+    names = {"name": "Planted Name", "lines": "Planted\nName", "quoted": '"Planted" Name'}
+    database("members", pd.DataFrame([names | {"age": 65}]))
     monkeypatch.setenv("POLICY_DB", url(os.environ["POLICY_DB"]) if url else "")
     with pytest.raises(qxflow.QxflowError, match=words) as raised:
         project([query(sql)])

@@ -1,0 +1,1 @@
+"""Years that the annual data lack, from weekly deaths."""
