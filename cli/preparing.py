@@ -92,7 +92,10 @@ def validate(
             for row in coverage
         ]
         caption = "The data" + (" (synthetic)" if dataset.synthetic else "")
-        output.print_table(Table(caption, ["Population", "Sex", "Years", "Ages", "Values"], rows, labels=5))
+        if rows:
+            output.print_table(
+                Table(caption, ["Population", "Sex", "Years", "Ages", "Values"], rows, labels=5)
+            )
         output.print_table(control_table(totals))
     plan = make_plan(given, dataset)
     findings = [*inspect(plan, dataset, quality={}), *plan.findings]
@@ -125,7 +128,8 @@ def validate(
         for error in sentences((finding.remark() for finding in errors), warning=True):
             output.say(f"Error: {error}", error=True)
         raise Exit(2 if errors else 0)
-    output.say("The study uses ages {}-{} and years {}-{}.".format(*data.ages, *data.years), "bold")
+    if data.sources:
+        output.say("The study uses ages {}-{} and years {}-{}.".format(*data.ages, *data.years), "bold")
     for note in notes:
         output.bullet(note)
     output.say()

@@ -102,7 +102,7 @@ def export(
         Option(
             "--format",
             metavar="NAME",
-            help="xlsx, csv, xtbml or data-docs; repeatable. Default: the first three.",
+            help="xlsx, csv, xtbml, paper or data-docs; repeatable. Default: the first three.",
         ),
     ] = None,
     paths: Annotated[
@@ -132,16 +132,20 @@ def export(
         for text in formats or ()
         for name in text.lower().split(",")
     ]
-    known = (*FORMATS, data_docs.FORMAT)
+    known = (*FORMATS, "paper", data_docs.FORMAT)
     for name in set(chosen) - set(known):
         raise StudyError(
             f"--format: there is no format {name!r}. {suggest(name, known)} For Parquet, use --paths."
         )
     of_tables = [name for name in chosen if name in FORMATS] if chosen or paths else FORMATS
-    stored = projection_run(place, run) if of_tables or paths else place.open(run)
+    stored = projection_run(place, run) if of_tables or paths or "paper" in chosen else place.open(run)
     folder = outside(folder or Path("qxflow-export", stored.id), place)
     pages = data_docs.export_data_docs(stored, folder) if data_docs.FORMAT in chosen else []
     files = list(pages)
+    if "paper" in chosen:
+        from qxflow.reports.exports.paper import paper
+
+        files.append(_write(folder / "paper.docx", paper(place, stored), place))
     if paths:
         from qxflow.stages.analyses.rate_paths import rate_paths
 
@@ -152,7 +156,7 @@ def export(
     if as_json:
         output.print_json({"run_id": stored.id, "path": str(folder), "files": list(map(str, files))})
     else:
-        output.say(f"Wrote {len(files)} files to {folder}")
+        output.say(f"Wrote {len(files)} file{'s' * (len(files) != 1)} to {folder}")
         if pages:
             output.say(f"Data Docs: {pages[0]}. Their pages load styles and scripts from the internet.")
 
@@ -164,7 +168,7 @@ def projection_run(store: Store, reference: str) -> StoredRun:
             f"Run {run.id} is a {run.manifest['kind']}, and has no rates of its own. Choose a projection "
             "from: qxflow runs"
         )
-    if not run.manifest["tables"]["rates"]["rows"]:
+    if not run.manifest["tables"]["rates"]["rows"] and "basis" not in run.names:
         raise StudyError(
             f"Run {run.id} projected nothing, because no fit converged. See: qxflow show {run.id}"
         )

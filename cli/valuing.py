@@ -14,7 +14,7 @@ from qxflow.data_contracts.places import is_url
 BySex = list[str] | None
 _SET_KEYS = (
     "points", "table", "scale", "interest", "spouse_table", "widow_table", "long_term", "loads",
-    "interest_deferment", "ages",
+    "interest_deferment", "ages", "date", "lapse", "spouses", "inflation",
 )  # fmt: skip
 
 
@@ -52,6 +52,10 @@ def value(
     ] = None,
     store: StorePath = None,
     as_json: AsJson = False,
+    date: Annotated[
+        str | None,
+        Option("--date", metavar="DATE", help="Value on this day, such as 2026-03-31, not on 1 January."),
+    ] = None,
 ) -> None:
     """Value members on a base table and a scale, or on a run's basis. Nothing is stored.
 
@@ -65,7 +69,7 @@ def value(
     from qxflow.reports.exports.formats import as_text_cells
     from qxflow.reports.portfolio.liabilities import band_table, totals_of
     from qxflow.stages.analyses import standalone
-    from qxflow.stages.portfolio.liabilities import liability_tables
+    from qxflow.stages.portfolio.liabilities import liabilities_of
     from qxflow.store.address import chosen_store
     from qxflow.store.files import writing
     from qxflow.store.manifest import synthetic_label
@@ -85,7 +89,9 @@ def value(
         "scale": _by_sex(scale),
         "interest": _rate(interest),
     }
-    keys = _with_settings(keys, settings or []) | {"within_year": within_year}
+    keys = (
+        _with_settings(keys, settings or []) | {"within_year": within_year} | ({"date": date} if date else {})
+    )
     # A valuation on tables needs no store, and only keeps its output out of one.
     place, label = Store(store) if run or not is_url(chosen_store(store)) else None, ""
     if run and place:
@@ -100,17 +106,20 @@ def value(
     if "synthetic" in points.name.lower() or valuation.frame.synthetic_columns():
         label = " (synthetic data)"
     book = valuation.book
-    tables = liability_tables(book, "")
+    valued = liabilities_of(book, "")
+    tables, day = valued.tables, valuation.day
     if target:
         with writing(target := outside(target, place)):
-            as_text_cells(valuation.points()).assign(value=book.value().values).to_csv(target, index=False)
+            as_text_cells(valuation.points()).assign(value=valued.values).to_csv(target, index=False)
     bands = tables["liabilities"].to_pandas()
     warnings, notes = (sentences(valuation.remarks, warning=kind) for kind in (True, False))
     output.clear_progress()
     if as_json:
-        rows = {name: own.drop_columns("population").to_pylist() for name, own in tables.items()}
+        rows = {
+            name: found.drop_columns(["population", "segment"]).to_pylist() for name, found in tables.items()
+        }
         about = {
-            "year": book.lives.year,
+            "year": int(book.tables.when),
             "synthetic": bool(label),
             "warnings": warnings,
             "notes": notes,
@@ -120,7 +129,7 @@ def value(
         return
     spots = book.terms.spots
     rate = f"{spots[0]:z.2%}" if len(spots) == 1 else "the yield curve"
-    output.print_table(band_table(bands, f"Liabilities on 1 January {book.lives.year}, at {rate}{label}"))
+    output.print_table(band_table(bands, f"Liabilities on {day}, at {rate}{label}"))
     output.print_table(control_table(valuation.control_totals))
     for note in notes:
         output.bullet(note)

@@ -23,6 +23,7 @@ from qxflow.models.projection.split import Split
 from qxflow.models.remarks import Remark, note
 from qxflow.planning.assumptions import assumptions_of
 from qxflow.planning.checks import check_plan
+from qxflow.planning.on_tables import plan_on_tables
 from qxflow.planning.other_model import settings_for_model
 from qxflow.planning.plan import Component, Plan
 from qxflow.planning.resolve import resolve
@@ -48,6 +49,8 @@ def blamed(opening: str) -> Iterator[None]:
 
 def make_plan(study: Study, dataset: Dataset, with_challenger: bool = True) -> Plan:
     """Settle every choice of a run, and refuse a study that cannot run on these data."""
+    if not study.data.sources:
+        return plan_on_tables(study, dataset, _file_hashes(dataset))
     findings, remarks = list(dataset.findings), list[Remark]()
     scope = resolve(study, dataset, findings)
     family, window = scope.family, cut_window(dataset, scope.study, scope.basis, scope.last_years)
@@ -73,14 +76,18 @@ def make_plan(study: Study, dataset: Dataset, with_challenger: bool = True) -> P
         challenger=challenger,
         portfolio=dataset.portfolio,
         national_cells={key: cells for key, cells in national.items() if key[0] in plan.targets},
-        file_hashes={
-            file.role or f"projection.jump_off {file.name}": file.original_sha256 or file.sha256
-            for file in dataset.inputs
-            # Weekly deaths count through the cells that they add.
-            if file.source is None and not str(file.role).startswith("nowcast")
-        },
+        file_hashes=_file_hashes(dataset),
         nowcast_years=tuple(row for row in dataset.nowcast_years if _is_used(row, window)),
     )
+
+
+def _file_hashes(dataset: Dataset) -> dict[str, str]:
+    return {
+        file.role or f"projection.jump_off {file.name}": file.original_sha256 or file.sha256
+        for file in dataset.inputs
+        # Weekly deaths count through the cells that they add.
+        if file.source is None and not str(file.role).startswith("nowcast")
+    }
 
 
 def _challenger(study: Study, plan: ModelPlan, dataset: Dataset, remarks: list[Remark]) -> Plan | None:
@@ -199,7 +206,8 @@ def _output_defaults(study: ScopedStudy, window: Window, closing: Kannisto | Non
     charted = [age for age in CHART_AGES if age in available]
     if len(charted) < 2:
         charted += [ages[0], ages[len(ages) // 2], ages[-1]]
-    valuation_year = outputs.valuation_year or years[0]
+    dated = int(study.valuation.when(0)) if study.valuation else 0
+    valuation_year = outputs.valuation_year or (dated if dated in years else years[0])
     cohort_years = [valuation_year] if outputs.cohort_years is None else sorted(outputs.cohort_years)
     for key, named in (("valuation_year", [valuation_year]), ("cohort_years", cohort_years)):
         if outside := [year for year in named if year not in years]:

@@ -10,7 +10,7 @@ from qxflow.families.base import Family
 from qxflow.families.registry import family_in_record
 from qxflow.reports.control_totals import control_table, control_totals_of
 from qxflow.reports.document import Block, Section, Table, Text, model_title
-from qxflow.store.manifest import Manifest, last_years
+from qxflow.store.manifest import Manifest, has_national_data, last_years
 from qxflow.store.record import Record
 
 
@@ -33,6 +33,9 @@ def family_of_run(manifest: Manifest) -> Family:
 
 def subtitle(manifest: Manifest) -> str:
     data, model = manifest["study"]["data"], manifest["study"]["model"]
+    run = [f"run {manifest['run_id']}"] if "run_id" in manifest else []
+    if not has_national_data(manifest):
+        return " · ".join(["On given tables, without national data", *run])
     ends = last_years(manifest).values()
     parts = [
         f"{family_of_run(manifest).title_prefix}{model_title(model['name'])} model",
@@ -44,7 +47,7 @@ def subtitle(manifest: Manifest) -> str:
         parts[-1] += (
             f" for {listing(list(provisional), 3)}" if len(provisional) < len(data["populations"]) else ""
         )
-    return " · ".join([*parts, *([f"run {manifest['run_id']}"] if "run_id" in manifest else [])])
+    return " · ".join([*parts, *run])
 
 
 def data_quality(record: Record) -> Section:
@@ -52,7 +55,7 @@ def data_quality(record: Record) -> Section:
     tests = checks[checks.severity != "info"]
     failed = tests[~tests.passed]
     blocks: list[Block] = [
-        Text(f"{tests.check.nunique()} checks ran on the window. {failed.check.nunique()} raised a warning.")
+        Text(f"{tests.check.nunique()} checks ran on the data. {failed.check.nunique()} raised a warning.")
     ]
     if totals := control_totals_of(record.manifest):
         blocks.append(control_table(totals))

@@ -156,3 +156,9 @@ def money(amount: float, like: float | None = None, sign: str = "", named: bool 
     size, name = money_unit(like)
     text = number(amount / size, f"{sign},.{1 if abs(like) >= 100 * size else 2}f")
     return f"{text} {name}".strip() if named else text
+
+
+def in_full(amount: float, like: float, sign: str = "") -> str:
+    """Give money without a unit: whole, unless `like` is small."""
+    sign = sign if amount else ""
+    return number(amount, f"{sign},.0f" if abs(like) >= 10_000 else f"{sign},.4f")

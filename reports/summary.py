@@ -17,7 +17,7 @@ from qxflow.reports.portfolio.liabilities import summary_table
 from qxflow.reports.projection.average import weight_tables
 from qxflow.reports.projection.challenger import challenger_tables
 from qxflow.reports.verdict import opening
-from qxflow.store.manifest import synthetic_label
+from qxflow.store.manifest import has_national_data, synthetic_label
 from qxflow.store.record import Record, StoredRun
 
 
@@ -37,7 +37,7 @@ def summary_tables(record: Record) -> list[Table]:
         *summary_table(record),
         *basis_table(record),
         *experience_table(record),
-        headline_table(record, headline(record)),
+        *([headline_table(record, headline(record))] if has_national_data(record.manifest) else []),
         *weight_tables(record),
         *challenger_tables(record),
     ]

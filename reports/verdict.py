@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from qxflow.data_contracts.outputs.verdict import FAILS, REMEDIES
 from qxflow.models.remarks import Remark, alike, sentences
 from qxflow.reports.document import VERDICTS, Block, Section, Table, Text, Warnings, number
-from qxflow.store.manifest import Manifest, fails_verdict
+from qxflow.store.manifest import Manifest, fails_verdict, has_national_data
 from qxflow.store.record import Record
 
 Sentence = tuple[str, list[str]]
@@ -48,7 +48,8 @@ def verdict_card(record: Record) -> Section:
         return Section(
             "No verdict", [Text("The software of this run gave none. Run it again for one.")], "wide"
         )
-    title, checks = f"This projection {VERDICTS[manifest['verdict']]}", record.frame("verdict")
+    subject = "projection" if has_national_data(manifest) else "basis"
+    title, checks = f"This {subject} {VERDICTS[manifest['verdict']]}", record.frame("verdict")
     if fails_verdict(manifest):
         lost = checks[checks.check == "projected"]
         blocks: list[Block] = [Text("Do not use its figures.", style="problem")]
@@ -58,6 +59,8 @@ def verdict_card(record: Record) -> Section:
     text = (
         "Over its first 100 years, the best estimate stays within what national populations have done since "
         "1950."
+        if has_national_data(manifest)
+        else "No population is projected, so only the tables' life expectancies are judged."
     )
     text += (
         f" {warned} of {len(checks)} checks gave a warning."

@@ -9,10 +9,12 @@ from qxflow.models.arrays import stream
 from qxflow.sources.synthetic import FIRST_YEAR, LATEST_YEAR, death_rates
 
 POPULATION = "SYN_NORTH"
-MEMBERS, RECORDS = "synthetic-members.csv", "synthetic-records.csv"
+MEMBERS, RECORDS, DEATHS = "synthetic-members.csv", "synthetic-records.csv", "synthetic-deaths.csv"
 # The fund's mortality over the nation's, by the size of the pension.
 LEVELS = {"small": 0.95, "large": 0.75}
 _LIVES, _FIRST_RECORDED, _JOINING, _RETIRING = 30_000, 2010, 45, 65
+# Pensions rise each year. The records hold them as they stand in one year.
+_INCREASE, _AMOUNTS_YEAR = 0.02, 2024
 
 
 def _dates(years: np.ndarray) -> pd.Series:
@@ -55,13 +57,25 @@ def _lives(seed: int) -> pd.DataFrame:
     )
 
 
+def _members(lives: pd.DataFrame, day: pd.Timestamp) -> pd.DataFrame:
+    """Give the rows of those who had joined by that day, as the members' file of that day has them."""
+    joined = lives[lives.joined <= day]
+    amounts = joined.amount * (1 + _INCREASE) ** (day.year - _AMOUNTS_YEAR)
+    joined = joined.assign(amount=amounts.round(2))
+    status = np.where(joined.entry_date <= day, "pensioner", "deferred")
+    return joined.loc[:, :"spouse_birth_date"].assign(
+        start_age=_RETIRING, frequency=12, indexation=_INCREASE, status=status
+    )
+
+
 def write_synthetic_fund(folder: Path, last_year: int, seed: int = 1) -> None:
-    """The members at the end of the year, and the records of all pensioners until then."""
+    """The members at the end of the year, those who died in it, and the records of all pensioners."""
     folder.mkdir(parents=True, exist_ok=True)
     lives, end = _lives(seed), pd.Timestamp(last_year, 12, 31)
     alive = lives.exit_date > end
-    members = lives[alive & (lives.joined <= end)].loc[:, :"spouse_birth_date"]
-    members.assign(start_age=_RETIRING, frequency=12).to_csv(folder / MEMBERS, index=False)
+    _members(lives[alive], end).to_csv(folder / MEMBERS, index=False)
+    start = pd.Timestamp(last_year - 1, 12, 31)
+    _members(lives[~alive & (lives.exit_date > start)], start).to_csv(folder / DEATHS, index=False)
     records = lives.assign(exit_date=lives.exit_date.mask(alive), status=np.where(alive, "alive", "dead"))
     records = records[(lives.entry_date <= end) & (lives.entry_date <= lives.exit_date)]
     columns = ["id", "sex", "birth_date", "entry_date", "exit_date", "status", "amount", "band"]

@@ -1,13 +1,15 @@
-"""The one-year value-at-risk of annuities: simulate a year, refit, revalue."""
+"""The one-year value-at-risk of annuities and of a book: simulate a year, refit, revalue."""
 
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
+from typing import Any, Self
 
 import numpy as np
 
 from qxflow.data_contracts.outputs.tables import from_rows
+from qxflow.data_contracts.study.portfolio import VALUE_AT_RISK
 from qxflow.models.arrays import Floats, Ints, stream
 from qxflow.models.dynamics.series import series_name
 from qxflow.models.dynamics.system import Dynamics, estimate_dynamics
@@ -17,29 +19,36 @@ from qxflow.models.projection import life_table
 from qxflow.models.projection.best_estimate import best_estimate
 from qxflow.models.projection.headline import headline_values
 from qxflow.models.projection.next_year import next_sizes, refits
+from qxflow.models.projection.rates import Rates
 from qxflow.models.projection.residual_level import hat_functions
 from qxflow.models.projection.tail import upper_tail
 from qxflow.models.remarks import Remark, note
 from qxflow.models.surface import Surface
 from qxflow.planning.plan import Plan
 from qxflow.stages.outcome import Outcome
+from qxflow.stages.portfolio.book import BySegment
+from qxflow.stages.portfolio.risk import Exposure, shares_of_the_tail
+from qxflow.stages.portfolio.stage import followed_fits, make_basis
+from qxflow.stages.portfolio.stresses import stress_rows
 from qxflow.stages.simulate import project_best
 
 log = logging.getLogger("qxflow")
 CONFIDENCE = 0.995
 # Its effect on an annuity is far below the Monte Carlo error of that point.
 _DYNAMICS_TOLERANCE = 1e-4
+_SAMPLES_AT_ONCE = 100
 
 
 @dataclass(frozen=True)
 class Revaluation:
-    """Per sex, the 99.5% point of the revalued annuities at the output ages."""
+    """The 99.5% point of each sex's revalued annuities at the output ages, and of any book's change."""
 
     population: str
     stressed: dict[str, Floats]
     used: int
     failed: int
     refitted: int
+    of_book: list[dict[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -67,6 +76,52 @@ class _NextYear:
                 yield (self.deaths - self.deaths.mean(axis=0)) @ index.loading
 
 
+class _BookAtRisk:
+    """Revalues the portfolio on each sample's refitted rates, a batch at a time."""
+
+    def __init__(self, exposure: Exposure, best: dict[str, Rates], totals: BySegment) -> None:
+        self.exposure, self.best, self.totals = exposure, best, totals
+        self.waiting, self.changes = dict[int, dict[str, Rates]](), dict[int, BySegment]()
+
+    @classmethod
+    def of(cls, plan: Plan, fits: Sequence[Fit], dynamics: Dynamics) -> Self | None:
+        """Give None unless the study has members that follow this population."""
+        portfolio, when = plan.portfolio, plan.study.valuation_time
+        if not (
+            portfolio and (followed := followed_fits(plan, portfolio, [(fit, dynamics) for fit in fits]))
+        ):
+            return None
+        made = make_basis(plan, portfolio, followed, int(when), [])
+        if not (book := made.book(portfolio, when)):
+            return None
+        exposure, values = Exposure(book, made.national_rates), np.zeros(len(book.points))
+        for segment, chosen in book.parts():
+            values[chosen] = book.value(chosen, exposure.by_segment[segment]).values
+        last_year = max(exposure.last_year, plan.projected_years[0])
+        best = {fit.sex: plan.family.project(plan, fit, dynamics, last_year).rates for fit in fits}
+        return cls(exposure, best, book.summed(values))
+
+    def add(self, sample: int, rates: dict[str, Rates]) -> None:
+        self.waiting[sample] = rates
+        if len(self.waiting) >= _SAMPLES_AT_ONCE:
+            self._revalue()
+
+    def _revalue(self) -> None:
+        values = self.exposure.on_rates(self.best, list(self.waiting.values())) if self.waiting else {}
+        for place, sample in enumerate(self.waiting):
+            self.changes[sample] = {name: values[name][place] - total for name, total in self.totals.items()}
+        self.waiting.clear()
+
+    def changes_in(self, samples: Ints) -> Floats:
+        """Give the whole book's change in each sample, and NaN for one that was not refitted."""
+        self._revalue()
+        return np.array([self.changes.get(int(sample), {"": np.nan})[""] for sample in samples])
+
+    def rows(self, loss: float) -> list[dict[str, Any]]:
+        changes = {name: np.array([change[name] for change in self.changes.values()]) for name in self.totals}
+        return list(stress_rows(VALUE_AT_RISK, self.totals, shares_of_the_tail(changes, loss)))
+
+
 def value_at_risk(plan: Plan, fits: Sequence[Fit], dynamics: Dynamics) -> Revaluation:
     population, count = fits[0].population, plan.study.outputs.capital_refits
     # Orders that `auto` chose are kept: one more year would rarely change them.
@@ -75,25 +130,36 @@ def value_at_risk(plan: Plan, fits: Sequence[Fit], dynamics: Dynamics) -> Revalu
         plan.family.dynamics_options(plan, population), pinned=chosen, tolerance=_DYNAMICS_TOLERANCE
     )
     years, clip = [_next_year(plan, fit, dynamics) for fit in fits], plan.study.model.clip
+    book = _BookAtRisk.of(plan, fits, dynamics)
+    last_year = max(plan.lifetime_end(plan.projected_years[0]) + 1, book.exposure.last_year if book else 0)
 
     def revalued(samples: Ints) -> Floats:
         log.info("Value-at-risk of %s: %d refits", population, len(samples))
         values = np.full((len(samples), len(fits), len(plan.study.outputs.ages)), np.nan)
         by_sex = (refits(plan.model, drawn.fit, clip, drawn.deaths, drawn.group, samples) for drawn in years)
-        for row, again in zip(values, zip(*by_sex, strict=True), strict=True):
+        for sample, row, again in zip(samples, values, zip(*by_sex, strict=True), strict=True):
             usable = [fit for fit in again if fit]
             if len(usable) == len(fits) and not (refitted := estimate_dynamics(usable, options)).problem:
-                row[:] = [_annuities(plan, fit, refitted) for fit in usable]
-        return values.reshape(len(samples), -1)
+                rates = {fit.sex: _next_rates(plan, fit, refitted, last_year) for fit in usable}
+                row[:] = [_annuities(plan, of_sex) for of_sex in rates.values()]
+                if book:
+                    book.add(int(sample), rates)
+        return np.column_stack(
+            [values.reshape(len(samples), -1), *([book.changes_in(samples)] if book else [])]
+        )
 
     scores = [score for drawn in years for score in drawn.scores()]
     products = [first * second for first, second in combinations_with_replacement(scores, 2)]
     features = np.column_stack([*scores, *products, *(part for drawn in years for part in drawn.features())])
     values, refitted = upper_tail(revalued, features, CONFIDENCE)
     values = values[~np.isnan(values).any(axis=1)]
-    stressed = np.quantile(values, CONFIDENCE, axis=0).reshape(len(fits), -1) if len(values) else values
-    by_sex = {fit.sex: row for fit, row in zip(fits, stressed, strict=False)}
-    return Revaluation(population, by_sex, len(values), count - len(values), refitted)
+    if not len(values):
+        return Revaluation(population, {}, 0, count, refitted, [])
+    points = np.quantile(values, CONFIDENCE, axis=0)
+    of_annuities = points[: len(points) - bool(book)].reshape(len(fits), -1)
+    by_sex = {fit.sex: row for fit, row in zip(fits, of_annuities, strict=True)}
+    of_book = book.rows(float(points[-1])) if book else []
+    return Revaluation(population, by_sex, len(values), count - len(values), refitted, of_book)
 
 
 def _next_year(plan: Plan, fit: Fit, dynamics: Dynamics) -> _NextYear:
@@ -124,12 +190,14 @@ def _next_year(plan: Plan, fit: Fit, dynamics: Dynamics) -> _NextYear:
     return _NextYear(fit, deaths, group)
 
 
-def _annuities(plan: Plan, fit: Fit, dynamics: Dynamics) -> list[float]:
-    year = plan.projected_years[0]
-    assumptions = replace(plan.assumptions[fit.population, fit.sex], last_data_year=year)
-    best = best_estimate(plan.family.forecaster(fit, dynamics), assumptions, plan.lifetime_end(year) + 1)
+def _next_rates(plan: Plan, fit: Fit, dynamics: Dynamics, last_year: int) -> Rates:
+    assumptions = replace(plan.assumptions[fit.population, fit.sex], last_data_year=plan.projected_years[0])
+    return best_estimate(plan.family.forecaster(fit, dynamics), assumptions, last_year).rates
+
+
+def _annuities(plan: Plan, rates: Rates) -> list[float]:
     outputs = plan.study.outputs
-    values = headline_values(best.rates, year, outputs.ages, outputs.interest)
+    values = headline_values(rates, plan.projected_years[0], outputs.ages, outputs.interest)
     return [values["annuity", age] for age in outputs.ages]
 
 
@@ -158,4 +226,7 @@ def add_value_at_risk(outcome: Outcome, revaluations: Sequence[Revaluation]) -> 
         if revalued.refitted < revalued.used
     ]
     tables = outcome.tables | {"capital": from_rows("capital", rows)}
+    if of_book := [row for revalued in revaluations for row in revalued.of_book]:
+        stresses = tables["stresses"].to_pylist() if "stresses" in tables else []
+        tables["stresses"] = from_rows("stresses", [*stresses, *of_book])
     return replace(outcome, tables=tables, remarks=(*outcome.remarks, *remarks))

@@ -8,6 +8,7 @@ from qxflow.data_contracts import limits
 from qxflow.data_contracts.inputs.cells import Dataset
 from qxflow.data_contracts.inputs.findings import Finding
 from qxflow.data_contracts.study.file import locate
+from qxflow.data_contracts.study.rules import value_at
 from qxflow.data_contracts.study.sections import JUMP_OFFS, Source, WeeklySource
 from qxflow.planning.study import Study
 from qxflow.sources.files import InputFile, collect, from_query
@@ -34,7 +35,9 @@ def ingest_snapshots(study: Study, run: StoredRun) -> Dataset:
 def read_files(study: Study, load_secret: SecretLoader | None = None) -> Dataset:
     """Read all the files that a study names."""
     findings: list[Finding] = []
-    personal = [study.valuation and study.valuation.points, study.experience and study.experience.records]
+    personal = [
+        value_at(study, key) for key in ("valuation.points", "valuation.deaths", "experience.records")
+    ]
     others = [*(source.path for source in personal if source), *filter(None, [study.data.expectations])]
     apart = {locate(path, Path.cwd()) for path in others}  # they may lie in a folder of data
     annual, by_week = (
@@ -81,6 +84,8 @@ def read_snapshots(study: Study, run: StoredRun) -> Dataset:
 
 def _read(study: Study, annual: BySource, by_week: BySource, jump_off: Sequence[InputFile]) -> Dataset:
     data = study.data
+    if not data.sources:
+        return Dataset({}, (), ())
     dataset = read_sources(list(zip(data.sources, annual, strict=True)), data.populations, data.aliases)
     if study.nowcast:
         dataset = weekly.with_weekly(

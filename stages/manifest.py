@@ -105,6 +105,9 @@ def fingerprint(plan: Plan, *more: object) -> str | None:
         settings = {key: value for key, value in settings.items() if key not in portfolio}
         files = {key: digest for key, digest in files.items() if not key.startswith(portfolio)}
     else:
+        # An overlay that falls due must be said, though no number changes.
+        overlays = (plan.study.basis.overlays if plan.study.basis else None) or ()
+        inputs += [overlay.name for overlay in overlays if overlay.is_overdue]
         inputs += [
             values.tolist() for cells in plan.national_cells.values() for values in cells.values.values()
         ]
@@ -129,10 +132,11 @@ def describe(kind: str, study: Study, plan: Plan, inputs: Sequence[Input], outco
         "notes": sentences(outcome.remarks, warning=False),
         "first_projected_year": plan.projected_years[0],
         "last_years": plan.window.last_years | {name: plan.last_data_year(name) for name in plan.targets},
-        "model": {
-            "formula": plan.family.formula(plan.study.model.link),
-            "description": plan.model.description,
-        },
+        "model": (
+            {"formula": plan.family.formula(plan.study.model.link), "description": plan.model.description}
+            if plan.study.data.sources
+            else {"formula": "q(x,t) = q(x,b) Π (1 - f(x,s))", "description": "The study's own tables."}
+        ),
         "study": settings_of(plan.study),
         "study_as_given": settings_of(study),
         "seed": plan.study.projection.seed,

@@ -12,7 +12,7 @@ from qxflow.planning.plan import Plan
 from qxflow.stages.assemble import assemble
 from qxflow.stages.capital import Revaluation, add_value_at_risk, value_at_risk
 from qxflow.stages.challenger import with_challenger
-from qxflow.stages.fit import by_population, estimate, fit, fit_common, projectable
+from qxflow.stages.fit import Projectable, by_population, estimate, fit, fit_common, projectable
 from qxflow.stages.jobs import Job, Mapper, Result, job, on_threads, one_by_one
 from qxflow.stages.judge import judge, not_projected, with_failures_first
 from qxflow.stages.outcome import Outcome
@@ -95,7 +95,7 @@ def simulation_jobs(
 
 def valuation_jobs(plan: Plan, fits: Sequence[Fit], dynamics: ByPopulation) -> list[Job[Outcome]]:
     """Make a job for the study's portfolio, if it has one."""
-    return [job("portfolio", value_portfolio, plan, projectable(fits, dynamics))] if plan.portfolio else []
+    return [job("portfolio", value, plan, projectable(fits, dynamics))] if plan.portfolio else []
 
 
 def verdict_jobs(plan: Plan, fits: Sequence[Fit], dynamics: ByPopulation) -> list[Job[Outcome]]:
@@ -134,6 +134,11 @@ def gather_outcome(
     for of_challenger in challenged.values():
         outcome = with_challenger(outcome, plan, of_challenger)
     return add_value_at_risk(outcome, list(revalued.values())) if revalued else outcome
+
+
+def value(plan: Plan, members: Projectable) -> Outcome:
+    """Make a portfolio's basis, and value its members."""
+    return value_portfolio(plan, members, lambda other: projectable(*fit_all(other)))
 
 
 def challenge(plan: Plan) -> Outcome:

@@ -20,6 +20,8 @@ def inspect(plan: Plan, dataset: Dataset, quality: dict[str, Evidence] | None) -
     """
     if plan.portfolio:
         population_of(plan, plan.portfolio)
+    if not plan.study.data.sources:
+        return []
     logit = any(fitted.study.model.link == "logit" for fitted in plan.fitted_plans)
     gaps_allowed = all(fitted.family.is_sampled for fitted in plan.fitted_plans)
     findings = check_inputs(plan.window, logit, gaps_allowed, quality)

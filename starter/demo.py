@@ -25,7 +25,18 @@ factors = ["band"]
 
 [valuation]
 points = "fund/{fund.MEMBERS}"
+deaths = "fund/{fund.DEATHS}"  # those who died in the last year, for the roll-forward
 interest = 0.03
+by = ["status"]  # every result in money is also split so
+stresses = ["solvency2", "ias19"]
+
+[[valuation.segments]]  # the first that matches a member gives the basis
+name = "deferred"
+where = {{ status = "deferred" }}
+multiplier = 0.95
+
+[[valuation.segments]]
+name = "pensioners"
 """
 
 

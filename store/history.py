@@ -69,8 +69,7 @@ class History:
     periods: list[Period] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
     _ends: dict[str, Entry] = field(default_factory=dict)
-    # By run: the approvals that are not yet enough. By study: the runs that had enough, with the last in
-    # force.
+    # By run: the approvals that are not yet enough. By study: the runs that had enough, in order.
     _pending: dict[str, list[Entry]] = field(default_factory=dict)
     _approved: dict[str, dict[str, list[Entry]]] = field(default_factory=dict)
     _open: dict[str, Period] = field(default_factory=dict)

@@ -1,6 +1,9 @@
 """What a run's manifest.json holds. docs/tables.md says what each key means."""
 
+from datetime import date
 from typing import Any, NotRequired, TypedDict
+
+from qxflow.data_contracts.dates import time_of
 
 
 class ControlTotalsEntry(TypedDict):
@@ -147,9 +150,27 @@ def valuation_year(manifest: Manifest) -> int:
     return manifest["study"]["outputs"].get("valuation_year", manifest["first_projected_year"])
 
 
+def valuation_date(manifest: Manifest) -> date:
+    """Give the day on which a run's portfolio is valued."""
+    stated = manifest["study"].get("valuation", {}).get("date")
+    return date.fromisoformat(stated) if stated else date(valuation_year(manifest), 1, 1)
+
+
+def valuation_time(manifest: Manifest) -> float:
+    """Give that day as a year and its part."""
+    return time_of(valuation_date(manifest))
+
+
+def has_national_data(manifest: Manifest) -> bool:
+    """Say whether a run projects any population. One that does not values a portfolio on given tables."""
+    return bool(manifest["study"]["data"]["sources"])
+
+
 def last_years(manifest: Manifest) -> dict[str, int]:
     """The last year of data of each population of the study."""
     data, model = manifest["study"]["data"], manifest["study"]["model"]
+    if not has_national_data(manifest):
+        return {}
     targets = dict.fromkeys(model.get("targets", ()), model.get("target_years", data["years"])[1])
     return dict.fromkeys(data["populations"], data["years"][1]) | targets | manifest.get("last_years", {})
 
@@ -159,4 +180,10 @@ def fails_verdict(manifest: Manifest) -> bool:
 
 
 def first_projected_year(manifest: Manifest, population: str) -> int:
-    return min(last_years(manifest)[population] + 1, manifest["first_projected_year"])
+    first = manifest["first_projected_year"]
+    return min(last_years(manifest).get(population, first) + 1, first)
+
+
+def provisional_years(manifest: Manifest, population: str) -> list[int]:
+    """List the years of a population's data that a nowcast made."""
+    return manifest.get("provisional_years", {}).get(population, [])

@@ -13,7 +13,6 @@ from qxflow.stages.analyses import backtest, bridge, monitor, outlook, stability
 from qxflow.stages.analyses.bridge_steps import Side
 from qxflow.stages.jobs import Job
 from qxflow.stages.outcome import Outcome
-from qxflow.stages.portfolio.stage import value_portfolio
 from qxflow.store.manifest import Manifest
 from qxflow.store.record import Record, StoredRun
 from qxflow.tasks.base import stage
@@ -22,7 +21,7 @@ fit_trend = stage("fit common trend")(fitting.fit_common)
 fit = stage("fit")(fitting.fit)
 estimate = stage("estimate dynamics")(fitting.estimate)
 simulate = stage("simulate")(simulating.simulate)
-value = stage("value")(value_portfolio)
+value = stage("value")(pipeline.value)
 judge = stage("judge")(judging.judge)
 challenge = stage("challenge")(pipeline.challenge)
 measure_capital = stage("value-at-risk")(capital.value_at_risk)

@@ -8,12 +8,16 @@ import numpy as np
 from qxflow.data_contracts.expectations import Between, Rule, never
 from qxflow.data_contracts.inputs.findings import Finding
 from qxflow.data_contracts.inputs.rules import judge
-from qxflow.data_contracts.limits import OLDEST_AGE
+from qxflow.data_contracts.limits import MOST_MULTIPLIER, MOST_RATING, OLDEST_AGE
 from qxflow.models.arrays import Flags, Floats, Ints
 from qxflow.models.portfolio import points as kinds
+from qxflow.models.portfolio.points import is_constant
 
 # "alive" is in force, and says no more.
 STATUSES = ("alive", "retired", "active", "dead", "deferred", "withdrawn")
+_SELDOM_THERE = (
+    "revaluation", "married", "count", "multiplier", "age_rating", "duration", "issue_age", "premium",
+)  # fmt: skip
 _GONE = (
     "this member is dead or has left, and would be valued in full. Remove the row, or keep the others with "
     "the hint where."
@@ -36,6 +40,14 @@ MEMBER_RULES = (
     _between("guarantee", 0, 60, " years"),
     _between("reversion", 0, 1, ", where 0.6 is 60%"),
     _between("indexation", -0.2, 0.2, ", where 0.02 is 2% a year"),
+    _between("revaluation", -0.2, 0.2, ", where 0.02 is 2% a year"),
+    _between("married", 0, 1, ", where 0.8 is 80%"),
+    _between("count", 0, 1e9),
+    _between("multiplier", 0.01, MOST_MULTIPLIER, ", where 1.5 is 150% of the table"),
+    _between("age_rating", -MOST_RATING, MOST_RATING, " years"),
+    _between("duration", 0, OLDEST_AGE, " years"),
+    _between("issue_age", 0, OLDEST_AGE),
+    _between("premium", 0, 1e15),
     never(
         "product:unsaid",
         "Every sum assured has its product.",
@@ -80,12 +92,18 @@ MEMBER_RULES = (
     never(
         "spouse_sex:lacking",
         "Every reversion and joint life has the spouse's sex.",
-        "a reversion or a joint life needs it. Fill it in.",
+        "a reversion or a joint life needs it. Fill it in, or give a rule with valuation.spouses.",
     ),
     never(
         "term:zero_cover",
         "No assurance has a term of 0.",
         "cover with a term of 0 is worth nothing. If 0 means for life, empty the cell.",
+        "warning",
+    ),
+    never(
+        "premium:in_payment",
+        "No annuity in payment has a premium.",
+        "an annuity that is in payment has no premiums to come, so it was left out of the value.",
         "warning",
     ),
     never(
@@ -118,6 +136,15 @@ class StatedMembers:
     frequency: Floats
     status: Ints
     has_death_date: Flags
+    revaluation: Floats
+    married: Floats
+    count: Floats
+    multiplier: Floats
+    age_rating: Floats
+    duration: Floats
+    issue_age: Floats
+    premium: Floats
+    has_start_date: Flags
 
     def has_status(self, *names: str) -> Flags:
         return np.array([status in names for status in STATUSES])[self.status]
@@ -153,6 +180,7 @@ def check_members(
         "spouse_sex:lacking": ((stated.reversion > 0) | (product == kinds.JOINT_ANNUITY))
         & (stated.spouse_sex < 0),
         "term:zero_cover": (product == kinds.TERM_ASSURANCE) & (stated.term == 0),
+        "premium:in_payment": (stated.premium > 0) & at_once & ~stated.has_start_date,
         "product:empty": unsaid & (not paying.all()),
     }
 
@@ -160,4 +188,7 @@ def check_members(
         failure = rule.failure.format(for_life=for_life()) if "{" in rule.failure else rule.failure
         return f"{place(rows, rule.column.partition(':')[0])}: {failure}"
 
-    return judge(MEMBER_RULES, measures, describe, personal=True)
+    # A column that the file lacks needs no rule, and no memory.
+    lacking = {name for name in _SELDOM_THERE if is_constant(getattr(stated, name))}
+    rules = [rule for rule in MEMBER_RULES if rule.column.partition(":")[0] not in lacking]
+    return judge(rules, {rule.column: measures[rule.column] for rule in rules}, describe, personal=True)

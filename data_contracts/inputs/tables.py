@@ -58,6 +58,21 @@ TABLE_RULES = (
         "warning",
     ),
 )
+SELECT_RULES = (
+    never(
+        "select_apart",
+        "The select rates lead into the ultimate ones.",
+        "its last select rates are under a third, or over three times, the ultimate rates of the same age. "
+        "Check the hint select_by, and that the ultimate rates are by attained age.",
+    ),
+    never(
+        "select_spikes",
+        "No select rate is far from those of both ages beside it.",
+        "a select rate at the attained age {ages} is over five times, or under a fifth of, that at both ages "
+        "beside it. Check for a slip.",
+        "warning",
+    ),
+)
 SCALE_RULES = (
     never(
         "scale_too_large",
@@ -168,12 +183,24 @@ def _expectancy_at_65(table: Grid) -> Floats:
     return 0.5 + np.cumprod(1 - table.values[table.ages >= 65][:-1], axis=0).sum(axis=0)
 
 
-def _spikes(ages: Ints, qx: Floats) -> Flags:
+def _spikes(ages: Ints, qx: Floats, youngest: int = 50) -> Flags:
     """From 50, where even a small population's rates are steady, and short of the noise of the oldest."""
     found = np.zeros(len(ages), dtype=bool)
     low, high, between = np.minimum(qx[:-2], qx[2:]), np.maximum(qx[:-2], qx[2:]), qx[1:-1]
     found[1:-1] = ((low > 0) & ((between > 5 * high) | (between < low / 5))).any(axis=1)
-    return found & (ages >= 50) & (ages <= 100)
+    return found & (ages >= youngest) & (ages <= 100)
+
+
+def check_select(name: str, last_shares: Floats, shares: Floats) -> list[Finding]:
+    """`shares` (age, duration) are select over ultimate rates. `last_shares` are of the last duration."""
+    ages = np.arange(len(shares))
+    measures = {
+        "select_apart": np.array([len(last_shares) > 0 and not 1 / 3 < np.median(last_shares) < 3]),
+        "select_spikes": _spikes(ages, shares, 20),
+    }
+    return judge(
+        SELECT_RULES, measures, lambda rule, rows: f"{name}: {rule.failure.format(ages=spans(rows))}"
+    )
 
 
 def check_scale(name: str, rates: Floats, per: float | None) -> list[Finding]:

@@ -42,6 +42,12 @@ class Window:
     findings: tuple[Finding, ...]
     provisional: Flags
 
+    @classmethod
+    def empty(cls) -> "Window":
+        """Make the window of a study that has no national data."""
+        axis, cells = np.zeros(0, dtype=np.int64), np.zeros((1, 0, 1, 0), dtype=bool)
+        return cls("counts", (), (), axis, axis, axis, {}, cells, cells, cells, np.zeros(0), (), cells)
+
     @property
     def provisional_years(self) -> dict[str, list[int]]:
         """The years that a nowcast made, of each population that has any."""

@@ -27,7 +27,9 @@ OUTPUT_RULES = (
         Between(0, 121.000001),
         "Every life expectancy fits within the table.",
     ),
-    *_in_range("quantiles", "value", _FINITE, "Every quantile is finite and not negative."),
+    *_in_range(
+        "quantiles", "size", _FINITE, "Every quantile is finite, and only one in money may be negative."
+    ),
     Rule("quantiles", "value", AtLeast("value_below"), "Quantiles rise with their probability."),
 )
 
@@ -37,8 +39,12 @@ def output_contracts(tables: Mapping[str, pa.Table]) -> dict[str, Contract]:
     contracts = {}
     for name in dict.fromkeys(rule.check for rule in OUTPUT_RULES if len(tables[rule.check])):
         rules = [rule for rule in OUTPUT_RULES if rule.check == name]
-        columns = {rule.column: tables[name][rule.column].to_numpy() for rule in rules}
+        columns = {
+            rule.column: tables[name][rule.column].to_numpy() for rule in rules if rule.column != "size"
+        }
         if name == "quantiles":
+            in_money = tables[name]["measure"].to_numpy() == "liabilities"
+            columns["size"] = np.where(in_money, np.abs(columns["value"]), columns["value"])
             continues = np.diff(tables[name]["probability"].to_numpy(), prepend=1) > 0
             columns["value_below"] = np.where(continues, np.roll(columns["value"], 1), np.nan)
         contracts[name] = Contract(rules, columns)

@@ -48,10 +48,17 @@ _COLUMNS = {
     "draws": f"{_WHO} term:text label:whole chain:whole draw:whole value",
     "validation": f"{_CELL} observed log_score",
     "basis": f"{_WHO} group:text year:whole age:whole qx improvement",
-    "liabilities": f"{_WHO} age_band:text members amount value duration shocked_value",
-    "cash_flows": f"{_WHO} year:whole amount present_value",
+    "liabilities": f"{_WHO} age_band:text members amount value duration shocked_value segment:text",
+    "cash_flows": f"{_WHO} year:whole amount present_value segment:text",
+    "select_factors": f"{_WHO} group:text age:whole duration:whole factor",
+    "stresses": "stress:text segment:text value change",
+    "segment_quantiles": "segment:text probability value",
+    "overlays": "name:text reason:text share sex:text ages:text years:text review_by:text segment:text cost",
+    "roll_forward": "step:text segment:text change",
+    "member_deaths": "segment:text actual expected actual_amount expected_amount released expected_release",
+    "segment_bridge": "step:text segment:text change",
     "portfolio_exposure": f"{_WHO} group:text year:whole age:whole deaths exposure initial_exposure "
-    "amount_deaths? amount_exposure? amount2_exposure? expected used:flag",
+    "amount_deaths? amount_exposure? amount2_exposure? expected used:flag duration:whole?",
     "actual_expected": f"{_WHO} weight:text by:text level:text actual expected ratio lower upper",
     "graduation": f"{_WHO} kind:text name:text value standard_error p_value message:text",
     "base_table": f"{_WHO} group:text date age:whole qx lower upper standard_qx",
@@ -141,7 +148,9 @@ def with_provisional(tables: Tables, years: Mapping[str, Sequence[int]]) -> Tabl
 
 
 def join(table: str, parts: Sequence[pa.Table]) -> pa.Table:
-    joined = pa.concat_tables([build(table, population=[]), *parts], promote_options="default")
+    joined = pa.concat_tables(
+        [build(table, **{SCHEMAS[table].names[0]: []}), *parts], promote_options="default"
+    )
     return joined.select([name for name in SCHEMAS[table].names if name in joined.column_names])
 
 

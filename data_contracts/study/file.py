@@ -18,7 +18,8 @@ from qxflow.data_contracts.text import decode
 log = logging.getLogger("qxflow")
 FILE_KEYS = (
     "projection.excess.size", "basis.table", "basis.scale", "basis.spouse_table", "basis.widow_table",
-    "experience.records", "experience.cells", "valuation.points", "valuation.interest",
+    "experience.records", "experience.cells", "valuation.points", "valuation.interest", "valuation.deaths",
+    "valuation.inflation",
 )  # fmt: skip
 
 
@@ -91,6 +92,10 @@ def _paths(settings: dict[str, Any]) -> list[tuple[dict[str, Any], str]]:
         for section in sections:
             table = table.get(section) if isinstance(table, dict) else None
         places += _file_places(table, name)
+    valuation = settings.get("valuation")
+    segments = valuation.get("segments") if isinstance(valuation, dict) else None
+    for segment in segments if isinstance(segments, list) else [segments]:
+        places += [*_file_places(segment, "table"), *_file_places(segment, "before_start")]
     return [
         (table, key)
         for table, key in places
@@ -99,7 +104,7 @@ def _paths(settings: dict[str, Any]) -> list[tuple[dict[str, Any], str]]:
 
 
 def _file_places(table: Any, key: str) -> list[tuple[Any, str]]:
-    """A file is a path, a table with a path, or one of those for each sex."""
+    """A file is a path, a table with a path, or one of those under each sex or under `curve`."""
     value = table.get(key) if isinstance(table, dict) else None
     if not isinstance(value, dict):
         return [(table, key)]

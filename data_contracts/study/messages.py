@@ -46,8 +46,7 @@ def explain(error: ValidationError, schema: type[BaseModel]) -> str:
         if problem["type"] == "extra_forbidden":
             lines[key] = f"{key} is not a study key. {_nearest_key(parts, schema)}"
         elif problem["type"] == "missing":
-            example = ' Add, under [data]: sources = ["hmd/"]' if key in ("data", "data.sources") else ""
-            lines[key] = f"{key} is required.{example}"
+            lines[key] = f"{key} is required."
         elif problem["type"] in ("too_short", "string_too_short"):
             lines[key] = f"{key} must not be empty."
         elif problem["type"] == "value_error":

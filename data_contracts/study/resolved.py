@@ -69,6 +69,28 @@ class ScopedStudy(Sections):
 class ResolvedStudy(ScopedStudy):
     outputs: ResolvedOutputs
 
+    @property
+    def valuation_time(self) -> float:
+        """The portfolio's date, as a year and its part."""
+        year = self.outputs.valuation_year
+        return self.valuation.when(year) if self.valuation else year
+
+
+class StudyOnTables(ResolvedStudy):
+    """A study without national data: it has no window and no model, and projects no population."""
+
+    data: DataSection = DataSection()  # type: ignore[assignment]
+    model: ModelSection = ModelSection()  # type: ignore[assignment]
+    projection: ProjectionSection = ProjectionSection()  # type: ignore[assignment]
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        return ()
+
+    @property
+    def fitted_years(self) -> tuple[int, int]:
+        return (self.outputs.valuation_year - 1,) * 2
+
 
 Filled = TypeVar("Filled", bound=ScopedStudy)
 

@@ -10,6 +10,13 @@ from qxflow.data_contracts.study.sections import JUMP_OFFS, Sections
 # No cohort needs more than this many years beyond the horizon.
 _LIFETIME = 120
 _LONGEST_SHOCK = 12
+# The sections and keys that a study on tables alone has no use for, and the exceptions.
+_NATIONAL = ("data", "nowcast", "model", "dynamics", "projection")
+_NATIONAL_KEYS = (
+    "outputs.capital_refits", "review.challenger", "review.life_expectancy", "review.annuity",
+    "basis.population",
+)  # fmt: skip
+_OF_ANY_STUDY = ("data.synthetic", "data.shock_years", "projection.paths", "projection.seed")
 
 
 def value_at(study: Sections, key: str) -> Any:
@@ -28,6 +35,8 @@ def log_link_only(study: Sections, method: str) -> Iterator[str]:
 
 def problems_of(study: Sections) -> Iterator[str]:
     """Yield each combination of keys that no model takes."""
+    if not study.data.sources:
+        yield from _problems_without_data(study)
     on_logs = study.model.estimator == "least_squares"
     if on_logs:
         yield from log_link_only(study, "least_squares")
@@ -75,6 +84,18 @@ def problems_of(study: Sections) -> Iterator[str]:
             yield f"data.exclude ({exclusion.reason}): give the years or the ages to leave out."
 
 
+def _problems_without_data(study: Sections) -> Iterator[str]:
+    advice = 'Add, under [data]: sources = ["hmd/"]'
+    if not study.has_own_tables:
+        yield f"data.sources is required, unless basis.table gives the rates. {advice}"
+        return
+    stated = study.model_dump(exclude_defaults=True, exclude_none=True)
+    keys = [f"{name}.{key}" for name in _NATIONAL for key in stated.get(name, ())]
+    keys += [key for key in _NATIONAL_KEYS if value_at(study, key)]
+    for key in (key for key in keys if key not in _OF_ANY_STUDY):
+        yield f"{key} is for national data, and the study has none. Remove it. Or, to project them: {advice}"
+
+
 def _portfolio_problems(study: Sections) -> Iterator[str]:
     basis, experience = study.basis, study.experience
     if study.review.liabilities is not None and not study.valuation:
@@ -84,13 +105,19 @@ def _portfolio_problems(study: Sections) -> Iterator[str]:
     if (
         basis
         and basis.base_year
-        and not (basis.table or basis.scale or basis.spouse_table or basis.widow_table)
+        and not (study.has_own_tables or basis.scale or basis.spouse_table or basis.widow_table)
     ):
         yield "basis.base_year dates basis.table. Give that table, or remove the year."
-    if basis and (basis.spouse_table or basis.widow_table) and not basis.base_year:
+    improves = bool(study.data.sources or (basis and basis.scale))
+    if basis and (basis.spouse_table or basis.widow_table) and improves and not basis.base_year:
         yield "basis.spouse_table and basis.widow_table need basis.base_year."
+    for segment in (study.valuation.segments if study.valuation else None) or ():
+        if segment.base_year and not (segment.table or segment.before_start):
+            yield f"valuation.segments ({segment.title}): base_year dates its table. Give that, or remove it."
     if not experience:
         return
+    if not study.data.sources and not (basis and basis.table):
+        yield "experience needs a standard to be held against. Give basis.table, or data.sources."
     if bool(experience.records) == bool(experience.cells):
         yield "experience takes records or cells: give one of the two."
     if experience.cells and (experience.exit, experience.repeats) != ("last_day_in", "keep"):

@@ -144,7 +144,7 @@ def as_list_of_ranges(ranges: Any) -> list[tuple[int, int]]:
 
 
 class DataSection(Section):
-    sources: Some[Source]
+    sources: Many[Source] = ()
     populations: Some[Text] | None = None
     sexes: Some[Sex] | None = None
     ages: Ages | None = None
@@ -286,7 +286,7 @@ class Sections(Section):
     """Each key checked on its own. A `Study` also checks that they go together."""
 
     name: Annotated[Text, Field(max_length=200)]
-    data: DataSection
+    data: DataSection = DataSection()
     nowcast: NowcastSection | None = None
     model: ModelSection = ModelSection()
     dynamics: DynamicsSection = DynamicsSection()
@@ -297,6 +297,12 @@ class Sections(Section):
     valuation: ValuationSection | None = None
     review: ReviewSection = ReviewSection()
     backtest: BacktestSection = BacktestSection()
+
+    @property
+    def has_own_tables(self) -> bool:
+        """Whether the study names a base table, so that it can do without national data."""
+        segments = self.valuation.segments if self.valuation else None
+        return bool(self.basis and self.basis.table) or any(segment.table for segment in segments or ())
 
     @property
     def all_sources(self) -> tuple[Source | WeeklySource, ...]:

@@ -1,6 +1,5 @@
 """A basis: a base table times improvements."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -20,12 +19,14 @@ class Grid:
     """`values` (age, year) over unbroken ages and years. Without `years`, one column serves them all.
 
     `birth_years` are the first and last that the values were given for, if they came by year of birth.
+    `select` is (each of `AGES` as attained, duration): the select rate over the ultimate one, or NaN.
     """
 
     ages: Ints
     years: Ints | None
     values: Floats
     birth_years: tuple[int, int] | None = None
+    select: Floats | None = None
 
     def at(self, ages: Ints, years: Ints) -> Floats:
         """The nearest age and year stand in for those outside. The arguments broadcast."""
@@ -45,10 +46,19 @@ class Grid:
             self, ages=np.arange(self.ages[0], LAST_AGE + 1), values=np.vstack([self.values, older])
         )
 
-    def cohorts(self, year: int, steps: int) -> Floats:
-        """(age, step): the q that each of `AGES` meets from that year on. NaN where the table has none."""
+    def met_from(self, when: float, ages: Ints) -> Floats:
+        """The values at `ages` (life, step) in the twelve months from `when` and from each anniversary.
+
+        With a share f of the year t gone, that is v(t)^(1 - f) v(t + 1)^f.
+        """
+        years, gone = int(when) + np.arange(ages.shape[-1]), when % 1
+        now = self.at(ages, years)
+        return now ** (1 - gone) * self.at(ages, years + 1) ** gone if gone else now
+
+    def cohorts(self, when: float, steps: int) -> Floats:
+        """(age, step): the q that each of `AGES` meets from then on. NaN where the table has none."""
         ages = AGES[:, None] + np.arange(steps)
-        met = self.at(ages, year + np.arange(steps))
+        met = self.met_from(when, ages)
         met[ages < self.ages[0]] = np.nan
         if self.is_complete:
             met[ages >= self.ages[-1]] = 1
@@ -66,24 +76,19 @@ def by_calendar_year(by_birth: Grid) -> Grid:
     return Grid(ages, years, by_birth.at(ages[:, None], years - ages[:, None]), (first, last))
 
 
-def improved(table: Grid, base_year: float, scale: Grid, years: Ints) -> Grid:
-    """q(x,t) = q(x) Π (1 - f(x,s)) over s from the base year + 1 to t. A q of 1 stays, and none passes it."""
+def improvement_factors(ages: Ints, base_year: float, scale: Grid, years: Ints) -> Floats:
+    """(age, year): Π (1 - f(x,s)) over s from the base year + 1 to t."""
     span = np.arange(min(years[0], int(base_year)), max(years[-1], int(base_year) + 1) + 1)
-    fallen = np.cumsum(np.log1p(-scale.at(table.ages[:, None], span)), axis=1)
+    fallen = np.cumsum(np.log1p(-scale.at(ages[:, None], span)), axis=1)
     column, part = int(base_year) - span[0], base_year % 1
     then = (1 - part) * fallen[:, column] + part * fallen[:, column + 1]
-    values = np.minimum(table.values * np.exp(fallen[:, years - span[0]] - then[:, None]), 1)
+    return np.exp(fallen[:, years - span[0]] - then[:, None])
+
+
+def improved(table: Grid, base_year: float, scale: Grid, years: Ints) -> Grid:
+    """The table times its improvement factors. A q of 1 stays, and none passes it."""
+    values = np.minimum(table.values * improvement_factors(table.ages, base_year, scale, years), 1)
     return Grid(table.ages, years, np.where(table.values == 1, 1, values))
-
-
-def with_loads(rates: Grid, loads: Mapping[int, float]) -> Grid:
-    """q times 1 + the load of its year. A load holds until the next, and the last one stays."""
-    assert rates.years is not None
-    years = sorted(loads)
-    factors = (
-        1 + np.array([0, *(loads[year] for year in years)])[np.searchsorted(years, rates.years, "right")]
-    )
-    return replace(rates, values=np.where(rates.values == 1, 1, np.minimum(rates.values * factors, 1)))
 
 
 def converged(

@@ -6,35 +6,19 @@ difference of two running sums, whatever the number of points.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
 from qxflow.models.arrays import Floats, Ints
 from qxflow.models.portfolio.along_paths import Sensitivity
 from qxflow.models.portfolio.legs import Condition, Legs, legs_of
-from qxflow.models.portfolio.lives import Lives
-from qxflow.models.portfolio.points import Points, distinct_rows
+from qxflow.models.portfolio.lives import LifeTables, Lives
+from qxflow.models.portfolio.points import Points, distinct_rows, is_constant
+from qxflow.models.portfolio.terms import Terms, WithinYear
 
-WithinYear = Literal["constant_force", "uniform", "woolhouse"]
-# These bound the memory.
+# These bound the memory. Where many points have a multiplier of their own, each has a life of its own.
 _POINTS_AT_ONCE, _STREAM_NODES_AT_ONCE = 125_000, 24_000
-
-
-@dataclass(frozen=True)
-class Terms:
-    """Yearly `spots` at `maturities`, linear between them and flat outside.
-
-    `deferment` is another rate, for the time until a point's first payment.
-    """
-
-    maturities: Floats
-    spots: Floats
-    within_year: WithinYear = "constant_force"
-    deferment: float | None = None
-
-    def discount(self, times: Floats | Ints) -> Floats:
-        return (1 + np.interp(times, self.maturities, self.spots)) ** -times.astype(float)
+_MANY_MULTIPLIERS, _LIVES_AT_ONCE = 20, 10_000
 
 
 @dataclass(frozen=True)
@@ -50,40 +34,79 @@ class Valued:
     present: Floats
 
 
-def value_points(
-    points: Points, lives: Lives, terms: Terms, sensitivity: Sensitivity | None = None
-) -> Valued:
-    found = Valued(*np.zeros((2, len(points))), *np.zeros((2, lives.steps)))
+@dataclass(frozen=True)
+class Part:
+    """Some `chosen` points in whole years. Each of these `points` is a share of a row of the chosen."""
+
+    chosen: Ints
+    rows: Ints
+    shares: Floats
+    points: Points
+    lives: Lives
+
+    def by_point(self, values: Floats) -> Floats:
+        return np.bincount(self.rows, values, len(self.chosen)).astype(float, copy=False)
+
+
+def parts_of(points: Points, tables: LifeTables) -> Iterator[Part]:
+    """Yield the points a part at a time, with those of one sex and age together, as they share lives."""
     order = np.argsort(points.sex * 256 + points.age.astype(np.int64), kind="stable")
-    for first in range(0, len(points), _POINTS_AT_ONCE):
-        chosen = order[first : first + _POINTS_AT_ONCE]
-        whole, rows, _ = points.take(chosen).in_whole_years()
-        for legs in legs_of(whole, lives):
-            values, timed = _value_legs(legs, lives, terms, found, sensitivity)
-            found.values[chosen] += np.bincount(rows[legs.rows], values, len(chosen))
-            found.timed[chosen] += np.bincount(rows[legs.rows], timed, len(chosen))
+    many = not is_constant(points.multiplier) and len(np.unique(points.multiplier)) > _MANY_MULTIPLIERS
+    size = _LIVES_AT_ONCE if many else _POINTS_AT_ONCE
+    for first in range(0, len(points), size):
+        chosen = order[first : first + size]
+        whole, rows, shares = points.take(chosen).in_whole_years()
+        yield Part(chosen, rows, shares, whole, tables.lives_of(whole))
+
+
+def value_points(
+    points: Points,
+    tables: LifeTables,
+    terms: Terms,
+    sensitivity: Sensitivity | None = None,
+    elapsed: float = 0,
+) -> Valued:
+    """Value the points. With `elapsed`, value what is expected to remain so many years on, as of then."""
+    found = Valued(*np.zeros((2, len(points))), *np.zeros((2, tables.steps)))
+    for part in parts_of(points, tables):
+        if sensitivity:
+            sensitivity.follow(part.lives)
+        for legs in legs_of(part.points, part.lives, terms):
+            values, timed = _value_legs(legs, part.lives, terms, found, sensitivity, elapsed)
+            found.values[part.chosen] += np.bincount(part.rows[legs.rows], values, len(part.chosen))
+            found.timed[part.chosen] += np.bincount(part.rows[legs.rows], timed, len(part.chosen))
     return found
 
 
+def chance_of_dying(points: Points, tables: LifeTables, years: float) -> Floats:
+    """Give each member's chance of dying within so many years."""
+    chances = np.zeros(len(points))
+    for part in parts_of(points, tables):
+        passed = np.clip(years - np.arange(int(np.ceil(years))), 0, 1)
+        dying = 1 - np.prod(1 - part.lives.rates[:, : len(passed)] * passed, axis=1)
+        chances[part.chosen] = part.by_point(part.shares * dying[part.lives.member])
+    return chances
+
+
 def _value_legs(
-    legs: Legs, lives: Lives, terms: Terms, found: Valued, sensitivity: Sensitivity | None
+    legs: Legs, lives: Lives, terms: Terms, found: Valued, sensitivity: Sensitivity | None, elapsed: float
 ) -> tuple[Floats, Floats]:
     """Each leg's value, and that times its duration. Its payments are added to `found`."""
-    weights = legs.amount
-    if terms.deferment is not None:
-        weights = weights * (1 + terms.deferment) ** -legs.start.astype(float) / terms.discount(legs.start)
+    weights, years = terms.weighted(legs.amount, legs.start, elapsed), np.arange(lives.steps)
     values, timed = np.zeros((2, len(weights)))
-    for heads, own, streams in _batches(legs):
+    for heads, batch, streams in _batches(legs):
         paid, present, late = _streams(legs, heads, lives, terms)
-        begin, end = legs.begin[own], legs.end[own]
-        for result, yearly in ((values, present), (timed, late + present * np.arange(lives.steps))):
+        if elapsed:
+            present *= np.clip(years + 1 - elapsed, 0, 1)
+        begin, end = legs.begin[batch], legs.end[batch]
+        for result, yearly in ((values, present), (timed, late + present * years)):
             running = np.zeros((len(heads), lives.steps + 1))
             np.cumsum(yearly, axis=1, out=running[:, 1:])
-            result[own] = weights[own] * (running[streams, end] - running[streams, begin])
-        held = _in_force(streams, begin, end, legs.amount[own], paid.shape)
+            result[batch] = weights[batch] * (running[streams, end] - running[streams, begin])
+        held = _in_force(streams, begin, end, legs.amount[batch], paid.shape)
         found.payments[:] += np.nansum(held * paid, axis=0)
-        if terms.deferment is not None:
-            held = _in_force(streams, begin, end, weights[own], paid.shape)
+        if terms.deferment is not None or elapsed:
+            held = _in_force(streams, begin, end, weights[batch], paid.shape)
         found.present[:] += np.nansum(held * present, axis=0)
         if sensitivity and not legs.settled:
             sensitivity.add_streams(
@@ -97,15 +120,15 @@ def _value_legs(
 def _batches(legs: Legs) -> Iterator[tuple[Ints, Ints, Ints]]:
     """Streams of one frequency and timing: a leg of each, all their legs, and each of those legs' stream."""
     heads, streams = distinct_rows(
-        [legs.frequency, legs.arrears, legs.first, legs.second, legs.widow, legs.indexation]
+        [legs.frequency, legs.arrears, legs.first, legs.second, legs.widow, legs.indexation, legs.duration]
     )
     order = np.argsort(streams)
     styles, ordered, first = 2 * legs.frequency[heads] + legs.arrears[heads], streams[order], 0
     while first < len(heads):
         most = _STREAM_NODES_AT_ONCE // max(legs.frequency[heads[first]], 6)
         last = min(first + most, int(np.searchsorted(styles, styles[first], "right")))
-        own = order[slice(*np.searchsorted(ordered, [first, last]))]
-        yield heads[first:last], own, streams[own] - first
+        batch = order[slice(*np.searchsorted(ordered, [first, last]))]
+        yield heads[first:last], batch, streams[batch] - first
         first = last
 
 
@@ -138,7 +161,7 @@ def _streams(legs: Legs, heads: Ints, lives: Lives, terms: Terms) -> Floats:
         legs.condition, int(legs.frequency[heads[0]]), bool(legs.arrears[heads[0]]), terms.within_year
     )
     some, pairs = distinct_rows([legs.first[heads], legs.second[heads], legs.widow[heads]])
-    first, second, widow = (own[heads[some]] for own in (legs.first, legs.second, legs.widow))
+    first, second, widow = (who[heads[some]] for who in (legs.first, legs.second, legs.widow))
 
     def lasting(who: Ints) -> Floats:
         """(pair, year, moment): the chance of living from the start of the year to then."""
@@ -159,7 +182,10 @@ def _streams(legs: Legs, heads: Ints, lives: Lives, terms: Terms) -> Floats:
     years = np.arange(lives.steps)
     discount = terms.discount(years[:, None] + moments)
     kinds = np.stack([np.ones_like(discount), discount, discount * moments], axis=2)
-    level, stepping = ((chances.swapaxes(0, 1) @ (kinds * own[:, None])).T for own in (shares, stepped))
+    level, stepping = ((chances.swapaxes(0, 1) @ (kinds * part[:, None])).T for part in (shares, stepped))
     rates, places = np.unique(legs.indexation[heads], return_inverse=True)
-    yearly = level[:, pairs] + stepping[:, pairs] * rates[places, None] if stepped.any() else level[:, pairs]
-    return yearly * ((1 + rates[:, None]) ** years)[places]
+    rises, grown = terms.increases(rates, lives.steps)
+    yearly = level[:, pairs] + stepping[:, pairs] * rises[places] if stepped.any() else level[:, pairs]
+    if terms.lapses:
+        yearly[..., 1:] *= np.cumprod(1 - terms.lapse_rates(legs.duration[heads], lives.steps - 1), axis=1)
+    return yearly * grown[places]

@@ -1,7 +1,8 @@
 """Deaths and exposure by group, calendar year and age, from records of single lives."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -128,6 +129,32 @@ def by_dates(spells: Spells, first_day: int, last_day: int) -> Cells:
     cells |= {name: np.maximum(own.sum(axis=2)[held], 0) for name, own in found.items()}
     order = np.lexsort([cells[name] for name in ("age", "year", "group")])
     return {name: own[order] for name, own in cells.items()}
+
+
+def by_duration(spells: Spells, issued: np.ndarray, years: int, count: Callable[[Spells], Cells]) -> Cells:
+    """Count each of the first policy years apart, and all later ones together as the duration `years`."""
+    dated, parts = spells.birth is not None, []
+
+    def anniversary(number: int) -> np.ndarray:
+        if not dated:
+            return issued + number
+        calendar = _calendar()
+        day = issued - calendar.starts[0]
+        year = np.minimum(calendar.year[day] + number, len(calendar.leap) - 1)
+        return calendar.starts[year] + calendar.day[day] + calendar.late[day] * calendar.leap[year]
+
+    for duration in range(years + 1):
+        begin = np.maximum(spells.entry, anniversary(duration))
+        end = np.minimum(spells.exit, anniversary(duration + 1) - dated) if duration < years else spells.exit
+        # A spell in exact ages that has no length still counts in its first year, as it may be a death.
+        rows = np.flatnonzero(end >= begin if dated or not duration else end > begin)
+        if len(rows):
+            part = Spells(*(None if column is None else column[rows] for column in vars(spells).values()))  # type: ignore[arg-type]
+            cells = count(
+                replace(part, entry=begin[rows], exit=end[rows], died=part.died & (part.exit == end[rows]))
+            )
+            parts.append(cells | {"duration": np.full(len(cells["age"]), duration)})
+    return {name: np.concatenate([cells[name] for cells in parts]) for name in parts[0]}
 
 
 def _after(values: Floats) -> Floats:

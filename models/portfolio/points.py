@@ -13,7 +13,20 @@ PRODUCTS = ("annuity", "joint_annuity", "term_assurance", "pure_endowment", "end
 ANNUITY, JOINT_ANNUITY, TERM_ASSURANCE, PURE_ENDOWMENT, ENDOWMENT = range(len(PRODUCTS))
 # A term that no life outlasts.
 FOR_LIFE = 200.0
-_IN_YEARS = ("age", "spouse_age", "start_age", "term", "guarantee")
+# In place of a yearly rise, which is never so large: it follows inflation, or it is the point's indexation.
+BY_INFLATION, AS_INDEXED = 1.0, 2.0
+_IN_YEARS = ("age", "spouse_age", "start_age", "term", "guarantee", "duration", "age_rating")
+# The columns that most files lack, with the value that stands for that.
+UNSTATED: dict[str, int | float | bool] = {
+    "segment": 0,
+    "duration": FOR_LIFE,
+    "multiplier": 1.0,
+    "age_rating": 0.0,
+    "revaluation": AS_INDEXED,
+    "married": 1.0,
+    "from_death": False,
+    "premium": 0.0,
+}
 
 
 @dataclass(frozen=True)
@@ -22,6 +35,8 @@ class Points:
 
     `frequency` is the payments a year, or for an assurance the moments in a year at which claims are paid.
     A negative `start_age` is minus the years until a start that is fixed by date, whatever the age.
+    `segment` numbers its levels of the columns that segments and `valuation.by` name. A life that was never
+    selected has a `duration` of `FOR_LIFE`. `from_death` says that a spouse is paid in deferment too.
     """
 
     sex: Ints
@@ -38,6 +53,14 @@ class Points:
     reversion: Floats
     spouse_sex: Ints
     spouse_age: Floats
+    segment: Ints
+    duration: Floats
+    multiplier: Floats
+    age_rating: Floats
+    revaluation: Floats
+    married: Floats
+    from_death: Flags
+    premium: Floats
 
     def __len__(self) -> int:
         return len(self.age)
@@ -45,33 +68,58 @@ class Points:
     def years_to_start(self) -> Floats:
         return np.where(self.start_age < 0, -self.start_age, np.maximum(self.start_age - self.age, 0))
 
+    @property
+    def has_spouse(self) -> Flags:
+        return (self.reversion > 0) | (self.product == JOINT_ANNUITY)
+
     def columns(self) -> dict[str, np.ndarray]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def take(self, rows: Ints | Flags) -> Self:
-        return type(self)(**{name: values[rows] for name, values in self.columns().items()})
+        return type(self)(**{name: taken(values, rows) for name, values in self.columns().items()})
 
     def in_whole_years(self) -> tuple[Self, Ints, Floats]:
         """Each point as shares of its whole ages and terms. Also each part's point and share."""
         rows, shares, whole = np.arange(len(self)), np.ones(len(self)), dict[str, Floats]()
         for name in _IN_YEARS:
+            if not (getattr(self, name)[: 1 if is_constant(getattr(self, name)) else None] % 1).any():
+                continue
             values = getattr(self, name)[rows]
             lower = np.floor(values)
             part = values - lower
             split = np.flatnonzero(part)
-            whole = {key: np.concatenate([own, own[split]]) for key, own in whole.items()}
+            whole = {key: np.concatenate([years, years[split]]) for key, years in whole.items()}
             whole[name] = np.concatenate([lower, lower[split] + 1])
             shares = np.concatenate([shares * (1 - part), (shares * part)[split]])
             rows = np.concatenate([rows, rows[split]])
         parts = self.take(rows)
-        return replace(parts, amount=parts.amount * shares, **whole), rows, shares  # type: ignore[arg-type]
+        whole["amount"] = parts.amount * shares
+        whole["premium"] = parts.premium * shares if parts.premium.any() else parts.premium
+        return replace(parts, **whole), rows, shares  # type: ignore[arg-type]
+
+
+def constant(value: float, count: int) -> np.ndarray:
+    """Make a read-only column of one value, which takes no memory."""
+    return np.broadcast_to(value, count)
+
+
+def is_constant(column: np.ndarray) -> bool:
+    """Say whether a column was made by `constant`."""
+    return len(column) > 0 and column.strides == (0,)
+
+
+def taken(column: np.ndarray, rows: Ints | Flags) -> np.ndarray:
+    """Give some rows of a column. One that took no memory still takes none."""
+    if is_constant(column):
+        return constant(column[0], int(np.count_nonzero(rows)) if rows.dtype == bool else len(rows))
+    return column[rows]
 
 
 def distinct_rows(columns: Sequence[np.ndarray]) -> tuple[Ints, Ints]:
     """The first row of each distinct combination, in sorted order, and each row's number among those."""
     key, size = np.zeros(len(columns[0]), dtype=np.int64), 1
     for column in columns:
-        if (column == column[:1]).all():
+        if is_constant(column) or (column == column[:1]).all():
             continue
         low, high = float(column.min()), float(column.max())
         codes, count = (column - low).astype(np.int64), int(high - low) + 1

@@ -1,6 +1,6 @@
 """Improvements that converge to a long-term rate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,6 +25,11 @@ class LongTermRate:
 
     def at(self, ages: Ints | Floats) -> Floats:
         return np.interp(ages, self.ages, self.rates)
+
+    def raised(self, more: float) -> "LongTermRate":
+        """Give the rate with so much more at every age, but for a last one at which it has tapered to 0."""
+        *rates, last = self.rates
+        return replace(self, rates=(*(rate + more for rate in rates), last + more * bool(last or not rates)))
 
     def by_age(self, ages: Ints | Floats) -> Floats:
         """As a fall in the log rate."""

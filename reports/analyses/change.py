@@ -17,8 +17,7 @@ from qxflow.reports.document import (
 )
 from qxflow.reports.headline import by_age
 from qxflow.reports.portfolio.liabilities import change_blocks, change_in_words
-from qxflow.reports.projection.nowcast import provisional_years
-from qxflow.store.manifest import valuation_year
+from qxflow.store.manifest import has_national_data, provisional_years, valuation_year
 from qxflow.store.record import Record
 
 _LISTED_REVISIONS = 15
@@ -28,7 +27,7 @@ _TITLES = {"window": "window of populations, ages and years"}
 def moves(record: Record) -> Iterator[Block]:
     """Per population, how life expectancy at the oldest reported age moved, and the steps that did most."""
     bridge = by_age(record, "bridge")
-    if bridge.empty:
+    if bridge.empty and has_national_data(record.manifest):
         yield Text("The two runs share no population with life expectancies.")
     bridge = bridge[(bridge.measure == "cohort_life_expectancy") & (bridge.age == bridge.age.max())]
     for population, of_population in bridge.groupby("population", sort=False):
@@ -202,7 +201,7 @@ def diff_document(record: Record) -> Document:
                 "wide",
             )
         ],
-        sections=[analysis_of_change(record), Section("All populations", [totals])],
+        sections=[analysis_of_change(record), Section("All populations", [totals] if rows else [])],
         populations=common.followed_first(record, by_age(record, "changes").population.unique()),
         synthetic=manifest["synthetic"],
     )

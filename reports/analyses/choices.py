@@ -35,11 +35,14 @@ _TITLES = {
     "projection.long_term.rate": "long-term improvement",
     "projection.long_term.years": "years to the long-term rate",
     "projection.uncertainty": "uncertainty",
+    "valuation.date": "valuation date",
+    "valuation.inflation": "inflation",
+    "valuation.lapse": "lapse rates",
     "valuation.interest": "valuation interest",
     "valuation.points": "members",
 }
 _MODELS = ("model.name", "model.members", "review.challenger")
-_PERCENTAGES = (".rate", ".interest", ".interest_deferment", ".size")
+_PERCENTAGES = (".rate", ".interest", ".interest_deferment", ".size", ".lapse", ".inflation", ".married")
 _RANGES = ("years", "ages", "taper", "period")
 # These take one of qxflow's own words. Any other text is the user's, and stays as it is.
 _KEYWORDS = (

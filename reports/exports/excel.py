@@ -13,12 +13,13 @@ from openpyxl.styles import Font, PatternFill
 
 from qxflow.reports.common import subtitle
 from qxflow.reports.document import VERDICTS
+from qxflow.reports.exports.sample_life import Formula, sample_life
 from qxflow.reports.exports.xtbml import printable
-from qxflow.reports.projection.nowcast import provisional_words, provisional_years
+from qxflow.reports.projection.nowcast import provisional_words
 from qxflow.reports.scale import GROUPED, STEP_APART, group_widths
 from qxflow.reports.verdict import opening, warnings_for
 from qxflow.store.files import RUN_FORMAT
-from qxflow.store.manifest import first_projected_year
+from qxflow.store.manifest import first_projected_year, has_national_data, provisional_years
 from qxflow.store.record import StoredRun
 
 _BOLD, _GREY = Font(bold=True), PatternFill("solid", fgColor="E5E7EB")
@@ -43,7 +44,7 @@ def _add_sheet(
         if not (heading or provisional or isinstance(value, str)):
             return None if pd.isna(value) else value
         made = WriteOnlyCell(sheet, printable(value) if isinstance(value, str) else value)
-        if isinstance(value, str):
+        if isinstance(value, str) and not isinstance(value, Formula):
             made.data_type = "s"  # never a formula, whatever it starts with
         if heading:
             made.font = _BOLD
@@ -62,6 +63,10 @@ def _add_grid(book: Workbook, title: str, grid: pd.DataFrame, provisional: Seque
 
 def _covered(run: StoredRun, population: str, sheets: Sequence[Sequence[str]]) -> Workbook:
     manifest, book = run.manifest, Workbook(write_only=True)
+    projected = [
+        ["Formula", manifest["model"]["formula"]],
+        ["First projected year", str(first_projected_year(manifest, population))],
+    ]
     cover = [
         *(["Verdict", text] for text in opening(manifest)),
         ["Study", manifest["name"]],
@@ -69,8 +74,7 @@ def _covered(run: StoredRun, population: str, sheets: Sequence[Sequence[str]]) -
         ["Run", run.id],
         *([["Data", "Synthetic, not for real use"]] if manifest["synthetic"] else []),
         ["Basis", subtitle(manifest)],
-        ["Formula", manifest["model"]["formula"]],
-        ["First projected year", str(first_projected_year(manifest, population))],
+        *(projected if has_national_data(manifest) else []),
         ["Sheets by sex", "Best-estimate probability q of dying at each age (rows) in each year (columns)"],
         *sheets,
         *(["Grey columns", text] for text in provisional_words(manifest, population)),
@@ -129,12 +133,14 @@ def basis_workbook(
         population,
         [["Class", f"{label}: {group}" if label != group else group] for group, label in labels.items()],
     )
-    for (sex, group), grid in grids.items():
-        title = f"{sex}, {labels[group]}" if group else sex
-        _add_grid(book, title, grid, provisional_years(run.manifest, population))
+    titles = {(sex, group): f"{sex}, {labels[group]}" if group else sex for sex, group in grids}
+    for key, grid in grids.items():
+        _add_grid(book, titles[key], grid, provisional_years(run.manifest, population))
     for name, frame in others.items():
         rows = [list(frame.columns), *frame.itertuples(index=False)]
         _add_sheet(book, name.replace("_", " "), rows, dict.fromkeys("ABCDEFGHIJ", 16))
+    if rows := sample_life(run, {titles[key]: grid for key, grid in grids.items()}):
+        _add_sheet(book, "sample life", rows, {"A": 30, **dict.fromkeys("BCDEFGHIJ", 16)})
     return _saved(book, run)
 
 

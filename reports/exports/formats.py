@@ -17,11 +17,15 @@ from qxflow.reports.exports.xtbml import xtbml
 from qxflow.reports.scale import group_widths, with_improvements
 from qxflow.sources.moving import move
 from qxflow.store.files import RUN_FORMAT, writing
+from qxflow.store.manifest import has_national_data
 from qxflow.store.record import StoredRun
 
 log = logging.getLogger("qxflow")
 FORMATS = ("xlsx", "csv", "xtbml")
-_PORTFOLIO_TABLES = ("base_table", "liabilities", "cash_flows", "actual_expected")
+_PORTFOLIO_TABLES = (
+    "base_table", "liabilities", "cash_flows", "actual_expected", "select_factors", "stresses",
+    "segment_quantiles", "overlays", "roll_forward", "member_deaths", "segment_bridge",
+)  # fmt: skip
 
 
 def export_tables(
@@ -40,6 +44,10 @@ def exported_files(
     run: StoredRun, formats: Sequence[str], end_at_one: bool = False
 ) -> Iterator[tuple[str, bytes]]:
     """Give each file's name and content. The same run always gives the same bytes."""
+    basis = run.frame("basis") if "basis" in run.names else None
+    basis = _ended(basis, "sex", "group") if end_at_one and basis is not None else basis
+    if not has_national_data(run.manifest):
+        return _portfolio_files(run, basis, formats)
     rates = with_improvements(run.frame("rates"), run.frame("jump_off") if "jump_off" in run.names else None)
     if "jump_off" not in run.names and run.manifest["study"]["projection"]["jump_off"] != "fitted":
         log.warning(
@@ -55,14 +63,12 @@ def exported_files(
             "the fading of that excess. They are too strong for a base table from before the shock: for "
             "such a table, use [basis] in the study."
         )
-    basis = run.frame("basis") if "basis" in run.names else None
     if end_at_one:
         if basis is None and rates.age.max() < LAST_AGE:
             raise StudyError(
                 f"--end-at-one: the rates end at age {rates.age.max()}, as they were not closed."
             )
         rates = _ended(rates, "sex") if rates.age.max() == LAST_AGE else rates
-        basis = None if basis is None else _ended(basis, "sex", "group")
     return chain(_files(run, rates, formats), _portfolio_files(run, basis, formats))
 
 
@@ -122,12 +128,8 @@ def _labelled(run: StoredRun, table: pd.DataFrame) -> pd.DataFrame:
 
 def _as_csv(run: StoredRun, table: pd.DataFrame) -> bytes:
     table = _labelled(run, table).assign(verdict=run.manifest.get("verdict"))
-    for column in (
-        "as_at",
-        "provisional",
-        "segment",
-    ):  # last, so that earlier releases' columns keep their places
-        if column in table:
+    for column in ("as_at", "provisional", "segment"):  # last, so that the others keep their places
+        if column in table and "population" in table:
             table[column] = table.pop(column)
     return table.to_csv(index=False, lineterminator="\n").encode()
 
@@ -178,6 +180,9 @@ def _portfolio_files(
     others = {name: run.frame(name) for name in _PORTFOLIO_TABLES if name in run.names}
     if "base_table" in others:
         others["base_table"]["as_at"] = others["base_table"].date.map(month_of)
+    for name in others.keys() & {"liabilities", "cash_flows"}:
+        if "segment" in others[name] and (others[name].segment == "").all():
+            del others[name]["segment"]
     for name, table in {"basis": basis, **others}.items() if "csv" in formats else ():
         yield f"{name.replace('_', '-')}.csv", _as_csv(run, table)
     grids = {

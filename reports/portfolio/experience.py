@@ -74,10 +74,9 @@ def experience_section(record: Record) -> Section:
     blocks: list[Block] = [
         Text(
             f"{used.deaths.sum():,.0f} deaths in {used.exposure.sum():,.0f} years of exposure are held "
-            f"against {standard}. "
-            f"The fit, by {settings['weight']}, is {_FITS[settings['fit']]}. "
-            f"{_CREDIBILITY[settings['credibility']]} "
-            f"The result is the base table for {month_of(tables.date[0])}, the middle of the expected deaths."
+            f"against {standard}. The fit, by {settings['weight']}, is {_FITS[settings['fit']]}. "
+            f"{_CREDIBILITY[settings['credibility']]} The result is the base table for "
+            f"{month_of(tables.date[0])}, the middle of the expected deaths."
         ),
         *experience_table(record),
     ]
@@ -87,7 +86,7 @@ def experience_section(record: Record) -> Section:
     for sex, part in tables.groupby("sex", sort=False):
         blocks.append(_table_chart(sex, part, used[used.sex == sex], settings["weight"]))
     for by, part in ratios[~ratios.by.isin(["total", "age"])].groupby("by", sort=False):
-        label = "Ages" if by == "age_band" else by.capitalize()
+        label = {"age_band": "Ages", "policy_year": "Policy year"}.get(by, by.capitalize())
         blocks.append(
             _comparison(
                 part, f"Actual against expected, by {label.lower()}", label, folded=by in ("age_band", "year")

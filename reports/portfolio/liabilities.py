@@ -16,13 +16,15 @@ from qxflow.reports.document import (
     Table,
     Text,
     Tiles,
+    in_full,
     money,
     money_unit,
     number,
 )
 from qxflow.reports.headline import band_name, band_of
-from qxflow.reports.portfolio.basis import interest_of
-from qxflow.store.manifest import valuation_year
+from qxflow.reports.portfolio.basis import interest_in_words, valuation_day
+from qxflow.reports.portfolio.year_end import overlay_tables, segment_bridge, year_end_blocks, year_end_tables
+from qxflow.store.manifest import has_national_data
 from qxflow.store.record import Record
 
 _NEW_DATA = "the new year of data"
@@ -35,21 +37,22 @@ _STEPS = {
 def totals_of(bands: pd.DataFrame) -> dict[str, Any]:
     sums = {name: float(bands[name].sum()) for name in ("members", "amount", "value", "shocked_value")}
     timed = float((bands.duration * bands.value).sum())
-    return sums | {"duration": timed / sums["value"] if sums["value"] else None}
+    return sums | {"duration": timed / sums["value"] if sums["value"] > 0 else None}
 
 
 def _shock(totals: dict[str, Any]) -> str:
-    return number(totals["shocked_value"] / totals["value"] - 1 if totals["value"] else None, "+.1%")
+    change = totals["shocked_value"] - totals["value"]
+    return number(change / abs(totals["value"]) if totals["value"] else None, "+.1%")
 
 
-def _whole(amount: float, total: float, sign: str = "") -> str:
-    return number(amount, f"{sign},.0f" if abs(total) >= 10_000 else f"{sign},.4f")
+def _first_age(band: str) -> int:
+    return int(band.split("-")[0])
 
 
 def band_table(bands: pd.DataFrame, caption: str) -> Table:
     def row(sex: str, ages: str, of_band: pd.DataFrame) -> list[str]:
         totals = totals_of(of_band)
-        figures = (_whole(totals[name], bands[name].sum()) for name in ("amount", "value"))
+        figures = (in_full(totals[name], bands[name].sum()) for name in ("amount", "value"))
         return [
             sex,
             ages,
@@ -61,7 +64,8 @@ def band_table(bands: pd.DataFrame, caption: str) -> Table:
 
     rows = []
     for sex, of_sex in bands.groupby("sex", sort=False):
-        rows += [row(sex, ages, part) for ages, part in of_sex.groupby("age_band", sort=False)]
+        in_order = of_sex.sort_values("age_band", key=lambda bands: bands.map(_first_age), kind="stable")
+        rows += [row(sex, ages, part) for ages, part in in_order.groupby("age_band", sort=False)]
         rows += [row(sex, "all", of_sex)] if bands.sex.nunique() > 1 else []
     columns = ["Sex", "Ages", "Members", "Amount", "Value", "Duration", "Mortality 20% lower"]
     return Table(caption, columns, [*rows, row("all", "all", bands)], 2)
@@ -103,14 +107,14 @@ def liability_bridge(record: Record) -> Iterator[Table]:
         steps = [
             [
                 f"{row.step}: {_STEPS[row.step]}" if row.step in _STEPS else row.step,
-                _whole(row.change, ends.before, "+"),
-                number(row.change / ends.before if ends.before else None, "+.2%"),
+                in_full(row.change, ends.before, "+"),
+                number(row.change / abs(ends.before) if ends.before else None, "+.2%"),
             ]
             for row in _rows(record, "bridge").itertuples()
             if row.change
         ]
         first, last = (
-            [name, _whole(value, ends.before), ""]
+            [name, in_full(value, ends.before), ""]
             for name, value in (("before", ends.before), ("after", ends.after))
         )
         yield Table(
@@ -126,10 +130,12 @@ def change_blocks(record: Record) -> Iterator[Block]:
         figure = charts.waterfall(list(steps.step), list(steps.change / size), name or "money", form)
         yield Chart("bridge_liabilities", "Liabilities", figure, covers=PORTFOLIO)
     yield from liability_bridge(record)
+    yield from segment_bridge(record)
 
 
 def summary_table(record: Record) -> Iterator[Table]:
     if "liabilities" not in record.names:
+        yield from overlay_tables(record)
         return
     totals, band = totals_of(record.frame("liabilities")), _band(record)
     columns = ["Members", "Value", *([band_name(record)] if band else []), "Duration", "Mortality 20% lower"]
@@ -140,22 +146,43 @@ def summary_table(record: Record) -> Iterator[Table]:
         number(totals["duration"], ".1f"),
         _shock(totals),
     ]
-    yield Table(
-        f"Liabilities on 1 January {valuation_year(record.manifest)}, {_rate(record)}", columns, [row], 0
-    )
+    yield Table(f"Liabilities on {valuation_day(record)}, {interest_in_words(record)}", columns, [row], 0)
+    yield from year_end_tables(record)
     yield from liability_bridge(record)
 
 
-def _rate(record: Record) -> str:
-    interest = interest_of(record)
-    return "on the yield curve" if interest is None else f"at {interest:z.2%} interest"
+def _trend(record: Record) -> str:
+    if "scale" in record.manifest["study"].get("basis", {}):
+        return "with the given scale"
+    population = record.frame("liabilities").population[0]
+    return f"with the trend of {population}" if has_national_data(record.manifest) else "on the given table"
+
+
+def _band_covers(record: Record) -> str:
+    by_chance = record.manifest["study"]["valuation"].get("chance")
+    risks = {
+        "the national trend": has_national_data(record.manifest),
+        "the base table's error of estimation": "base_table" in record.names,
+        "the chance in the members' own deaths": by_chance,
+    }
+    *others, last = (risk for risk, is_in in risks.items() if is_in)
+    left_out = (
+        "all risks of interest and indexation."
+        if by_chance
+        else "all risks of interest and indexation, and the chance in the members' own deaths. "
+        "That matters in a small fund: to include it, set valuation.chance."
+    )
+    return (
+        f"The quantiles allow for {', '.join(others)}{' and ' * bool(others)}{last}. They leave out "
+        f"{left_out}"
+    )
 
 
 def liability_card(record: Record) -> Iterator[Section]:
     if "liabilities" not in record.names:
         return
-    totals, band, study = totals_of(record.frame("liabilities")), _band(record), record.manifest["study"]
-    rate = _rate(record)
+    totals, band = totals_of(record.frame("liabilities")), _band(record)
+    rate = interest_in_words(record)
     tiles = [
         ("Best estimate", money(totals["value"]), f"{band_name(record)}: {band}" if band else rate, ""),
         ("Duration", number(totals["duration"], ".1f"), f"years, {rate}", ""),
@@ -165,18 +192,11 @@ def liability_card(record: Record) -> Iterator[Section]:
             money(totals["shocked_value"] - totals["value"], totals["value"], "+"),
             "",
         ),
-        (
-            "Members",
-            f"{totals['members']:,.0f}",
-            f"with the trend of {record.frame('liabilities').population[0]}"
-            if "scale" not in study.get("basis", {})
-            else "with the given scale",
-            "",
-        ),
+        ("Members", f"{totals['members']:,.0f}", _trend(record), ""),
     ]
     blocks: list[Block] = [Tiles(tiles)]
     yield Section(
-        f"The portfolio's liabilities on 1 January {valuation_year(record.manifest)}",
+        f"The portfolio's liabilities on {valuation_day(record)}",
         blocks + [Text(words, style="lead") for words in [change_in_words(record)] if words],
         "wide",
     )
@@ -188,26 +208,29 @@ def _in_unit(quantity: str, unit: str) -> str:
 
 def liability_section(record: Record) -> Section:
     if "liabilities" not in record.names:
-        return Section("Liabilities", [])
+        return Section("Overlays", list(overlay_tables(record)))
     bands, flows = record.frame("liabilities"), record.frame("cash_flows")
-    size, name = money_unit(flows.amount.max())
+    flows = flows.groupby(["sex", "year"], sort=False, as_index=False).amount.sum()
+    size, name = money_unit(flows.amount.abs().max())
     traces = [
         charts.bars(sex, of_sex.year, of_sex.amount / size, charts.SEX_COLOURS[sex])
         for sex, of_sex in flows.groupby("sex", sort=False)
     ]
     blocks: list[Block] = [
+        *year_end_blocks(record),
         Chart(
             "cash_flows",
             "Expected payments, by the member's sex",
             charts.figure(traces, "Year", _in_unit("Payments", name), barmode="stack"),
             covers=PORTFOLIO,
-        )
+        ),
     ]
-    size, name = money_unit(bands.value.max())
-    ages = sorted(set(bands.age_band), key=lambda band: int(band.split("-")[0]))
+    by_age = bands.groupby(["sex", "age_band"], sort=False, as_index=False).value.sum()
+    size, name = money_unit(by_age.value.abs().max())
+    ages = sorted(set(bands.age_band), key=_first_age)
     traces = [
         charts.bars(sex, of_sex.age_band, of_sex.value / size, charts.SEX_COLOURS[sex])
-        for sex, of_sex in bands.groupby("sex", sort=False)
+        for sex, of_sex in by_age.groupby("sex", sort=False)
     ]
     figure = charts.figure(
         traces, "Age", _in_unit("Value", name), xaxis={"type": "category", "categoryarray": ages}
@@ -221,23 +244,17 @@ def liability_section(record: Record) -> Section:
         rows = [
             [
                 f"{100 * r.probability:.4g}%",
-                _whole(r.value, total),
-                number(r.value / total - 1 if total else None, "+.1%"),
+                in_full(r.value, total),
+                number((r.value - total) / abs(total) if total else None, "+.1%"),
             ]
             for r in found.itertuples()
         ]
-        error = " and the base table's error of estimation" if "base_table" in record.names else ""
         blocks += [
             Table(
                 "The total along the simulated paths",
                 ["Quantile", "Value", "Against the best estimate"],
                 rows,
             ),
-            Text(
-                f"The quantiles allow for the national trend{error}. They leave out the chance in the "
-                f"members' own deaths, which matters in a small fund, and all risks of interest and "
-                f"indexation.",
-                style="aside",
-            ),
+            Text(_band_covers(record), style="aside"),
         ]
     return Section("Liabilities", blocks)

@@ -3,8 +3,10 @@
 from collections.abc import Iterator
 from typing import Any
 
+from qxflow.data_contracts.dates import date_in_words
 from qxflow.reports.common import family_of_run
 from qxflow.reports.document import Block, Section, Text, model_title
+from qxflow.store.manifest import Manifest, has_national_data, valuation_date
 from qxflow.store.record import Record
 
 _JUMP_OFFS = {
@@ -45,16 +47,18 @@ def _old_ages(record: Record) -> str:
     return f"Above the last fitted age, {line}."
 
 
-def _portfolio(study: dict[str, Any]) -> Iterator[Text]:
-    basis = study.get("basis", {})
+def portfolio_method(manifest: Manifest) -> Iterator[Text]:
+    study = manifest["study"]
+    basis, valuation = study.get("basis", {}), study.get("valuation", {})
     table = (
         "the experience"
         if "experience" in study
         else "the study's table"
-        if "table" in basis
+        if "table" in basis or not has_national_data(manifest)
         else "the population's own rates"
     )
-    scale = "the study's scale" if "scale" in basis else "the projection, without its jump-off step"
+    scale = "the projection, without its jump-off step" if has_national_data(manifest) else "that table alone"
+    scale = "the study's scale" if "scale" in basis else scale
     then = (
         f" From {basis['long_term']['year']} the scale is replaced. {_convergence(basis['long_term'])}"
         if "long_term" in basis
@@ -65,12 +69,19 @@ def _portfolio(study: dict[str, Any]) -> Iterator[Text]:
         f"{scale}.{then}"
     )
     yield Text("q(x,t) = q(x,b) Π (1 - f(x,s)),  s = b+1 … t", style="formula")
-    if valuation := study.get("valuation"):
+    if valuation.get("segments"):
         yield Text(
-            f"Liabilities are the expected payments, discounted to 1 January. Within a year of age the rule "
-            f"is {valuation['within_year'].replace('_', ' ')}. "
-            "Lives are independent. A life between two birthdays is a mixture of the two whole ages. On "
-            "each path, the basis moves by the same factor as the population's rates."
+            "A member has the table of the first segment that matches. An age rating r reads that table at "
+            "x + r, and leaves the improvements at x. A multiplier then scales q, to at most 1."
+        )
+    if valuation:
+        yield Text(
+            "Liabilities are the expected payments, discounted to "
+            f"{date_in_words(valuation_date(manifest))}. Within a year of age the rule is "
+            f"{valuation['within_year'].replace('_', ' ')}. Lives are independent. A life between two "
+            "birthdays is a mixture of the two whole ages."
+            + " On each path, the basis moves by the same factor as the population's rates."
+            * has_national_data(manifest)
         )
 
 
@@ -127,4 +138,6 @@ def method(record: Record) -> Section:
             ),
             Text(f"The annuity pays 1 a year in advance, at i = {study['outputs']['interest']:z.2%}."),
         ]
-    return Section("Method", [*blocks, *(_portfolio(study) if "basis" in record.names else ())])
+    return Section(
+        "Method", [*blocks, *(portfolio_method(record.manifest) if "basis" in record.names else ())]
+    )

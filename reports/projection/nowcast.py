@@ -5,12 +5,8 @@ from dataclasses import replace
 from qxflow._errors import spans
 from qxflow.reports import charts
 from qxflow.reports.document import Block, Chart, Document, Section, Table, Text, number
-from qxflow.store.manifest import Manifest
+from qxflow.store.manifest import Manifest, provisional_years
 from qxflow.store.record import Record
-
-
-def provisional_years(manifest: Manifest, population: str) -> list[int]:
-    return manifest.get("provisional_years", {}).get(population, [])
 
 
 def provisional_words(manifest: Manifest, population: str) -> list[str]:

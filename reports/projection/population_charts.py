@@ -11,8 +11,7 @@ from qxflow.reports.common import family_of_run
 from qxflow.reports.document import Chart
 from qxflow.reports.headline import band_name, band_of, by_age
 from qxflow.reports.projection.challenger import challenger_title
-from qxflow.reports.projection.nowcast import provisional_years
-from qxflow.store.manifest import first_projected_year
+from qxflow.store.manifest import first_projected_year, provisional_years
 from qxflow.store.record import Record
 
 _BY_AXIS = {"age": "Effect of age", "year": "Effect of the year", "cohort": "Effect of the year of birth"}

@@ -23,15 +23,38 @@ from qxflow.reports.portfolio.liabilities import liability_card, liability_secti
 from qxflow.reports.projection.assumptions import basis_blocks
 from qxflow.reports.projection.average import weight_tables
 from qxflow.reports.projection.challenger import beside, challenger_tables, explanation
-from qxflow.reports.projection.method import method
+from qxflow.reports.projection.method import method, portfolio_method
 from qxflow.reports.projection.nowcast import nowcast_section
 from qxflow.reports.projection.population_charts import PopulationCharts
 from qxflow.reports.verdict import attention, verdict_card, verdict_section
-from qxflow.store.manifest import valuation_year
+from qxflow.store.manifest import has_national_data, valuation_year
 from qxflow.store.record import Record
 
 
+def _document_on_tables(record: Record) -> Document:
+    manifest = record.manifest
+    cards = [
+        verdict_card(record),
+        *liability_card(record),
+        *basis_card(record),
+        attention(manifest, unlisted_failures(record)),
+    ]
+    sections = [
+        *([change.analysis_of_change(record)] if "bridge" in record.names else []),
+        liability_section(record),
+        experience_section(record),
+        Section("Basis", list(basis_table(record))),
+        verdict_section(record),
+        common.data_quality(record),
+        Section("Method", list(portfolio_method(manifest))),
+        common.provenance(manifest),
+    ]
+    return Document(manifest["name"], common.subtitle(manifest), cards, sections, [], manifest["synthetic"])
+
+
 def projection_document(record: Record) -> Document:
+    if not has_national_data(record.manifest):
+        return _document_on_tables(record)
     manifest, figures, drawn = record.manifest, headline(record), PopulationCharts.of_all(record)
     populations = common.followed_first(record, (drawing.population for drawing in drawn))
     compared = "bridge" in record.names

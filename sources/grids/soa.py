@@ -39,6 +39,10 @@ class _Part:
         dated = any(labels.year_of_column(key) for row in self.rows[:1] for key in row[:2])
         return self.axes == ["age"] or (sorted(self.axes) == ["age", "year"] and dated)
 
+    @property
+    def is_select(self) -> bool:
+        return len(self.axes) == 2 and self.axes[0] == "age" and self.axes[1].startswith("du")
+
     def ultimate(self) -> "_Part":
         """Some ultimate tables have an axis for their one duration."""
         says_ultimate = (
@@ -65,12 +69,20 @@ class SoaPage:
     def is_scale(self) -> bool:
         return any(word in self.content_type.lower() for word in ("scale", "improvement"))
 
+    def select_rows(self, part: str | int | None) -> list[list[str]]:
+        """Give age, duration and rate of a file's select and ultimate table, unless a part is named."""
+        ultimate = [table for table in self.parts if table.is_by_age]
+        select = [table for table in self.parts if table.is_select and not table.scaled]
+        whole = len(ultimate) == 1 and len(select) == len(self.parts) - 1 > 0
+        return [row for table in select for row in table.rows] if whole and part is None else []
+
     def table(self, part: str | int | None, scaled: bool, has_parts: bool = True) -> tuple[str, Body]:
         """The title and the rows of a part. `scaled` says that a hint gives the values' unit."""
         if _NOT_MORTALITY.search(self.content_type.lower()):
             cause = f"is no mortality table: its content type is {self.content_type[:60]!r}"
             raise NotUsableError(self.name, cause, "Give a table of death probabilities.")
-        chosen = self._chosen(part, has_parts)
+        is_select = has_parts and bool(self.select_rows(part))
+        chosen = self._chosen("ultimate" if is_select else part, has_parts)
         if chosen.scaled and not scaled:
             advice = "Say per how many, with a hint such as per = 1000."
             raise NotUsableError(self.name, "has scaled values", advice)
@@ -81,7 +93,12 @@ class SoaPage:
         rows = rows_of_lists(pa.array(chosen.rows, pa.list_(pa.string())), np.array(chosen.lines, dtype=int))
         rows = replace(rows, open_end=chosen.open_end)
         others = sum(len(set(other.lines)) for other in self.parts if other is not chosen)
-        body = Body(self.name, names, rows, other_lines=self.other_lines | {"in other tables": others})
+        body = Body(
+            self.name,
+            names,
+            rows,
+            other_lines=self.other_lines | {"select rates" if is_select else "in other tables": others},
+        )
         return "\n".join(dict.fromkeys([self.title, _AGE_RANGES.sub("", chosen.description)])).strip(), body
 
     def _chosen(self, part: str | int | None, has_parts: bool) -> _Part:
@@ -95,7 +112,11 @@ class SoaPage:
             return self.parts[numbers[0] - 1]
         if select and len(usable) == 1:
             advice = f"For its ultimate rates, give the hint {written(part='ultimate')}."
-            raise NotUsableError(self.name, "is a select table, by duration since entry", advice)
+            raise NotUsableError(
+                self.name,
+                "is a select table, of which one part cannot be used alone",
+                f"Remove the hint part. {advice}",
+            )
         choices = listing([f"{number} {self._label(number)!r}" for number in usable], 12)
         problem = "holds several tables" if part is None else f"has not one table by age that is {part!r}"
         advice = f"Choose by name or position, with a hint such as {written(part=usable[0])}."

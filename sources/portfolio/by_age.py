@@ -20,12 +20,21 @@ from qxflow.sources.portfolio.codes import read_sexes
 from qxflow.sources.portfolio.frames import Frame
 from qxflow.sources.portfolio.opening import OpenFile
 from qxflow.sources.portfolio.rows import keep_keyed_rows
+from qxflow.sources.portfolio.select_columns import is_select
 from qxflow.sources.portfolio.titles import sex_in, without_unit
 from qxflow.sources.portfolio.units import read_rates
 from qxflow.sources.portfolio.words import role_of
 
 # By tradition x is a man's age and y a woman's.
 _OF_WOMEN = {"qx": "qy", "lx": "ly"}
+
+
+@dataclass(frozen=True)
+class SelectRates:
+    """`values` are (a row's age, duration from 0), or NaN. `layout` is that age's kind, where it is known."""
+
+    values: Floats
+    layout: str | None = None
 
 
 @dataclass(frozen=True)
@@ -37,6 +46,7 @@ class Entries:
     ages: Ints
     years: Ints
     values: Floats
+    select: SelectRates | None = None
 
     def as_grid(self, sex: str, ragged: bool = False) -> Grid:
         """With `ragged`, a cell without a value is NaN, and no error."""
@@ -86,12 +96,21 @@ def read_entries(
     sex: str | None,
     are_fractions: Callable[[Ints, float], bool],
     findings: list[Finding],
+    read_select: Callable[..., dict[str, Entries]] | None = None,
 ) -> dict[str, Entries]:
-    """By sex. `measures` are the roles that may hold the values, best first. `sex` is what the study says."""
+    """By sex. `measures` are the roles that may hold the values, best first. `sex` is what the study says.
+
+    `read_select` takes over for a spreadsheet by duration.
+    """
     by_tab = [frame for frame in file.frames if labels.sex_of(frame.tab)]
     found: dict[str, Entries] = {}
     for frame in by_tab if len(by_tab) > 1 else [file.only()]:
-        of_frame = _of_frame(frame, measures, None if len(by_tab) > 1 else sex, are_fractions, findings)
+        arguments = (None if len(by_tab) > 1 else sex, are_fractions, findings)
+        of_frame = (
+            read_select(frame, *arguments)
+            if read_select and is_select(frame)
+            else _of_frame(frame, measures, *arguments)
+        )
         if twice := found.keys() & of_frame.keys():
             raise DataError(
                 f"{frame.name} is a second table for {min(twice)}. Choose one with the hint sheet."
@@ -143,10 +162,8 @@ def _of_frame(
     role = "cohort" if "cohort" in frame and "year" not in frame else "year"
     years = frame.numbers(role, -1)
     frame.refuse((years % 1 > 0) | (np.abs(years) > 9999), role, "it is no year. Correct it.")
-    if "sex" in frame or all(column.sex for column in columns):
-        sexes = read_sexes(frame, default=None if "sex" in frame else 0)
-    else:
-        sexes = np.full(len(frame), SEXES.index(_whose(frame, sex, findings)))
+    by_column = "sex" not in frame and all(column.sex for column in columns)
+    sexes = read_sexes(frame, default=0) if by_column else sexes_of(frame, sex, findings)
     findings += frame.account()
     stacked = [
         (
@@ -258,6 +275,15 @@ def _columns_across(
         for place, column in found.items()
         if place not in repeated and not (hinted and column.year)
     }
+
+
+def sexes_of(frame: Frame, sex: str | None, findings: list[Finding]) -> Ints:
+    """Give each row's sex, from its column or else from what the table is said to be for."""
+    return (
+        read_sexes(frame)
+        if "sex" in frame
+        else np.full(len(frame), SEXES.index(_whose(frame, sex, findings)))
+    )
 
 
 def _whose(frame: Frame, sex: str | None, findings: list[Finding]) -> str:

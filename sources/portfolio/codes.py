@@ -19,7 +19,7 @@ from qxflow.sources.hints import with_more
 from qxflow.sources.portfolio.frames import Frame
 from qxflow.sources.portfolio.words import role_of
 
-_MOST_LEVELS, _LONGEST_CODE, _FEWEST_IN_A_CLASS = 30, 3, 3
+_MOST_LEVELS, LONGEST_CODE, FEWEST_IN_A_CLASS = 30, 3, 3
 _FACTOR_ROLES = (None, "product", "amount", "group", "size", "population", "frequency", "timing")
 _UNKNOWN, _MOST_CODES = -2, 8
 _CODE = re.compile(r"\S|[A-Z\d]{2,3}")
@@ -133,8 +133,8 @@ def read_levels(
     names, unnamed = list(texts), list[int]()
     for folded, places in spellings.items():
         level = vouched.get(folded, texts[places[0]])
-        common = known is None and counts[places].sum() >= _FEWEST_IN_A_CLASS and len(level) <= 60
-        if stored and not (folded in vouched or common or len(level) <= _LONGEST_CODE):
+        common = known is None and counts[places].sum() >= FEWEST_IN_A_CLASS and len(level) <= 60
+        if stored and not (folded in vouched or common or len(level) <= LONGEST_CODE):
             unnamed += places
             level = "unknown" if known is not None else f"unnamed {len(unnamed)}"
         elif len({texts[place] for place in places}) > 1:
@@ -145,7 +145,7 @@ def read_levels(
             names[place] = level
     if unnamed:
         problem = (
-            f"it is a class of under {_FEWEST_IN_A_CLASS} rows, so may be a slip, and its text is not kept. "
+            f"it is a class of under {FEWEST_IN_A_CLASS} rows, so may be a slip, and its text is not kept. "
             "Correct it, or name the class with the hint labels."
             if known is None
             else (

@@ -9,15 +9,20 @@ from qxflow.models.arrays import Floats
 from qxflow.sources import labels
 from qxflow.sources.portfolio.frames import Frame, shape_of
 from qxflow.sources.portfolio.rows import keep_keyed_rows
-from qxflow.sources.portfolio.titles import says
+from qxflow.sources.portfolio.titles import says, without_unit
 from qxflow.sources.portfolio.units import read_rates
+from qxflow.sources.portfolio.words import meaning_in
+
+_is_inflation = meaning_in("linked")
 
 
 def read_curve(frame: Frame, findings: list[Finding]) -> tuple[Floats, Floats]:
     """Terms in years, in order, and their yearly spot rates."""
     frame.roles = [{"year": "term", "mx": "spot"}.get(str(role), role) for role in frame.roles]
-    if "term" not in frame and (place := _counting_column(frame)) is not None:
-        frame.roles[place] = "term"
+    for place, name in enumerate(frame.names) if "spot" not in frame else ():
+        frame.roles[place] = "spot" if _is_inflation(without_unit(name)) else frame.roles[place]
+    if "term" not in frame and (counting := _counting_column(frame)) is not None:
+        frame.roles[counting] = "term"
     keep_keyed_rows(frame, "term", labels.is_number)
     if "spot" not in (frame.hints.columns or {}):
         column = frame.names[frame.find("spot")]

@@ -72,6 +72,8 @@ class Frame:
     headings: Sequence[str] = ()
     has_percent_cells: bool = False
     is_published: bool = False
+    # Of a published select table, whose body is the ultimate part: age, duration and rate.
+    select_rows: Sequence[Sequence[str]] = ()
     read: dict[int, str] = field(default_factory=dict)
     numeric: set[str] = field(default_factory=set)
     sums: dict[str, float] = field(default_factory=dict)
@@ -108,6 +110,14 @@ class Frame:
         self.body.choose(self.hints.where)
         if not len(self):
             raise DataError(f"{self.name} has a header, but no rows. Copy it again.")
+
+    def claim(self, meaning: Callable[[str], str | None]) -> None:
+        """Give the columns that no hint names the roles that their names have in this kind of file."""
+        hinted = self.hints.columns or {}
+        for place, name in enumerate(self.names):
+            role = meaning(name) or meaning(without_unit(name))
+            if role and role not in hinted and self.roles[place] not in hinted:
+                self.roles[place] = role
 
     def find(self, role: str) -> int:
         """The place of the one column that has a role."""
@@ -146,6 +156,9 @@ class Frame:
             self.body.require_readable(place, (self.hints.labels or {}).get(role, ()))
             self.read[place] = role
         return place
+
+    def holds_text(self, role: str) -> bool:
+        return is_text(self.cells(self.find(role)))
 
     def sample(self, place: int) -> list[str]:
         """A column's first filled cells."""
@@ -212,7 +225,9 @@ class Frame:
         encoded, places = cells.cast(pa.string()).fill_null("").dictionary_encode(), list[int]()
         texts, codes = pc.utf8_trim(encoded.dictionary, " €$£\u00a0"), encoded.indices.to_numpy()
         percent = flags(pc.ends_with(texts, "%"))
-        rates = np.full(len(texts), not role.startswith(("amount", "deaths", "exposure", "initial")))
+        rates = np.full(
+            len(texts), not role.startswith(("amount", "deaths", "exposure", "initial", "premium", "count"))
+        )
         hints = Source(path=self.name, decimal=self.hints.decimal)
 
         def place(number: int) -> str:

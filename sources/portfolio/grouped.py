@@ -14,7 +14,11 @@ import pyarrow.parquet as pq
 from qxflow.data_contracts.inputs.control_totals import ControlTotals
 from qxflow.data_contracts.inputs.findings import Finding
 from qxflow.data_contracts.inputs.portfolio import Members
-from qxflow.models.portfolio.points import PRODUCTS, SEXES, Points
+from qxflow.data_contracts.study.portfolio import Spouses
+from qxflow.models.portfolio.points import PRODUCTS, SEXES, UNSTATED, Points, constant
+
+# What only some files of members need.
+_OPTIONAL = ("issued", "ruled_age", "ruled_share", "squares", "cubes")
 
 
 def _packed(
@@ -45,7 +49,11 @@ def _words(groups: Sequence[str]) -> dict[str, Sequence[str]]:
 
 
 def pack_members(members: Members, findings: Sequence[Finding], totals: Sequence[ControlTotals]) -> bytes:
-    columns: dict[str, Any] = members.points.columns()
+    columns: dict[str, Any] = {
+        name: np.ascontiguousarray(values)
+        for name, values in members.points.columns().items()
+        if name not in UNSTATED or (values != UNSTATED[name]).any()
+    }
     columns |= {name: pa.array(words).take(columns[name]) for name, words in _words(members.groups).items()}
     for prefix, born in (("", members.born), ("spouse_", members.spouse_born)):
         ages = columns[f"{prefix}age"].astype(np.int64)
@@ -55,12 +63,15 @@ def pack_members(members: Members, findings: Sequence[Finding], totals: Sequence
         }
     if members.start_years is not None:
         columns["start_year"] = members.start_years
-    return _packed(
-        pa.table(columns | {"members": members.counts, "older": members.older}),
-        findings,
-        totals,
-        groups=members.groups,
+    columns |= {name: values for name in _OPTIONAL if (values := getattr(members, name)) is not None}
+    about: dict[str, object] = {"groups": members.groups}
+    about |= {"phase": members.phase} if members.phase else {}
+    about |= (
+        {"class_columns": members.class_columns, "classes": members.classes} if members.class_columns else {}
     )
+    about |= {"spouse_rule": members.spouse_rule.model_dump()} if members.spouse_rule else {}
+    table = pa.table(columns | {"members": members.counts, "older": members.older})
+    return _packed(table, findings, totals, **about)
 
 
 def unpack_members(name: str, content: bytes, findings: list[Finding]) -> Members:
@@ -73,6 +84,7 @@ def unpack_members(name: str, content: bytes, findings: list[Finding]) -> Member
         columns[f"{prefix}age"] = np.where(
             born[-1], -columns[f"{prefix}birth_year"], columns[f"{prefix}age"]
         ).astype(float)
+    columns = {name: constant(value, len(table)) for name, value in UNSTATED.items()} | columns
     points = Points(**{field.name: columns[field.name] for field in fields(Points)})
     return Members(
         name,
@@ -83,6 +95,11 @@ def unpack_members(name: str, content: bytes, findings: list[Finding]) -> Member
         columns["members"],
         columns["older"],
         start_years=columns.get("start_year"),
+        phase=about.get("phase", 0),
+        class_columns=tuple(about.get("class_columns", ())),
+        classes=tuple(map(tuple, about.get("classes", [()]))),
+        spouse_rule=Spouses(**about["spouse_rule"]) if "spouse_rule" in about else None,
+        **{name: columns.get(name) for name in _OPTIONAL},
     )
 
 

@@ -23,6 +23,7 @@ from qxflow.sources.grids.workbooks import SheetPage
 from qxflow.sources.hints import written
 from qxflow.sources.portfolio import headers
 from qxflow.sources.portfolio.frames import Frame
+from qxflow.sources.portfolio.select_columns import is_select
 from qxflow.sources.portfolio.titles import sex_in
 from qxflow.sources.portfolio.words import role_of
 
@@ -124,7 +125,8 @@ def _frame(page: Page, hints: Hints, kind: Kind, guess: bool) -> Frame | None:
     personal = kind in _PERSONAL
     if isinstance(page, SoaPage):
         named, body = page.table(hints.part, bool(hints.per))
-        return Frame(body, hints.model_copy(update={"part": None}), title=named, is_published=True)
+        select_rows, hints = page.select_rows(hints.part), hints.model_copy(update={"part": None})
+        return Frame(body, hints, title=named, is_published=True, select_rows=select_rows)
     if isinstance(page, ColumnPage):
         return _with_part(Frame(Body(page.name, page.names, page.rows, personal=personal), hints))
     grids = _grids(page)
@@ -167,7 +169,7 @@ def _rows(page: TextPage | SheetPage, found: headers.Found) -> Rows:
 def _with_part(frame: Frame) -> Frame:
     """Of tables side by side, each under a heading, the hint `part` names one. The others get no role."""
     part, parts = frame.hints.part, list(dict.fromkeys(filter(None, frame.headings)))
-    if part is None or (not parts and part in (1, frame.tab)):
+    if part is None or (not parts and part in (1, frame.tab)) or (part == "ultimate" and is_select(frame)):
         return frame
     chosen = [
         name

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -10,10 +11,11 @@ from scipy.special import pdtr
 
 from qxflow._errors import DataError, StudyError
 from qxflow.data_contracts.inputs.findings import Finding, info, warning
+from qxflow.data_contracts.inputs.portfolio import POLICY_YEARS
 from qxflow.data_contracts.inputs.records import check_records
 from qxflow.data_contracts.study.portfolio import ExperienceSection
 from qxflow.models.arrays import Flags, Ints
-from qxflow.models.portfolio.exposure import Cells, Spells, by_dates, by_exact_ages
+from qxflow.models.portfolio.exposure import Cells, Spells, by_dates, by_duration, by_exact_ages
 from qxflow.models.portfolio.points import SEXES, distinct_rows
 from qxflow.sources import labels
 from qxflow.sources.portfolio.amounts import at_one_date
@@ -28,7 +30,7 @@ _STATUSES = ("alive", "dead", "withdrawn")
 _MOST_CLASSES = 100
 _YEAR = 365.25
 _BY_CHANCE = 0.001
-_any_status = meaning_in("status")
+_any_status, _issue_role = meaning_in("status"), meaning_in("issue_roles")
 
 
 @dataclass(frozen=True)
@@ -43,13 +45,19 @@ class _Lives:
     undated: Flags
     period: Period
     left: Flags
+    issued: Ints | None = None
 
 
 def tabulate(
-    frame: Frame, settings: ExperienceSection, findings: list[Finding], quickly: bool = False
+    frame: Frame,
+    settings: ExperienceSection,
+    findings: list[Finding],
+    select_period: int = 0,
+    quickly: bool = False,
 ) -> tuple[pa.Table, Period]:
-    """`quickly` makes only the checks that are errors."""
+    """Count deaths and exposure. `quickly` makes only the checks that are errors, and no policy years."""
     total = keep_members_rows(frame)
+    has_issue = not quickly and _claim_issue_date(frame)
     dated = "birth_date" in frame or "entry_date" in frame
     lives = _with_dates(frame, settings, findings) if dated else _with_ages(frame, settings)
     spells, rows = lives.spells, lives.rows
@@ -88,12 +96,32 @@ def tabulate(
         frame.sums["deaths"] = float(spells.died.sum())
         frame.sums |= {} if spells.amount is None else {"amount": float(amounts[~dropped].sum())}
         frame.body.leave_out(dropped, "repeats")
+    years = 0 if "duration" in settings.factors else select_period or POLICY_YEARS * has_issue
     if not dated:
-        return _as_table(by_exact_ages(spells), classes, settings.factors), lives.period
+        cells = by_duration(spells, spells.entry, years, by_exact_ages) if years else by_exact_ages(spells)
+        return _as_table(cells, classes, settings.factors), lives.period
     if settings.exit == "first_day_out":  # a death keeps at least its day of entry
         spells = replace(spells, exit=np.maximum(spells.exit - 1, spells.entry - ~spells.died))
     findings += [] if quickly else _late_reports(frame.name, spells, lives.period)
-    return _as_table(by_dates(spells, *map(day_of, lives.period)), classes, settings.factors), lives.period
+    count_cells = partial(by_dates, first_day=day_of(lives.period[0]), last_day=day_of(lives.period[1]))
+    issued = spells.entry if lives.issued is None else lives.issued[~dropped]
+    cells = by_duration(spells, issued, years, count_cells) if years else count_cells(spells)
+    if select_period and not has_issue:
+        text = (
+            f"{frame.name} has no issue date, so each life was taken as selected when it entered. If some "
+            "were in force before that, add a column issue_date."
+        )
+        findings.append(warning("selected_at_entry", text))
+    return _as_table(cells, classes, settings.factors), lives.period
+
+
+def _claim_issue_date(frame: Frame) -> bool:
+    """Say whether a column dates the issue. Beside a date of entry it gets a role of its own."""
+    places = [place for place, name in enumerate(frame.names) if _issue_role(name) == "issue_date"]
+    others = [place for place, role in enumerate(frame.roles) if role == "entry_date" and place not in places]
+    if places and others and "issue_date" not in frame:
+        frame.roles[places[0]] = "issue_date"
+    return "issue_date" in frame or any(frame.roles[place] == "entry_date" for place in places)
 
 
 def _status_of(text: str) -> str | None:
@@ -115,7 +143,7 @@ def _classes(
 
 def _with_dates(frame: Frame, settings: ExperienceSection, findings: list[Finding]) -> _Lives:
     ends = [role for role in ("exit_date", "death_date") if role in frame] or ["exit_date"]
-    dates = read_dates(frame, ["birth_date", "entry_date", *ends])
+    dates = read_dates(frame, ["birth_date", "entry_date", *ends, *["issue_date"] * ("issue_date" in frame)])
     for role in ("birth_date", "entry_date"):
         frame.refuse(np.isnan(dates[role]), role, "it is empty. Fill it in.")
     status = read_choice(frame, "status", _STATUSES, _status_of, 0 if "death_date" in frame else None)
@@ -158,6 +186,8 @@ def _with_dates(frame: Frame, settings: ExperienceSection, findings: list[Findin
             (period[1].replace(day=28) + timedelta(4)).replace(day=1) - timedelta(1),
         )
     births, entries = (dates[role].astype(np.int64) for role in ("birth_date", "entry_date"))
+    issued = np.where(np.isnan(issue := dates.get("issue_date", entries)), entries, issue).astype(np.int64)
+    frame.refuse(issued > entries, "issue_date", "it comes after the date of entry. Correct one of them.")
     open_ended = np.isnan(exits)
     exits = np.where(open_ended, np.maximum(entries, day_of(period[1]) + 1), exits).astype(np.int64)
     return _Lives(
@@ -166,6 +196,7 @@ def _with_dates(frame: Frame, settings: ExperienceSection, findings: list[Findin
         open_ended & (status > 0),
         period,
         died | (status > 0),
+        issued,
     )
 
 
@@ -299,7 +330,9 @@ def _as_table(cells: Cells, classes: Sequence[Sequence[str]], factors: Sequence[
     return pa.table({**keys, **order, **cells})
 
 
-def read_cells(frame: Frame, settings: ExperienceSection, findings: list[Finding]) -> tuple[pa.Table, Period]:
+def read_cells(
+    frame: Frame, settings: ExperienceSection, findings: list[Finding], select_period: int = 0
+) -> tuple[pa.Table, Period]:
     """Rows for the same cell are added up."""
     if settings.amounts_at:
         raise StudyError("experience.amounts_at needs records with dates, not cells. Remove it.")
@@ -315,6 +348,7 @@ def read_cells(frame: Frame, settings: ExperienceSection, findings: list[Finding
                 f"it is no whole {role}. Correct it.",
             )
             keys[role] = values.astype(np.int64)
+    keys |= _durations_of_cells(frame, settings, select_period)
     if not (settings.period or "year" in keys):
         raise StudyError(f"{frame.name} has no years. Say when it was observed, with experience.period.")
     period = settings.period or (date(keys["year"].min(), 1, 1), date(keys["year"].max(), 12, 31))
@@ -369,3 +403,17 @@ def read_cells(frame: Frame, settings: ExperienceSection, findings: list[Finding
         role: np.bincount(places, values[kept]) for role, values in cells.items()
     }
     return _as_table(summed, classes, settings.factors), period
+
+
+def _durations_of_cells(frame: Frame, settings: ExperienceSection, select_period: int) -> dict[str, Ints]:
+    """Give the whole years since issue, if a column has them. Later ones are the same to a table."""
+    meanings = {place: _issue_role(name) for place, name in enumerate(frame.names) if not frame.roles[place]}
+    for place, role in meanings.items():
+        is_whole = all(cell.removesuffix(".0").isdigit() for cell in frame.sample(place))
+        if role in ("duration", "policy_year") and role not in frame and (select_period or is_whole):
+            frame.roles[place] = role
+    for role in {"duration", "policy_year"} & set(frame.roles) - set(settings.factors):
+        years = frame.numbers(role) - (role == "policy_year")
+        frame.refuse((years % 1 > 0) | (years < 0), role, "it is no whole number of years. Correct it.")
+        return {"duration": np.minimum(years, select_period or POLICY_YEARS).astype(np.int64)}
+    return {}

@@ -15,6 +15,8 @@ from qxflow.sources.hints import written
 from qxflow.sources.portfolio.by_age import Entries, read_entries
 from qxflow.sources.portfolio.frames import Frame
 from qxflow.sources.portfolio.opening import OpenFile
+from qxflow.sources.portfolio.select import published_rates, spreadsheet_entries, with_select
+from qxflow.sources.portfolio.select_columns import is_select
 from qxflow.sources.portfolio.titles import says
 
 # A table that ends below this is one for working ages, and says little of the oldest.
@@ -30,7 +32,7 @@ _READ_AS = {
 def read_table(file: OpenFile, sex: str | None, findings: list[Finding]) -> dict[str, Grid]:
     _require_mortality(file.frames[0])
     tables = {}
-    found = read_entries(file, _MEASURES, sex, _are_fractions, findings)
+    found = read_entries(file, _MEASURES, sex, _are_fractions, findings, spreadsheet_entries)
     for whose, entries in found.items():
         name, by_birth = entries.frame.name, _is_by_birth(entries, findings)
         table = _as_probabilities(entries, whose, by_birth, findings)
@@ -39,6 +41,11 @@ def read_table(file: OpenFile, sex: str | None, findings: list[Finding]) -> dict
         findings += check_probabilities(name, ages[known], table.values[known], entries.frame.hints.per)
         table = _to_its_end(name, _filled(name, table) if by_birth else table, findings)
         findings += check_table(name if len(found) == 1 else f"{name}, {whose}", table)
+        select = published_rates(entries.frame) if entries.frame.select_rows else entries.select
+        if select and entries.frame.hints.part != "ultimate":
+            table = with_select(name, table, select, findings)
+        elif entries.frame.hints.select_by and not select:
+            findings.append(warning("hints", f"{name}: the hint select_by is for select rates. Remove it."))
         if by_birth:
             assert table.years is not None
             findings.append(info("reading", f"{name} is by year of birth, {spans(table.years)}."))
@@ -60,9 +67,10 @@ def _require_mortality(frame: Frame) -> None:
             f"{frame.name}: its title says that it is no mortality table. Give one, or correct the title."
         )
     selected = any(labels.fold(column).startswith(("duration", "select")) for column in frame.names)
-    if selected and not (frame.hints.columns or frame.hints.where):
+    if selected and not (is_select(frame) or frame.hints.columns or frame.hints.where):
         raise DataError(
-            f"{frame.name} is a select table, by duration since entry. Give an ultimate or aggregate table."
+            f"{frame.name} is a select table whose columns are unclear. Name them duration 1, duration 2 "
+            "and so on, and the last one ultimate."
         )
 
 
@@ -177,7 +185,7 @@ def _to_its_end(name: str, table: Grid, findings: list[Finding]) -> Grid:
 def read_scale(file: OpenFile, sex: str | None, findings: list[Finding]) -> dict[str, Grid]:
     frame, scales = file.frames[0], {}
     titled = says(frame.title, "probabilities") and not says(frame.title, "improving")
-    if "improvement" not in frame and ("qx" in frame or titled):
+    if frame.select_rows or ("improvement" not in frame and ("qx" in frame or titled)):
         raise DataError(f"{frame.name} is a table of death probabilities. Give an improvement scale.")
     found = read_entries(file, ("improvement", "value"), sex, lambda _, largest: largest <= 0.1, findings)
     for whose, entries in found.items():

@@ -11,13 +11,17 @@ from qxflow.sources.portfolio.titles import unit_in
 
 
 def read_rates(
-    frame: Frame, roles: Sequence[str], are_fractions: Callable[[float], bool], default: float | None = np.nan
+    frame: Frame,
+    roles: Sequence[str],
+    are_fractions: Callable[[float], bool],
+    default: float | None = np.nan,
+    meaning: Callable[[str], str | None] | None = None,
 ) -> list[Floats]:
     """The columns of these roles, each divided once.
 
     A name may say percent over numbers that are fractions already. `are_fractions` tells so by the largest.
     """
-    columns = [frame.numbers_and_marks(role, default) for role in roles]
+    columns = [frame.numbers_and_marks(role, default, meaning) for role in roles]
     largest = max(np.nanmax(np.abs(values), where=~marked, initial=0) for values, marked in columns)
     names = [frame.names[frame.find(role)] for role in roles if role in frame]
     hinted = None if frame.personal else frame.hints.per

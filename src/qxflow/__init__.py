@@ -14,7 +14,7 @@ from qxflow._errors import DataError, QxflowError, StudyError
 
 if _TYPE_CHECKING:
     from qxflow._api import nowcast, open_run, project, read, run
-    from qxflow._portfolio import exposure, value
+    from qxflow._portfolio import exposure, stress, value
     from qxflow._results import Result, Run
     from qxflow.models.catalogue import register_model
     from qxflow.models.curves.fit import CurveFit, fit_curve
@@ -43,6 +43,7 @@ __all__ = [
     "read",
     "register_model",
     "run",
+    "stress",
     "value",
 ]
 
@@ -52,7 +53,7 @@ _HOMES = {
     **dict.fromkeys(("Result", "Run"), "_results"),
     **dict.fromkeys(("CurveFit", "fit_curve"), "models.curves.fit"),
     **dict.fromkeys(("Model", "Term"), "models.declaration"),
-    **dict.fromkeys(("exposure", "value"), "_portfolio"),
+    **dict.fromkeys(("exposure", "stress", "value"), "_portfolio"),
     **dict.fromkeys(("Graduation", "graduate"), "models.portfolio.graduation"),
     "Study": "planning.study",
     "register_model": "models.catalogue",

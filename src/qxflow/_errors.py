@@ -5,7 +5,7 @@ from difflib import get_close_matches
 from math import floor
 
 # Not the calendar module's, which follow the locale.
-_MONTHS = (
+MONTHS = (
     "January", "February", "March", "April", "May", "June", "July", "August", "September", "October",
     "November", "December",
 )  # fmt: skip
@@ -73,4 +73,4 @@ def spans(numbers: Iterable[int], most: int = 8) -> str:
 def month_of(date: float) -> str:
     """Word a table's date, in which a whole number is the middle of that year: 2017.7 is 'March 2018'."""
     year, month = divmod(floor(round(12 * (date + 0.5), 6)), 12)
-    return f"{_MONTHS[month]} {year}"
+    return f"{MONTHS[month]} {year}"

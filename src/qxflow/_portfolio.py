@@ -4,14 +4,30 @@ import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import date
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypedDict, Unpack
 
 import pandas as pd
 
+from qxflow._errors import suggest
 from qxflow.models.remarks import Remark, sentences
-from qxflow.stages.analyses.standalone import exposure_of, on_tables
+from qxflow.stages.analyses.standalone import exposure_of, on_tables, stresses_of
 
 Table: TypeAlias = pd.DataFrame | str | Path | Mapping[str, Any]
+
+
+class ValueKeywords(TypedDict, total=False):
+    """The keywords that `stress` shares with `value`."""
+
+    long_term: Mapping[str, Any] | None
+    loads: Mapping[int, float] | None
+    spouse_table: Table | None
+    widow_table: Table | None
+    interest_deferment: float | None
+    ages: str
+    date: date | str | None
+    lapse: float | Sequence[float] | None
+    spouses: Mapping[str, float] | None
+    inflation: float | Table | None
 
 
 def _warn(remarks: Iterable[Remark]) -> None:
@@ -34,6 +50,10 @@ def value(
     widow_table: Table | None = None,
     interest_deferment: float | None = None,
     ages: str = "exact",
+    date: date | str | None = None,
+    lapse: float | Sequence[float] | None = None,
+    spouses: Mapping[str, float] | None = None,
+    inflation: float | Table | None = None,
 ) -> pd.DataFrame:
     """Value annuities and assurances on a base table times a scale. Returns the points with a `value`.
 
@@ -53,6 +73,10 @@ def value(
         widow_table: For spouses after the member's death. Default: `spouse_table`.
         interest_deferment: The rate until a point's first payment. Default: `interest`.
         ages: "exact", or "last_birthday" to add half a year to whole ages.
+        date: The valuation date, in place of 1 January of `year`.
+        lapse: For assurances, the share that lapses in each policy year. The last goes on.
+        spouses: A rule for those that the points do not give, such as `{"married": 0.8, "younger": 3}`.
+        inflation: The increases of annuities without an `indexation`: a rate, or `curve`, `floor` and `cap`.
 
     Example:
         >>> table = pd.DataFrame({"age": [98, 99, 100], "qx": [0.5, 0.5, 1.0]})
@@ -63,11 +87,61 @@ def value(
     valuation = on_tables(
         points, year, interest, table=table, scale=scale, base_year=base_year, within_year=within_year,
         long_term=long_term, loads=loads, spouse_table=spouse_table, widow_table=widow_table,
-        interest_deferment=interest_deferment, ages=ages,
+        interest_deferment=interest_deferment, ages=ages, date=date, lapse=lapse, spouses=spouses,
+        inflation=inflation,
     )  # fmt: skip
     values = valuation.book.value().values
     _warn(valuation.remarks)
     return (points if isinstance(points, pd.DataFrame) else valuation.points()).assign(value=values)
+
+
+def stress(
+    points: Table,
+    table: Table,
+    scale: Table | None = None,
+    base_year: int | None = None,
+    year: int = 2025,
+    interest: float | Table = 0.03,
+    within_year: str = "constant_force",
+    *,
+    stresses: Sequence[str | Mapping[str, Any]] = ("solvency2", "ias19"),
+    **keywords: Unpack[ValueKeywords],
+) -> pd.DataFrame:
+    """Give the total value under each stress, and its change, as a run's table `stresses` does.
+
+    Args:
+        points: As for `value`.
+        table: As for `value`.
+        scale: As for `value`.
+        base_year: As for `value`.
+        year: As for `value`.
+        interest: As for `value`.
+        within_year: As for `value`.
+        stresses: "solvency2", "ias19", any one of their stresses, or a mapping with a `name` and the changes
+            `mortality` (within `sex`, `ages` and `years`), `age_rating`, `interest` and `indexation`.
+        keywords: The other keywords of `value`.
+
+    Example:
+        >>> table = pd.DataFrame({"age": [98, 99, 100], "qx": [0.5, 0.5, 1.0]})
+        >>> points = pd.DataFrame({"sex": ["female"], "age": [98], "amount": [1000]})
+        >>> qxflow.stress(points, table, interest=0, stresses=["longevity"]).change.round(6).tolist()
+        [210.0]
+    """
+    for name in keywords.keys() - ValueKeywords.__annotations__.keys():
+        raise TypeError(f"stress() has no keyword {name!r}. {suggest(name, ValueKeywords.__annotations__)}")
+    valuation = on_tables(
+        points,
+        year,
+        interest,
+        table=table,
+        scale=scale,
+        base_year=base_year,
+        within_year=within_year,
+        **keywords,
+    )
+    found = stresses_of(valuation, stresses).to_pandas()
+    _warn(valuation.remarks)
+    return found
 
 
 def exposure(

@@ -8,6 +8,8 @@ from qxflow.data_contracts.inputs.portfolio import Members, Portfolio
 from qxflow.models.arrays import Flags, Floats, Ints
 from qxflow.models.portfolio.points import distinct_rows
 
+_INCREASES = ("indexation", "revaluation")
+
 
 def rated_differently(before: Portfolio, after: Portfolio) -> bool:
     """Whether the rating factors changed. Those of a first experience study are part of that study."""
@@ -28,21 +30,26 @@ def without_factors(portfolio: Portfolio) -> Portfolio:
     return replace(portfolio, members=replace(members, points=points, groups=()), experience=experience)
 
 
-def at_earlier_indexation(later: Members, earlier: Members, year: int) -> Members | None:
-    """The later members at the earlier list's indexation, or None if nothing shows that it changed.
+def at_earlier_indexation(later: Members, earlier: Members, year: float) -> Members | None:
+    """The later members at the earlier list's increases, or None if nothing shows that those changed.
 
-    The lists hold no ids, so points are matched by all that they have but their amount and indexation.
+    The lists hold no ids, so points are matched by all that they have but their money and increases.
     """
-    old_rates, new_rates = (np.unique(members.points.indexation) for members in (earlier, later))
-    if len(old_rates) == len(new_rates) == 1:
-        flat = replace(later.points, indexation=np.full(len(later.points), old_rates[0]))
-        return None if old_rates[0] == new_rates[0] else replace(later, points=flat)
-    kinds = _kinds(earlier, later, year)
-    is_later = np.arange(len(kinds)) >= len(earlier.points)
-    rates, amounts = (
+    indexation, revaluation, amounts = (
         np.concatenate([getattr(members.points, name) for members in (earlier, later)])
-        for name in ("indexation", "amount")
+        for name in (*_INCREASES, "amount")
     )
+    rates, is_later = (
+        distinct_rows([indexation, revaluation])[1],
+        np.arange(len(amounts)) >= len(earlier.points),
+    )
+    if not np.ptp(rates[is_later]) and not np.ptp(rates[~is_later]):
+        count = len(later.points)
+        flat = replace(
+            later.points, indexation=np.full(count, indexation[0]), revaluation=np.full(count, revaluation[0])
+        )
+        return None if rates[0] == rates[-1] else replace(later, points=flat)
+    kinds = _kinds(earlier, later, year)
     moved = _reindexed(kinds, is_later, rates, amounts, np.concatenate([earlier.counts, later.counts]))
     if not moved.any():
         return None
@@ -52,22 +59,37 @@ def at_earlier_indexation(later: Members, earlier: Members, year: int) -> Member
     row_of_kind[kinds[is_later]] = np.arange(len(later.points))
     kept, source_kinds = np.flatnonzero(~moved[is_later]), kinds[sources]
     restored = amounts[sources] * new_sums[source_kinds] / old_sums[source_kinds]
+    premiums = np.bincount(kinds[is_later], later.points.premium * moved[is_later], len(old_sums))
     members = later.take(np.concatenate([kept, row_of_kind[source_kinds]]))
     points = replace(
         members.points,
-        indexation=np.concatenate([later.points.indexation[kept], rates[sources]]),
+        indexation=np.concatenate([later.points.indexation[kept], indexation[sources]]),
+        revaluation=np.concatenate([later.points.revaluation[kept], revaluation[sources]]),
+        premium=np.concatenate(
+            [later.points.premium[kept], premiums[source_kinds] * amounts[sources] / old_sums[source_kinds]]
+        ),
         amount=np.concatenate([later.points.amount[kept], restored]),
     )
     return replace(members, points=points)
 
 
-def _kinds(earlier: Members, later: Members, year: int) -> Ints:
+def _kinds(earlier: Members, later: Members, year: float) -> Ints:
     """A number for each point of the two lists, shared by those that differ only in amount and indexation."""
     classes, lists = ["", *dict.fromkeys([*earlier.groups, *later.groups])], []
+    segments: dict[tuple[str, ...], int] = {}
     for members in (earlier, later):
         columns = members.at(year).columns()
         columns["group"] = np.array([classes.index(name) for name in ("", *members.groups)])[columns["group"]]
-        lists.append([column for name, column in columns.items() if name not in ("amount", "indexation")])
+        shared = [
+            members.class_columns.index(name) for name in earlier.class_columns if name in later.class_columns
+        ]
+        levels = [tuple(levels[place] for place in shared) for levels in members.classes]
+        columns["segment"] = np.array([segments.setdefault(key, len(segments)) for key in levels])[
+            columns["segment"]
+        ]
+        lists.append(
+            [column for name, column in columns.items() if name not in ("amount", "premium", *_INCREASES)]
+        )
     return distinct_rows([np.concatenate(pair) for pair in zip(*lists, strict=True)])[1]
 
 
@@ -77,7 +99,7 @@ def _by_list(numbers: Ints, is_later: Flags, values: Floats | Flags) -> tuple[Fl
     return old_sums, new_sums
 
 
-def _reindexed(kinds: Ints, is_later: Flags, rates: Floats, amounts: Floats, counts: Floats) -> Flags:
+def _reindexed(kinds: Ints, is_later: Flags, rates: Ints, amounts: Floats, counts: Floats) -> Flags:
     """The points whose rate changed. A leaver and a joiner at another of the scheme's rates are no change."""
 
     def agree(numbers: Ints, values: Floats) -> Flags:

@@ -13,7 +13,7 @@ from qxflow.data_contracts.study.sections import DynamicsSection, ModelSection
 from qxflow.families.registry import family_of
 from qxflow.planning.model_keys import inapplicable_keys
 from qxflow.planning.study import Study, changed
-from qxflow.store.manifest import last_years
+from qxflow.store.manifest import has_national_data, last_years
 from qxflow.store.record import Record
 
 _WINDOW = ("data.populations", "data.sexes", "data.ages", "data.years")
@@ -56,6 +56,15 @@ class Step:
 
 
 def steps_between(before: Side, after: Side) -> Iterator[Step]:
+    if not all(has_national_data(side.record.manifest) for side in (before, after)):
+        sides = {"start": before, "national data": after}
+        for label in list(sides)[
+            : 1 + any(has_national_data(side.record.manifest) for side in sides.values())
+        ]:
+            yield Step(
+                label, Study.model_validate(sides[label].record.manifest["study"]), {}, sides[label].dataset
+            )
+        return
     start, goal, old = before.as_written, after.as_written, last_years(before.record.manifest)
     newer = last_years(after.record.manifest)
     new = {

@@ -20,7 +20,7 @@ from qxflow.stages.analyses.monitor import Running, parse_week, running_year, sh
 from qxflow.stages.analyses.states import State, state_of, stored_side
 from qxflow.stages.nowcast import with_years
 from qxflow.stages.outcome import Outcome
-from qxflow.store.manifest import last_years
+from qxflow.store.manifest import last_years, valuation_time
 from qxflow.store.record import StoredRun
 
 Member = tuple[str, str]
@@ -136,8 +136,9 @@ def _liabilities(
     portfolio, valued = dataset.portfolio, approved.manifest["study"]["outputs"]["valuation_year"]
     if not (portfolio and portfolio.members and "liabilities" in approved.names):
         return
-    aged = replace(portfolio, members=portfolio.members.aged(valued, max(year - valued, 0)))
-    before, after = (state.liabilities(aged, max(year, valued)) for state in (present, coming))
+    when = valuation_time(approved.manifest)
+    aged = replace(portfolio, members=portfolio.members.aged(when, max(year - when, 0)))
+    before, after = ((state.liabilities(aged, max(year, when)) or {}).get("") for state in (present, coming))
     if before and after:
         stored = approved.frame("liabilities")
         total = stored.value.sum()

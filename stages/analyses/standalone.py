@@ -2,15 +2,17 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, datetime
 from pathlib import Path
 from typing import Annotated, Any
 
 import pandas as pd
+import pyarrow as pa
 from pydantic import Field
 
 from qxflow._errors import StudyError
+from qxflow.data_contracts.dates import date_in_words
 from qxflow.data_contracts.inputs.control_totals import ControlTotals
 from qxflow.data_contracts.inputs.findings import Finding
 from qxflow.data_contracts.inputs.portfolio import Basis, Portfolio, group_label
@@ -20,36 +22,54 @@ from qxflow.data_contracts.study.portfolio import (
     ExperienceSection,
     Improving,
     Interest,
+    Stresses,
     TableFile,
+    ValuationSection,
     Valuing,
 )
 from qxflow.data_contracts.study.values import Section, Year
 from qxflow.models.portfolio.basis import Grid
-from qxflow.models.portfolio.cash_flows import Terms
+from qxflow.models.portfolio.mortality import Mortality
+from qxflow.models.portfolio.terms import Terms
 from qxflow.models.remarks import Remark, note
 from qxflow.planning.study import Study
 from qxflow.sources.labels import sex_of
 from qxflow.sources.portfolio.frames import Frame
 from qxflow.sources.portfolio.opening import Kind, OpenFile, of_data_frame, open_file
-from qxflow.sources.portfolio.points import Factors, read_members
+from qxflow.sources.portfolio.points import Factors, Wanted, read_members
 from qxflow.sources.portfolio.records import tabulate
 from qxflow.stages.analyses.rate_paths import reproduced
 from qxflow.stages.ingest import ingest_snapshots
-from qxflow.stages.portfolio.basis import AGE_RULE, rates_in, rates_of, standards_of
+from qxflow.stages.portfolio.basis import (
+    AGE_RULE,
+    BasisTables,
+    rates_in,
+    rates_of,
+    standards_of,
+    unimproved,
+    with_overlays,
+)
+from qxflow.stages.portfolio.book import Book, book_of, doubts_about
 from qxflow.stages.portfolio.files import BASIS_TABLES, Files, Given, one_file
-from qxflow.stages.portfolio.liabilities import Book, beyond_the_table, book_of
 from qxflow.stages.portfolio.national import national_of, population_of
+from qxflow.stages.portfolio.stage import followed_fits, make_basis
+from qxflow.stages.portfolio.stresses import stress_table
 from qxflow.store.manifest import valuation_year
 from qxflow.store.record import StoredRun
 
 Rates = Mapping[tuple[str, str], Grid]
 # A stored basis must run so many years beyond a valuation. Later years have its last rates.
 _LONGEST_STORED = 110
+_MOST_UNGROUPED = 50_000
 
 
 class _When(Section):
     year: Annotated[Year, Field(ge=1800, le=2200)]
     interest: Interest
+
+
+class _Stressing(Section):
+    stresses: Stresses
 
 
 @dataclass(frozen=True)
@@ -58,6 +78,7 @@ class Valuation:
     book: Book
     remarks: list[Remark]
     control_totals: list[ControlTotals]
+    day: str
 
     def points(self) -> pd.DataFrame:
         """The file's own columns. Those that were read as numbers are numbers, and the rest stay text."""
@@ -94,36 +115,38 @@ def _personal(name: str, value: Any, kind: Kind) -> OpenFile:
     return open_file(one_file(source), source, kind)
 
 
-def _terms(files: Files, settings: Valuing, year: Any, interest: Any) -> tuple[int, Terms]:
+def _terms(files: Files, settings: Valuing, year: Any, interest: Any) -> tuple[float, Terms]:
     curved = isinstance(interest, pd.DataFrame | Path | Mapping | str)
-    when = checked(_When, {"year": year, "interest": 0 if curved else interest})
-    return when.year, files.terms(
-        settings, _file_or_frame("interest", interest) if curved else when.interest, "interest"
-    )
+    stated = checked(_When, {"year": year, "interest": 0 if curved else interest})
+    curve = _file_or_frame("interest", interest) if curved else stated.interest
+    return settings.when(stated.year), files.terms(settings, curve, prefix="")
 
 
 def _valuation(
     points: Any,
-    rates: Rates,
-    settings: Valuing,
-    year: int,
+    wanted: Wanted,
+    rates: BasisTables,
+    basis: Basis,
+    when: float,
     terms: Terms,
     files: Files,
     remarks: list[Remark],
-    factors: Factors,
-    basis: Basis | None = None,
 ) -> Valuation:
     file, findings = _personal("points", points, "members"), files.findings
-    members = read_members(file.only(), factors, settings.ages == "last_birthday", findings)
-    book = book_of(members, rates, terms, year, remarks)
-    remarks += beyond_the_table(book, basis) if basis else []
+    by = wanted.settings.by if isinstance(wanted.settings, ValuationSection) else None
+    book = book_of(read_members(file.only(), wanted, findings), rates, basis, terms, when, by or ())
+    day = date_in_words(wanted.settings.date or date(int(when), 1, 1))
     told = [
         finding.remark()
         for finding in dict.fromkeys([*findings, *file.left_out()])
         if not finding.passed or finding.severity == "info"
     ]
     totals = [*file.control_totals(), *(totals for table in files.inputs for totals in table.control_totals)]
-    return Valuation(file.only(), book, [*told, *remarks, note(AGE_RULE)], totals)
+    return Valuation(file.only(), book, [*told, *remarks, *doubts_about(book), note(AGE_RULE)], totals, day)
+
+
+def _rates_on(basis: Basis, when: float, remarks: list[Remark]) -> BasisTables:
+    return with_overlays(rates_of(standards_of(basis, None, int(when), remarks), basis, int(when)), basis)
 
 
 def on_tables(points: Any, year: Any, interest: Any, **keys: Any) -> Valuation:
@@ -136,20 +159,25 @@ def on_tables(points: Any, year: Any, interest: Any, **keys: Any) -> Valuation:
     if keys.get("table") is None:
         raise StudyError("Give the table of death probabilities to value on.")
     tables = files.basis_tables({key: _by_sex(key, keys.get(key)) for key in BASIS_TABLES})
-    basis = Basis(checked(Improving, improving), None, **tables)
+    basis = Basis(checked(Improving, improving), None, **tables, segments=())
     if basis.settings.long_term and not basis.scale:
         raise StudyError("long_term changes a scale. Give that scale.")
-    year, terms = _terms(files, settings, year, interest)
-    dated = standards_of(basis, None, year, remarks)
-    if not basis.scale and basis.settings.base_year:
-        remarks.append(
-            Remark(f"There is no scale, so the rates of {basis.settings.base_year} hold in all years.")
-        )
-    elif not basis.scale and all(
-        grid.years is None or len(grid.years) == 1 for grid in (basis.table or {}).values()
-    ):
-        remarks.append(note("There is no scale, so the table's rates hold in all years."))
-    return _valuation(points, rates_of(dated, basis, year), settings, year, terms, files, remarks, {}, basis)
+    when, terms = _terms(files, settings, year, interest)
+    rates, wanted = _rates_on(basis, when, remarks), Wanted(settings, select=basis.select_period > 0)
+    return _valuation(points, wanted, rates, basis, when, terms, files, [*remarks, *unimproved(basis)])
+
+
+def stresses_of(valuation: Valuation, stresses: Any) -> pa.Table:
+    """Stress a valuation on tables. A long file is grouped first, as in a run."""
+    book, basis, when = valuation.book, valuation.book.basis, valuation.book.tables.when
+    if len(book.points) > _MOST_UNGROUPED:
+        book = book_of(book.members.grouped(round(when % 1, 9)), book.rates, basis, book.terms, when)
+
+    def on_long_term(more: float) -> BasisTables | None:
+        return _rates_on(basis.with_long_term_raised(more), when, []) if basis.settings.long_term else None
+
+    named = checked(_Stressing, {"stresses": stresses}).stresses
+    return stress_table(book, book.value().values, named, on_long_term, valuation.remarks)
 
 
 def on_run(
@@ -159,41 +187,67 @@ def on_run(
     study, files, remarks = Study.model_validate(run.manifest["study"]), Files(None), list[Remark]()
     if idle := sorted(keys.keys() - Valuing.model_fields.keys()):
         raise StudyError(f"{idle[0]} belongs to a basis, and the run has its own. Remove it.")
-    section_values = study.valuation.model_dump(include=set(Valuing.model_fields)) if study.valuation else {}
-    settings = checked(
-        Valuing, section_values | {key: value for key, value in keys.items() if value is not None}
-    )
-    year, terms = _terms(
+    stated = checked(Valuing, {key: value for key, value in keys.items() if value is not None})
+    changes = {key: getattr(stated, key) for key in stated.model_fields_set}
+    settings = (study.valuation or Valuing()).model_copy(update=({"date": None} if year else {}) | changes)
+    when, terms = _terms(
         files,
-        settings,
+        settings.model_copy(
+            update={"inflation": stated.inflation}
+        ),  # the run's own curves are in its snapshots
         year or valuation_year(run.manifest),
         study.outputs.interest if interest is None else interest,
     )
-    if interest is None and study.valuation:
-        portfolio = ingest_snapshots(study, run).portfolio
-        assert portfolio and portfolio.terms
-        terms = Terms(portfolio.terms.maturities, portfolio.terms.spots, terms.within_year, terms.deferment)
+    portfolio = ingest_snapshots(study, run).portfolio if study.basis or study.valuation else None
+    if portfolio and (stored := portfolio.terms):
+        curve = stored if interest is None else terms
+        terms = replace(
+            terms,
+            maturities=curve.maturities,
+            spots=curve.spots,
+            inflation=terms.inflation or stored.inflation,
+        )
     followed = run.frame("basis").population[0] if "basis" in run.names else None
-    stored = (
+    is_own = (
         bool(followed)
         and len({population_key(name, study.data.aliases) for name in (followed, population) if name}) == 1
     )
     remarks.append(
-        note(f"The points are valued on run {run.id}'s {'own basis' if stored else 'national rates'}.")
+        note(f"The points are valued on run {run.id}'s {'own basis' if is_own else 'national rates'}.")
     )
-    rates = rates_in(run.arrow("basis")) if stored else _projected(run, population, year)
-    for grid in rates.values():
+    basis = portfolio.basis if portfolio and is_own else Basis(Improving())
+    if basis.segments or basis.select_period:  # the stored rates do not say who has which
+        rates = _made_again(run, int(when))
+    else:
+        grids = rates_in(run.arrow("basis")) if is_own else _projected(run, population, int(when))
+        rates, basis = _serving(grids, int(when)), Basis(Improving())
+    if isinstance(settings, ValuationSection):  # a sample of points need not have the columns to split by
+        settings = settings.model_copy(update={"by": None, "segments": settings.segments if is_own else None})
+    factors = _levels(study.experience.factors if study.experience and is_own else (), rates)
+    wanted = Wanted(settings, factors, basis.select_period > 0)
+    return _valuation(points, wanted, rates, basis, when, terms, files, remarks)
+
+
+def _serving(grids: Rates, year: int) -> BasisTables:
+    for grid in grids.values():
         assert grid.years is not None
         if not grid.years[0] <= year <= grid.years[-1] - _LONGEST_STORED:
             raise StudyError(
                 f"The run's basis serves the years {grid.years[0]}-{grid.years[-1] - _LONGEST_STORED}, "
                 f"not {year}. Run the study with another outputs.valuation_year."
             )
-    factors = study.experience.factors if study.experience and stored else ()
-    return _valuation(points, rates, settings, year, terms, files, remarks, _levels(factors, rates))
+    return {key: Mortality.of_rates(grid) for key, grid in grids.items()}
 
 
-def _levels(factors: Sequence[str], rates: Rates) -> Factors:
+def _made_again(run: StoredRun, year: int) -> BasisTables:
+    plan, members = reproduced(run)
+    assert plan.portfolio
+    return make_basis(
+        plan, plan.portfolio, followed_fits(plan, plan.portfolio, members) or (), year, []
+    ).rates
+
+
+def _levels(factors: Sequence[str], rates: BasisTables) -> Factors:
     """Each factor's levels, from the names of a stored basis's classes."""
     pattern = re.compile(group_label(list(map(re.escape, factors)), ["(.*)"] * len(factors)))
     classes = [found.groups() for _, group in rates if (found := pattern.fullmatch(group))]

@@ -15,7 +15,8 @@ from qxflow.stages.analyses.bridge_steps import Side
 from qxflow.stages.fit import Projectable, projectable
 from qxflow.stages.ingest import ingest_snapshots
 from qxflow.stages.pipeline import fit_all
-from qxflow.stages.portfolio.stage import total_of
+from qxflow.stages.portfolio.book import Book, BySegment
+from qxflow.stages.portfolio.stage import book_under
 from qxflow.stages.simulate import project_best
 from qxflow.store.record import StoredRun
 
@@ -32,9 +33,15 @@ class State:
     plan: Plan | None = None
     members: Projectable = ()
 
-    def liabilities(self, portfolio: Portfolio, year: int) -> float | None:
+    def book(self, portfolio: Portfolio, when: float) -> Book | None:
+        """Put a portfolio on this state's projection, if that can be done."""
         with suppress(QxflowError):
-            return total_of(self.plan, portfolio, self.members, year) if self.plan else None
+            return book_under(self.plan, portfolio, self.members, when) if self.plan else None
+        return None
+
+    def liabilities(self, portfolio: Portfolio, when: float) -> BySegment | None:
+        with suppress(QxflowError):
+            return book.summed(book.value().values) if (book := self.book(portfolio, when)) else None
         return None
 
 
@@ -43,6 +50,8 @@ def stored_side(run: StoredRun) -> Side:
 
 
 def state_of(study: Study, dataset: Dataset, year: int, ages: list[int]) -> State:
+    if not study.data.sources:
+        return State(plan=make_plan(study, dataset))
     reachable = [age for age in ages if age >= (study.data.ages or (0, 0))[0]]
     lean = {"outputs.ages": reachable or None, "outputs.rate_ages": [], "outputs.cohort_years": []}
     lean["outputs.valuation_year"] = None

@@ -59,7 +59,7 @@ def with_standard(
                 f"The experience has {sex} lives, and the standard has no rates for them. Check basis.table "
                 "and data.sexes."
             )
-        table = standard.over(years)
+        table = standard.over(years).rates
         rates = np.where(table.values < 1, table.values, np.nan)
         forces = smooth = -np.log1p(-np.where(rates > 0, rates, np.nan))
         if national := for_sex(observed, sex):
@@ -80,6 +80,8 @@ def with_standard(
             cells.loc[of_sex.index, name] = np.where(
                 known, grid[rows] @ shares if undated else grid[rows, of_sex.year - years[0]], np.nan
             )
+        if (select := standard.table.select) is not None:
+            cells.loc[of_sex.index, "force"] = _select_forces(cells.loc[of_sex.index], select, remarks)
     wanted = cells.age.between(*settings.ages or (0, AGE_SLOTS))
     shocked = np.any(
         [np.zeros(len(cells), dtype=bool), *(cells.year.between(*shock) for shock in shocks)], axis=0
@@ -107,6 +109,27 @@ def with_standard(
             note(f"The experience has no years, so the shock years {spans(inside)} are still in it.")
         )
     return cells.assign(used=wanted & ~shocked & ~lacking)
+
+
+def _select_forces(cells: pd.DataFrame, select: Floats, remarks: list[Remark]) -> Floats:
+    """Give the standard's force in each cell's policy year."""
+    if "duration" not in cells or cells.duration.dtype.kind != "i":
+        text = (
+            "The experience has no durations, so it is held against the ultimate rates. Add a column "
+            "duration."
+        )
+        remarks.append(Remark(text))
+        return cells.force.to_numpy()
+    period, durations = select.shape[1], cells.duration.to_numpy()
+    shares = select[np.clip(cells.age, 0, len(select) - 1), np.minimum(durations, period - 1)]
+    shares = np.where((durations < period) & np.isfinite(shares), shares, 1)
+    return -np.log1p(-np.minimum(-np.expm1(-cells.force.to_numpy()) * shares, 1 - 1e-12))
+
+
+def _level_names(by: str, levels: pd.Index, experience: Experience) -> list[str]:
+    if by == "policy_year":
+        return [f"{level}{'+' * (level > experience.last_duration)}" for level in levels]
+    return [f"{level}-{level + BAND_YEARS - 1}" if by == "age_band" else str(level) for level in levels]
 
 
 def _crude(cells: Cells, ages: Ints, years: Ints, smooth: Floats) -> Floats:
@@ -141,8 +164,7 @@ def check_years(cells: pd.DataFrame, remarks: list[Remark]) -> None:
     if len(empty := sums.index[(sums.actual == 0) & (usual > _NEVER_NONE)]):
         raise DataError(
             f"The experience has exposure but no death in {spans(empty)}, where the other years suggest "
-            f"{usual[empty].sum():,.0f}. "
-            "Set experience.period to the years whose deaths are recorded."
+            f"{usual[empty].sum():,.0f}. Set experience.period to the years whose deaths are recorded."
         )
     if len(low := sums.index[(sums.actual < 0.6 * usual) & (pdtr(sums.actual, usual) < 1e-4)]):
         remarks.append(
@@ -170,27 +192,26 @@ def weighted(cells: pd.DataFrame, weight: str) -> pd.DataFrame:
 
 def comparison_tables(cells: pd.DataFrame, experience: Experience, population: str) -> Tables:
     rows: list[dict[str, Any]] = []
+    has_durations = "duration" in cells and "duration" not in experience.settings.factors
     for weight in (name for name, columns in WEIGHTS.items() if columns[0] in cells):
         banded = weighted(cells, weight).assign(total="all", age_band=cells.age // BAND_YEARS * BAND_YEARS)
+        by_year = ["policy_year"] * (has_durations and "policy_year" not in cells)
+        banded = banded.assign(**dict.fromkeys(by_year, cells.duration + 1) if by_year else {})
         both = [("total", banded)] if banded.sex.nunique() > 1 and "total" not in set(banded.sex) else []
         for sex, part in (*banded.groupby("sex", sort=False), *both):
-            for by in ("total", "age_band", "age", "year", *experience.settings.factors):
+            for by in ("total", "age_band", "age", "year", *by_year, *experience.settings.factors):
                 sums = part.groupby(by)[["actual", "expected", "squares"]].sum()
                 lower, upper = interval(
                     sums.actual.to_numpy(),
                     sums.expected.to_numpy(),
                     (sums.squares / sums.expected).to_numpy(),
                 )
-                levels = [
-                    f"{level}-{level + BAND_YEARS - 1}" if by == "age_band" else str(level)
-                    for level in sums.index
-                ]
                 found = sums.assign(
                     population=population,
                     sex=sex,
                     weight=weight,
                     by=by,
-                    level=levels,
+                    level=_level_names(by, sums.index, experience),
                     ratio=sums.actual / sums.expected,
                     lower=lower,
                     upper=upper,
@@ -198,6 +219,7 @@ def comparison_tables(cells: pd.DataFrame, experience: Experience, population: s
                 rows += found.to_dict("records")
     shown = cells.assign(population=population, expected=cells.exposure * cells.force)
     columns = {name: shown[name].to_numpy() for name in SCHEMAS["portfolio_exposure"].names if name in shown}
+    columns = {name: values for name, values in columns.items() if name != "duration" or has_durations}
     return {
         "portfolio_exposure": build("portfolio_exposure", **columns),
         "actual_expected": from_rows("actual_expected", rows),

@@ -105,7 +105,9 @@ def graduate_cells(
                 np.where(table.values[:, 0] == 1, 1, -np.expm1(-own_forces * np.exp(sign * spread)))
                 for sign in (0, -1, 1)
             )
-            bases[sex, group] = Dated(Grid(table.ages, None, qx[:, None]), date, standard.scale)
+            bases[sex, group] = Dated(
+                Grid(table.ages, None, qx[:, None], select=standard.table.select), date, standard.scale
+            )
             parts.append(
                 build(
                     "base_table",
@@ -138,7 +140,7 @@ def _falling(ages: Ints, forces: Floats, standard: Floats, sex: str) -> list[Rem
 def _at(standard: Dated, date: float) -> Grid:
     if standard.year is None:
         return standard.table
-    before, after = standard.over(int(date) + np.arange(2)).values.T
+    before, after = standard.over(int(date) + np.arange(2)).rates.values.T
     return Grid(standard.table.ages, None, (before ** (1 - date % 1) * after ** (date % 1))[:, None])
 
 

@@ -15,7 +15,15 @@ from qxflow.data_contracts import limits
 from qxflow.data_contracts.inputs import user_suite
 from qxflow.data_contracts.inputs.cells import Dataset, Input
 from qxflow.data_contracts.inputs.findings import Finding
-from qxflow.data_contracts.inputs.portfolio import Basis, BySex, Experience, Members, Portfolio
+from qxflow.data_contracts.inputs.portfolio import (
+    POLICY_YEARS,
+    Basis,
+    BySex,
+    Experience,
+    Members,
+    Portfolio,
+    SegmentBasis,
+)
 from qxflow.data_contracts.inputs.rules import collecting_contracts
 from qxflow.data_contracts.places import is_url
 from qxflow.data_contracts.study.file import locate
@@ -27,20 +35,22 @@ from qxflow.data_contracts.study.portfolio import (
     Valuing,
 )
 from qxflow.data_contracts.text import decode
+from qxflow.models.arrays import Floats
 from qxflow.models.portfolio.basis import Grid
-from qxflow.models.portfolio.cash_flows import Terms
+from qxflow.models.portfolio.terms import Inflation, Terms
 from qxflow.planning.study import Study
 from qxflow.sources.files import InputFile, collect, from_query
 from qxflow.sources.portfolio import grouped
 from qxflow.sources.portfolio.curves import read_curve
 from qxflow.sources.portfolio.opening import Kind, OpenFile, most_rows, of_data_frame, open_file
-from qxflow.sources.portfolio.points import Factors, read_members
+from qxflow.sources.portfolio.points import Factors, Wanted, read_members
 from qxflow.sources.portfolio.records import read_cells, tabulate
 from qxflow.sources.portfolio.tables import read_excess, read_scale, read_table
 
 # By study key: a run's copy, and the hash of the original if the copy is grouped.
 Snapshots = Mapping[str, tuple[InputFile, str | None]]
 BASIS_TABLES = ("table", "scale", "spouse_table", "widow_table")
+DEATHS = "valuation.deaths"
 Given: TypeAlias = TableFile | pd.DataFrame
 ReadGrids = Callable[[OpenFile, str | None, list[Finding]], BySex]
 
@@ -63,20 +73,7 @@ def with_other_files(study: Study, dataset: Dataset, snapshots: Snapshots | None
         with files.opened("projection.excess.size", size) as file:
             excess = read_excess(file, files.findings)
     if study.basis or study.experience or study.valuation:
-        basis = study.basis or BasisSection()
-        tables = files.basis_tables({key: getattr(basis, key) for key in BASIS_TABLES}, "basis.")
-        portfolio = Portfolio(
-            Basis(basis, basis.population, **tables),
-            files.experience(study.experience) if study.experience else None,
-        )
-        if valuation := study.valuation:
-            portfolio = replace(
-                portfolio,
-                members=files.members(valuation, levels_of(portfolio.experience)),
-                terms=files.terms(
-                    valuation, study.outputs.interest if valuation.interest is None else valuation.interest
-                ),
-            )
+        portfolio = files.portfolio(study)
     suite = files.text(user_suite.KEY, study.data.expectations) if study.data.expectations else None
     named = any("synthetic" in Path(file.name).name.lower() for file in files.inputs)
     named |= any(finding.check == "synthetic_column" for finding in files.findings)
@@ -137,6 +134,28 @@ class Files:
             for key, file in files.items()
         }
 
+    def portfolio(self, study: Study) -> Portfolio:
+        """Read the basis first, as a select table decides what is needed of the records and the members."""
+        section, valuation = study.basis or BasisSection(), study.valuation
+        tables = self.basis_tables({key: getattr(section, key) for key in BASIS_TABLES}, "basis.")
+        basis = Basis(section, section.population, **tables, segments=())
+        experience = self.experience(study.experience, basis.select_period) if study.experience else None
+        if not valuation:
+            return Portfolio(basis, experience)
+        basis = replace(basis, segments=tuple(self._segments(valuation)))
+        wanted = Wanted(valuation, levels_of(experience), basis.select_period > 0)
+        members = self.members(valuation.points, wanted)
+        terms = self.terms(
+            valuation, study.outputs.interest if valuation.interest is None else valuation.interest
+        )
+        deaths = self.members(valuation.deaths, replace(wanted, dead=True)) if valuation.deaths else None
+        return Portfolio(basis, experience, members, terms, valuation.by or (), deaths)
+
+    def _segments(self, settings: ValuationSection) -> Iterator[SegmentBasis]:
+        for number, segment in enumerate(settings.segments or (), start=1):
+            files = {"table": segment.table, "before_start": segment.before_start}
+            yield SegmentBasis(segment, **self.basis_tables(files, f"valuation.segments.{number}."))
+
     def _grouped(
         self, role: str, source: TableFile, kind: Kind, group: Callable[[OpenFile], bytes]
     ) -> tuple[str, bytes]:
@@ -154,10 +173,12 @@ class Files:
         )
         return file.name, content
 
-    def experience(self, settings: ExperienceSection) -> Experience:
+    def experience(self, settings: ExperienceSection, select_period: int = 0) -> Experience:
+        read = tabulate if settings.records else read_cells
+
         def group(file: OpenFile) -> bytes:
             findings: list[Finding] = []
-            cells, period = (tabulate if settings.records else read_cells)(file.only(), settings, findings)
+            cells, period = read(file.only(), settings, findings, select_period)
             return grouped.pack_cells(cells, period, [*findings, *file.left_out()], file.control_totals())
 
         role, source = (
@@ -166,26 +187,37 @@ class Files:
         )
         assert source
         _, content = self._grouped(role, source, "records", group)
-        return Experience(settings, *grouped.unpack_cells(content, self.findings))
+        return Experience(
+            settings, *grouped.unpack_cells(content, self.findings), select_period or POLICY_YEARS
+        )
 
-    def members(self, settings: ValuationSection, factors: Factors) -> Members:
-        lines = []
+    def members(self, source: TableFile, wanted: Wanted) -> Members:
+        settings, lines = wanted.settings, []
+        with_powers = isinstance(settings, ValuationSection) and bool(settings.chance) and not wanted.dead
 
         def group(file: OpenFile) -> bytes:
             findings: list[Finding] = []
-            members = read_members(file.only(), factors, settings.ages == "last_birthday", findings).grouped()
+            members = read_members(file.only(), wanted, findings).grouped(
+                round(settings.when(0) % 1, 9), with_powers
+            )
             lines.append(members.lines)
             return grouped.pack_members(members, [*findings, *file.left_out()], file.control_totals())
 
-        members = grouped.unpack_members(
-            *self._grouped("valuation.points", settings.points, "members", group), self.findings
-        )
+        role = DEATHS if wanted.dead else "valuation.points"
+        members = grouped.unpack_members(*self._grouped(role, source, "members", group), self.findings)
         return replace(members, lines=lines[0] if lines else None)
 
-    def terms(self, settings: Valuing, interest: float | Given, role: str = "valuation.interest") -> Terms:
-        if isinstance(interest, float):
-            curve = np.zeros(1), np.array([interest])
-        else:
-            with self.opened(role, interest, "curve") as file:
-                curve = read_curve(file.only(), self.findings)
-        return Terms(*curve, settings.within_year, settings.interest_deferment)
+    def terms(self, settings: Valuing, interest: float | Given, prefix: str = "valuation.") -> Terms:
+        curve, inflation = self._curve(f"{prefix}interest", interest), None
+        if stated := settings.inflation:
+            maturities, spots = self._curve(f"{prefix}inflation.curve", stated.curve)
+            inflation = Inflation(tuple(maturities), tuple(spots), stated.floor, stated.cap)
+        return Terms(
+            *curve, settings.within_year, settings.interest_deferment, inflation, settings.lapse or ()
+        )
+
+    def _curve(self, role: str, source: float | Given) -> tuple[Floats, Floats]:
+        if isinstance(source, float):
+            return np.zeros(1), np.array([source])
+        with self.opened(role, source, "curve") as file:
+            return read_curve(file.only(), self.findings)

@@ -12,6 +12,9 @@ from qxflow.models.projection.rates import Rates
 from qxflow.planning.plan import Plan
 from qxflow.stages.fit import Projectable
 
+# In place of the population, in the tables of a study that has no national data.
+WITHOUT_NATION = "portfolio"
+
 
 @dataclass(frozen=True)
 class National:
@@ -25,6 +28,8 @@ class National:
 
 def population_of(plan: Plan, portfolio: Portfolio, key: str = "basis.population") -> str:
     name, aliases = portfolio.basis.population, plan.study.data.aliases
+    if not plan.study.data.sources:
+        return WITHOUT_NATION
     if not plan.has_life_tables:
         raise StudyError(
             "A basis needs rates that are closed to age 120. Check data.ages and projection.closing."
