@@ -24,8 +24,7 @@ from benchmarks.measure import (
     within,
 )
 from qxflow.stages.fit import projectable
-from qxflow.stages.pipeline import fit_all
-from qxflow.stages.portfolio.stage import value_portfolio
+from qxflow.stages.pipeline import fit_all, value
 
 MILLION = 10**6
 PYEARS = """
@@ -76,7 +75,33 @@ def _paths(data: Path) -> list[float]:
         start = time.perf_counter()
         settings = {"model.targets": ["BE"], "valuation.points": path, "projection.uncertainty": "full"}
         plan = plan_of(data / "europe_14.csv", settings)
-    value_portfolio(plan, projectable(*fit_all(plan)))
+    value(plan, projectable(*fit_all(plan)))
+    return [time.perf_counter() - start]
+
+
+def _year_end(data: Path) -> list[float]:
+    """Read, group and value five segments, with both sets of stresses and a long-term rate to vary."""
+    ages, schemes = np.arange(121), list("ABCDE")
+    table = pd.DataFrame({"age": ages, "qx": np.minimum(2e-5 * np.exp(0.1 * ages), 1)})
+    segments = [
+        {"where": {"scheme": scheme}, "multiplier": 0.9 + number / 20, "age_rating": number % 2}
+        | ({"table": table.assign(qx=table.qx ** (1 + number / 50)), "base_year": 2015} if number > 1 else {})
+        for number, scheme in enumerate(schemes)
+    ]
+    with tempfile.TemporaryDirectory() as folder:
+        members().assign(scheme=np.resize(schemes, MILLION)).to_parquet(
+            path := Path(folder, "members.parquet")
+        )
+        start = time.perf_counter()
+        valuation = {
+            "points": path,
+            "by": ["scheme"],
+            "segments": segments,
+            "stresses": ["solvency2", "ias19"],
+        }
+        settings = {"model.targets": ["BE"], "projection.long_term": {"rate": 0.015}, "valuation": valuation}
+        plan = plan_of(data / "europe_14.csv", settings)
+    assert len(value(plan, projectable(*fit_all(plan))).tables["stresses"]) == 11 * 6
     return [time.perf_counter() - start]
 
 
@@ -90,8 +115,8 @@ def _exposure(data: Path, copies: int) -> list[float]:
     return [*timed(count), float(count().days.sum())]
 
 
-def _memory(job: str, used: float) -> Row:
-    return Row(f"... peak memory of {job}", f"{used:.0f} MB", "", "", "under 1,000 MB", used < 1000)
+def _memory(job: str, used: float, most: int = 1000) -> Row:
+    return Row(f"... peak memory of {job}", f"{used:.0f} MB", "", "", f"under {most:,} MB", used < most)
 
 
 def rows(data: Path) -> Iterator[Row]:
@@ -103,6 +128,9 @@ def rows(data: Path) -> Iterator[Row]:
         in_new_process("portfolio", data, "paths")[0],
         30,
     )
+    seconds, used = in_new_process("portfolio", data, "year_end")
+    yield under("... in five segments, with both sets of stresses and 10,000 paths", seconds, 20)
+    yield _memory("the whole process", used, 1500)
     command = ["Rscript", "-e", PYEARS, str(data / "portfolio/danish_diabetes_records.csv")]
     theirs, their_days = json.loads(subprocess.check_output(command))
     ours, days, used = in_new_process("portfolio", data, "exposure", 100)
@@ -115,5 +143,5 @@ def rows(data: Path) -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    job = {"value": _value, "paths": _paths, "exposure": _exposure}[sys.argv[2]]
+    job = {"value": _value, "paths": _paths, "year_end": _year_end, "exposure": _exposure}[sys.argv[2]]
     print(json.dumps([*job(Path(sys.argv[1]), *map(int, sys.argv[3:])), peak_megabytes()]))

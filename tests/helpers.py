@@ -91,6 +91,11 @@ def excluded(years, ages=None, population=None):
 
 def bridge(before, after):
     """The steps between two studies, in memory."""
+    return changes(before, after)["bridge"]
+
+
+def changes(before, after):
+    """Every table of the analysis of change between two studies."""
     sides = []
     for given in (before, after):
         dataset = ingest(given)
@@ -101,7 +106,7 @@ def bridge(before, after):
                 Record(describe("projection", given, plan, dataset.inputs, outcome), outcome.tables), dataset
             )
         )
-    return between(*sides).tables["bridge"].to_pandas()
+    return {name: table.to_pandas() for name, table in between(*sides).tables.items()}
 
 
 def rows(result, table, **equal):

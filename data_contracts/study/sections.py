@@ -11,6 +11,7 @@ from pydantic import (
     model_validator,
 )
 
+from qxflow._errors import StudyError
 from qxflow.data_contracts.study.portfolio import (
     BasisSection,
     ExperienceSection,
@@ -297,6 +298,11 @@ class Sections(Section):
     valuation: ValuationSection | None = None
     review: ReviewSection = ReviewSection()
     backtest: BacktestSection = BacktestSection()
+
+    def require_national_data(self, purpose: str) -> None:
+        """Refuse a study on tables alone."""
+        if not self.data.sources:
+            raise StudyError(f"{purpose} needs national data, and this study has none. Set data.sources.")
 
     @property
     def has_own_tables(self) -> bool:

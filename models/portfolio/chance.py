@@ -68,7 +68,7 @@ def _moments(part: Part, terms: Terms) -> Floats:
     (indexed, before), grown = places.reshape(2, -1), terms.increases(rates, lives.steps)[1]
     durations, duration_of = np.unique(timing.duration, return_inverse=True)
     lapses, death_rates = terms.lapse_rates(durations, lives.steps), np.nan_to_num(lives.rates).T
-    weight, spouse_share = terms.weighted(timing.revalued, timing.start), points.reversion * points.married
+    weight, spouse_share = terms.weighted(timing.revalued, timing.start), points.reversion
     premium = np.divide(points.premium, points.amount, np.zeros(len(points)), where=points.amount > 0)
 
     # From the start of a year on: with both alive, the member alone, and the spouse widowed late or early.
@@ -105,4 +105,6 @@ def _moments(part: Part, terms: Terms) -> Floats:
             (1 - of_widow) * _plus(paid, later) + of_widow * _plus(paid * lived, nothing)
             for paid, later in ((late_pension, widowed), (early_pension, widowed_early))
         )
-    return both
+    # A member has a spouse or has none: that too is chance.
+    married = np.where(is_joint, 1, points.married)
+    return married * both + (1 - married) * alone

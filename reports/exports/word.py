@@ -54,7 +54,7 @@ def _add_table(document: Document, table: Table) -> None:
     grid = document.add_table(0, len(table.columns), "Light List Accent 1")
     # In letters: a heading may wrap, and so may a long text.
     needs = [
-        2 + min(max(*map(len, heading.split() or [""]), *(len(row[place]) for row in table.rows), 4), 42)
+        5 + min(max(*map(len, heading.split() or [""]), *(len(row[place]) for row in table.rows), 4), 36)
         for place, heading in enumerate(table.columns)
     ]
     widths = [Cm((_PAGE[0] - 2 * _MARGIN) * need / sum(needs)) for need in needs]

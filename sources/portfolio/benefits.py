@@ -51,6 +51,8 @@ def read_rise(frame: Frame, role: str, settings: Valuing) -> tuple[Floats, Flags
 def read_married(frame: Frame, reversion: Floats) -> Floats:
     """Read the share with a spouse, NaN where none is stated. It matters only to a reversion."""
     if "married" not in frame or not reversion.any():
+        if "married" in frame and frame.roles.count("married") == 1:
+            frame.read[frame.find("married")] = "married"
         return constant(np.nan, len(frame))
     return read_rates(frame, ["married"], lambda largest: largest <= 1, np.nan, meaning_in("married"))[0]
 

@@ -1,5 +1,6 @@
 """Which row of a portfolio's file is its header."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -9,6 +10,7 @@ from qxflow.sources import labels
 from qxflow.sources.grids.rows import Grid
 from qxflow.sources.hints import with_more
 from qxflow.sources.portfolio.frames import shape_of
+from qxflow.sources.portfolio.select_columns import is_ultimate
 from qxflow.sources.portfolio.titles import without_unit
 from qxflow.sources.portfolio.words import role_of
 
@@ -49,8 +51,17 @@ def _is_nobody(cells: Sequence[str], named: int) -> bool:
     )
 
 
+def _counts_durations(cells: Sequence[str]) -> bool:
+    """Say whether a row is like a select table's header: issue age, 1, 2, 3, ultimate."""
+    numbers = [cell.strip().removesuffix(".0") for cell in cells if labels.is_number(cell)]
+    counting = any(numbers == [str(first + n) for n in range(len(numbers))] for first in (0, 1))
+    return counting and any(is_ultimate(cell) or re.search(r"\bage\b|\[x\]", cell.lower()) for cell in cells)
+
+
 def _has_values(cells: Sequence[str]) -> bool:
-    return any(labels.is_number(cell.strip("% ")) and not labels.year_of_column(cell) for cell in cells)
+    return not _counts_durations(cells) and any(
+        labels.is_number(cell.strip("% ")) and not labels.year_of_column(cell) for cell in cells
+    )
 
 
 def _score(cells: Sequence[str], hints: Hints, personal: bool) -> int:

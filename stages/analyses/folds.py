@@ -30,6 +30,7 @@ class Fold:
 
 def whole_window(study: Study, dataset: Dataset) -> Study:
     """Give the study of all observed years, to draw folds from. A lookback applies within each fold."""
+    study.require_national_data("A backtest")
     lookbacks = study.backtest.lookbacks or (study.data.lookback and [study.data.lookback]) or None
     changes: dict[str, object] = {
         "data.lookback": None,

@@ -34,6 +34,7 @@ def parse_week(text: str) -> Week:
 
 
 def require_weekly_deaths(study: Study) -> None:
+    study.require_national_data("The monitor")
     if not study.nowcast:
         raise StudyError(
             "The monitor needs weekly deaths. List them in the study, as nowcast.sources. With nowcast.years "

@@ -12,7 +12,8 @@ import pytest
 
 import qxflow
 from qxflow.data_contracts.study import checked
-from qxflow.data_contracts.study.portfolio import ExperienceSection, TableFile, ValuationSection
+from qxflow.data_contracts.study.portfolio import ExperienceSection, TableFile, Valuing
+from qxflow.sources.portfolio.points import Wanted
 from qxflow.sources.portfolio.tables import read_scale, read_table
 from qxflow.stages.portfolio.files import Files
 from tests.portfolio.files import AGES, QX, by_age, lines, outcome
@@ -81,14 +82,14 @@ def read(kind, path):
         cells = qxflow.read(path).dropna(axis=1)
         return cells.assign(population=cells.population.str.lower()).to_dict("list"), "", ""
     if kind == "members":
-        members = files.members(ValuationSection(points=source), {"band": ["High", "Low"]})
+        members = files.members(source, Wanted(Valuing(), {"band": ["High", "Low"]}))
         result = {name: column.tolist() for name, column in members.points.columns().items()}
     elif kind in ("records", "cells"):
         keys = {kind: source, "period": [2015, 2020], "factors": ["band"] * (kind == "records")}
         cells = files.experience(checked(ExperienceSection, keys)).cells.to_pandas().round(6)
         result = cells.to_dict("list") | {"year": pd.Series(cells.year).fillna(0).tolist()}
     elif kind == "curve":
-        terms = files.terms(ValuationSection(points=source), source)
+        terms = files.terms(Valuing(), source)
         result = terms.maturities.tolist(), terms.spots.tolist()
     else:
         grids = files.grids(kind, source, read_table if kind == "table" else read_scale)

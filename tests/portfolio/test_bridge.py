@@ -5,8 +5,9 @@ import pandas as pd
 import pytest
 
 import qxflow
+from qxflow.data_contracts.study.portfolio import Valuing
 from qxflow.sources.portfolio.opening import of_data_frame
-from qxflow.sources.portfolio.points import read_members
+from qxflow.sources.portfolio.points import Wanted, read_members
 from qxflow.stages.analyses.bridge_members import at_earlier_indexation
 from tests.helpers import bridge, close, lee_carter_world, said, saved, study, study_file
 from tests.portfolio.test_value import SCALE, TABLE
@@ -83,7 +84,7 @@ def test_indexation_is_its_own_step(rates, steps):
 
 
 def members_of(points):
-    return read_members(of_data_frame(points, "points", "members").only(), {}, False, []).grouped()
+    return read_members(of_data_frame(points, "points", "members").only(), Wanted(Valuing()), []).grouped()
 
 
 def test_indexation_is_told_from_new_amounts_leavers_and_joiners():

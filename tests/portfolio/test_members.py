@@ -3,6 +3,7 @@
 import io
 import re
 import zipfile
+from dataclasses import replace
 
 import numpy as np
 import openpyxl
@@ -12,7 +13,8 @@ import xlwt
 
 import qxflow
 from qxflow.data_contracts.study import checked
-from qxflow.data_contracts.study.portfolio import ExperienceSection, TableFile, ValuationSection
+from qxflow.data_contracts.study.portfolio import ExperienceSection, TableFile, Valuing
+from qxflow.sources.portfolio.points import Wanted
 from qxflow.stages.analyses.standalone import on_tables
 from qxflow.stages.portfolio.files import Files, levels_of
 from tests.helpers import close
@@ -266,9 +268,9 @@ def test_grouping_keeps_the_value_of_members_with_start_dates(write):
     path = write(lines("sex,birth_date,product,start_age,term,guarantee,start_date", *rows))
     found = values(path, "table.csv")
     assert "line 4: its term ended before 2025" in found.said and found.result[2] == 0
-    stored = Files(None).members(ValuationSection(points=TableFile(path=path)), {})
+    stored = Files(None).members(TableFile(path=path), Wanted(Valuing()))
     book = on_tables(path, 2025, 0.03, table="table.csv").book
-    total = type(book)(stored, stored.at(2025), book.lives, book.terms, book.keys).value().values.sum()
+    total = replace(book, members=stored, points=stored.at(2025)).value().values.sum()
     assert total == pytest.approx(sum(found.result), 1e-12)
     close(
         stored.aged(2025, 1).at(2026).term[stored.has_start_date], stored.at(2026).term[stored.has_start_date]
@@ -329,7 +331,7 @@ def test_classes_are_one_in_any_case_and_a_slip_is_not_kept(write):
         files
     )
     path = write(lines("sex,age,region", "M,65,NORTH", "F,65,Planted Name"))
-    members = files.members(ValuationSection(points=TableFile(path=path)), levels_of(found))
+    members = files.members(TableFile(path=path), Wanted(Valuing(), levels_of(found)))
     assert members.groups == ("region North", "region unknown")
     assert not any(b"Planted" in file.snapshot for file in files.inputs) and "Planted" not in str(
         files.findings

@@ -75,9 +75,35 @@ def test_a_table_is_read_as_pymort_reads_it_or_refused_for_a_true_reason(number)
     check(number)
 
 
+def check_select(number):
+    """Say whether a file of a select and an ultimate table was read. Each select rate must be pymort's."""
+    theirs = pymort.MortXML(soa_file(number).read_text("utf-8-sig"))
+    axes = [[axis.AxisName.strip().lower() for axis in table.MetaData.AxisDefs] for table in theirs.Tables]
+    if len(axes) != 2 or axes[0] != ["age", "duration"]:
+        return False
+    ours = outcome(Files(None).grids, "table", TableFile(path=str(soa_file(number))), read_table)
+    if ours.result is None:
+        return False
+    (grid,), rates = ours.result.values(), theirs.Tables[0].Values.vals
+    ages, durations = (rates.index.get_level_values(level).to_numpy() for level in (0, 1))
+    durations, fits = durations - durations.min(), []
+    for attained in (ages + durations, ages):
+        held = (attained <= grid.ages[-1]) & (rates.to_numpy() > 0)
+        read = grid.select[attained[held], durations[held]] * grid.at(attained[held], 0 * attained[held])
+        fits.append(np.allclose(read[~np.isnan(read)], rates.to_numpy()[held][~np.isnan(read)], rtol=1e-12))
+    assert any(fits), number
+    return True
+
+
+@pytest.mark.parametrize("number", [1076, 2360, 3252])
+def test_select_rates_are_read_as_pymort_reads_them(number):
+    assert check_select(number)
+
+
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("start", range(10))
 def test_all_3012(start):
     assert len(NUMBERS) == 3012
     for number in NUMBERS[start::10]:
         check(number)
+        check_select(number)

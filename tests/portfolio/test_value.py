@@ -9,10 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import qxflow
-from qxflow.models.portfolio.along_paths import Sensitivity
+from qxflow.models.portfolio.along_paths import Sensitivity, totals_along
 from qxflow.stages.analyses.standalone import on_tables
 from tests.helpers import close, saved
-from tests.portfolio.standards import soa_file
 
 AGES = np.arange(121)
 RATES = {
@@ -78,15 +77,25 @@ def test_it_equals_the_payments_summed_one_by_one(seed):
 @given(st.integers(0, 10**6))
 def test_a_path_s_total_is_that_of_a_valuation_on_its_rates(seed):
     book = on_tables(points(seed, 40), 2025, 0.03, table=TABLE).book
-    sensitivity, factors = Sensitivity(book.lives), np.array([1, 0.8, 1.2])
+    sensitivity, factors = Sensitivity(book.tables), np.array([1, 0.8, 1.2])
     book.value(sensitivity=sensitivity)
     again = [
         qxflow.value(points(seed, 40), TABLE.assign(qx=1 - (1 - TABLE.qx) ** own)).value.sum()
         for own in factors
     ]
-    found = sensitivity.totals(lambda *_: np.tile(factors, (132, 1)), 3)
+    (found,) = totals_along([sensitivity], lambda *_: np.tile(factors, (132, 1)), 3)
     close(found[:1], again[:1], relative=1e-9)
     close(found, again, relative=5e-4)  # a path is linear within each year
+
+
+def test_so_is_that_of_rated_lives_for_whom_plain_ones_stand_in():
+    rated = points(5, 60).assign(multiplier=[0.7, 1, 1.6] * 20, age_rating=[0, -2, 3, 0] * 15)
+    book, factors = on_tables(rated, 2025, 0.03, table=TABLE).book, np.array([1, 0.9, 1.1])
+    sensitivity = Sensitivity(book.tables)
+    book.value(sensitivity=sensitivity)
+    again = [qxflow.value(rated, TABLE.assign(qx=1 - (1 - TABLE.qx) ** by)).value.sum() for by in factors]
+    (found,) = totals_along([sensitivity], lambda *_: np.tile(factors, (132, 1)), 3)
+    close(found[1:] - found[0], again[1:] - again[0], relative=0.02)
 
 
 def test_a_date_of_birth_is_an_exact_age_on_1_january():
@@ -110,7 +119,6 @@ def test_grouping_changes_no_total():
 @pytest.mark.parametrize(
     ("keys", "words"),
     [
-        ({"table": soa_file(1076)}, "select"),
         ({"table": TABLE.assign(qx=1000 * TABLE.qx)}, "per = 1000"),
         ({"table": TABLE.query("age >= 50")}, "lacks a sex or an age"),
         ({"table": TABLE.query("age != 70")}, "no value for male at age 70"),

@@ -6,7 +6,8 @@ import pytest
 
 import qxflow
 from qxflow.data_contracts.study.portfolio import ScaleLongTermSection
-from qxflow.models.portfolio.basis import Grid, converged, improved, with_loads
+from qxflow.models.portfolio.basis import Grid, converged, improved
+from qxflow.models.portfolio.mortality import Mortality
 from qxflow.models.projection.close_once import close_once
 from qxflow.models.projection.closing import Kannisto
 from qxflow.models.projection.rates import Rates
@@ -176,5 +177,9 @@ def test_pandemic_loads():
         Grid(age, years, np.array([case["input"]["improvement"]])),
         np.r_[2019, years],
     )
-    (loaded,) = with_loads(rates, dict(zip(years, case["input"]["load"], strict=True))).values
+    (loaded,) = (
+        Mortality.of_rates(rates)
+        .with_loads(dict(zip(years, case["input"]["load"], strict=True)))
+        .rates.values
+    )
     close(1 - loaded[1:] / loaded[:-1], case["expected"], case["tolerance"]["absolute"])
