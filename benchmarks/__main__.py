@@ -13,7 +13,19 @@ from pathlib import Path
 
 from qxflow.stages.jobs import cores
 
-PARTS = ("release", "fits", "simulation", "refits", "commands", "reading", "sampling", "cluster", "portfolio")
+PARTS = (
+    "release",
+    "fits",
+    "simulation",
+    "refits",
+    "commands",
+    "reading",
+    "sampling",
+    "cluster",
+    "portfolio",
+    "nowcasts",
+    "team",
+)
 
 
 def main() -> None:

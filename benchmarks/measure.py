@@ -54,6 +54,12 @@ def under(job: str, ours: float, most: float) -> Row:
     return Row(job, duration(ours), target=f"under {duration(most)}", met=ours < most)
 
 
+def memory(used: float, most: int = 1000) -> Row:
+    return Row(
+        "... peak memory of the whole process", f"{used:.0f} MB", "", "", f"under {most:,} MB", used < most
+    )
+
+
 def timed(*jobs: Callable[[], object], rounds: int = 5) -> list[float]:
     """Median wall seconds, so a cold first round drops out. Jobs take turns, to share any busy spell."""
     seconds: list[list[float]] = [[] for _ in jobs]

@@ -3,7 +3,10 @@
 uv run --group benchmark python -m benchmarks.nowcasts
 """
 
+import json
 import sys
+import time
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -11,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import qxflow
-from benchmarks.measure import ROOT
+from benchmarks.measure import ROOT, Row, in_new_process, memory, peak_megabytes, under
 from qxflow.data_contracts.inputs.cells import Dataset
 from qxflow.data_contracts.inputs.plausibility import PANDEMIC_YEARS
 from qxflow.models.arrays import stream
@@ -134,6 +137,20 @@ def synthetic_shock(stays: bool) -> pd.DataFrame:
     return pd.concat(parts)
 
 
+def _whole_zip(data: Path) -> list[float]:
+    """Time the reading of STMF's zip, and the nowcast of every population that the panel has to 2019."""
+    panel = pd.read_parquet(data / "hmd_panel.parquet").query("2008 <= year <= 2019")
+    start = time.perf_counter()
+    cells = qxflow.nowcast(panel, data / "weekly/STMFinput_2023-02.zip")
+    return [time.perf_counter() - start, cells[cells.provisional].population.nunique(), peak_megabytes()]
+
+
+def rows(data: Path) -> Iterator[Row]:
+    seconds, count, used = in_new_process("nowcasts", data, "zip")
+    yield under(f"Read STMF's zip, and nowcast {count} populations", seconds, 5)
+    yield memory(used, 500)
+
+
 def main(data: Path) -> None:
     dataset = open_populations(data)
     found = errors(dataset)
@@ -162,4 +179,8 @@ def main(data: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]) if sys.argv[1:] else ROOT.parent / "shared/data")
+    if sys.argv[2:]:
+        warnings.simplefilter("ignore")
+        print(json.dumps(_whole_zip(Path(sys.argv[1]))))
+    else:
+        main(Path(sys.argv[1]) if sys.argv[1:] else ROOT.parent / "shared/data")

@@ -17,6 +17,7 @@ from benchmarks.measure import (
     agree,
     faster,
     in_new_process,
+    memory,
     peak_megabytes,
     plan_of,
     timed,
@@ -115,14 +116,10 @@ def _exposure(data: Path, copies: int) -> list[float]:
     return [*timed(count), float(count().days.sum())]
 
 
-def _memory(job: str, used: float, most: int = 1000) -> Row:
-    return Row(f"... peak memory of {job}", f"{used:.0f} MB", "", "", f"under {most:,} MB", used < most)
-
-
 def rows(data: Path) -> Iterator[Row]:
     seconds, used = in_new_process("portfolio", data, "value")
     yield under("A million members on the best estimate", seconds, 5)
-    yield _memory("the whole process", used)
+    yield memory(used)
     yield under(
         "... read, grouped, and valued on 10,000 full paths",
         in_new_process("portfolio", data, "paths")[0],
@@ -130,13 +127,13 @@ def rows(data: Path) -> Iterator[Row]:
     )
     seconds, used = in_new_process("portfolio", data, "year_end")
     yield under("... in five segments, with both sets of stresses and 10,000 paths", seconds, 20)
-    yield _memory("the whole process", used, 1500)
+    yield memory(used, 1500)
     command = ["Rscript", "-e", PYEARS, str(data / "portfolio/danish_diabetes_records.csv")]
     theirs, their_days = json.loads(subprocess.check_output(command))
     ours, days, used = in_new_process("portfolio", data, "exposure", 100)
     agree("Days of exposure", days, their_days, 0)
     yield faster("Exposure of a million records by age, year and sex", ours, "R's pyears", theirs, 1)
-    yield _memory("the whole process", used)
+    yield memory(used)
     yield within(
         "... of ten million", in_new_process("portfolio", data, "exposure", 1000)[0], "a million", ours, 11
     )

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qxflow._errors import DataError, spans
+from qxflow._errors import DataError, listing, spans
 from qxflow.data_contracts.inputs.cells import AGE_SLOTS, PROVISIONAL, Cells, Dataset
 from qxflow.data_contracts.inputs.findings import Finding, info, warning
 from qxflow.data_contracts.inputs.rules import collecting_contracts
@@ -23,11 +23,14 @@ from qxflow.models.nowcast.extension import (
 )
 from qxflow.models.nowcast.weeks import WeeklyDeaths, name_weeks
 from qxflow.planning.study import Study
+from qxflow.sources.weekly.reading import PARTS
 
 MEASURED_YEARS = 3
 # Late registrations leave so many of the newest weeks short.
 SHORT_WEEKS = 2
 _SETTLED_WEEKS = 9
+# Between these ages, no real group's coverage lies so far from that of all ages, in logs.
+_TELLING, _FAR_COVERAGE = (40, 90), 0.25
 
 
 @dataclass(frozen=True)
@@ -188,7 +191,9 @@ def _extensions(study: Study, dataset: Dataset, population: str, most_years: int
     """Extend each sex that the study uses by the same years, and any other that can follow."""
     used = _sexes_used(study, dataset, population)
     if lacking := [sex for sex in used if (population, sex) not in dataset.weekly]:
-        raise DataError(f"nowcast.sources has no {' or '.join(lacking)} deaths of it.")
+        parts = PARTS.get(population_key(population, study.data.aliases))
+        whole = f", or of each of its parts: {listing(parts)}" if parts else ""
+        raise DataError(f"nowcast.sources has no usable {' or '.join(lacking)} deaths of it{whole}.")
     last, found = min((last_annual_year(dataset.cells[population, sex]) for sex in used), default=0), {}
     for sex in (sex for name, sex in dataset.weekly if name == population):
         try:
@@ -234,6 +239,32 @@ def _rows(population: str, sex: str, extension: Extension) -> Iterator[NowcastYe
             )
 
 
+def gaps_in(weekly: WeeklyDeaths, first: int, last: int) -> Iterator[str]:
+    """Say which weeks of these years were left out, and why."""
+    for reason in dict.fromkeys(weekly.left_out.values()):
+        if weeks := [
+            week for week, why in weekly.left_out.items() if why == reason and first <= week[0] <= last
+        ]:
+            yield f"In {weekly.origin}, a week was left out where {reason}: {name_weeks(weeks)}."
+
+
+def _doubts_of_groups(extension: Extension) -> Iterator[str]:
+    """The age groups carry the level, so they must be those of the annual data, and stay as they are."""
+    weekly, base, groups = extension.weekly, extension.recent.counts.last.year, extension.years[-1].groups
+    held = weekly.common_bounds(weekly.days_in(base) > 0)
+    if lost := sorted(set(held[held <= groups.bounds[-1]].tolist()) - set(groups.bounds.tolist())):
+        yield (
+            f"The weekly age groups change around {base}: those from {listing(lost)} are joined to others. "
+            "If the source changed too, the level may have moved with it. Check the publisher's notes."
+        )
+    starts, far = groups.bounds[groups.whole], np.abs(np.log(groups.coverage / groups.overall_coverage))
+    if (odd := (starts >= _TELLING[0]) & (starts < _TELLING[1]) & (far > _FAR_COVERAGE)).any():
+        yield (
+            f"In the age groups from {listing(starts[odd].tolist())}, annual and weekly deaths differ by "
+            "over a quarter. Check that the weekly sexes are not swapped, and the ages are read rightly."
+        )
+
+
 def _doubts(study: Study, population: str, extension: Extension, most_years: int) -> Iterator[Finding]:
     weekly, base = extension.weekly, extension.recent.counts.last.year
     end, newest = base + len(extension.years), weekly.dated[-1]
@@ -244,13 +275,7 @@ def _doubts(study: Study, population: str, extension: Extension, most_years: int
         text = f"The weekly deaths end in {name_weeks([newest])} and the annual data in {base}"
         yield warning("nowcast", f"{text}, so it has no nowcast. Get newer weekly files.", population)
         return
-    for reason in dict.fromkeys(weekly.left_out.values()):
-        weeks = [
-            week for week, why in weekly.left_out.items() if why == reason and base - 1 <= week[0] <= end + 1
-        ]
-        if weeks:
-            text = f"In {weekly.origin}, a week was left out where {reason}: {name_weeks(weeks)}."
-            yield warning("weekly_gaps", text, population)
+    yield from (warning("weekly_gaps", text, population) for text in gaps_in(weekly, base - 1, end + 1))
     for year in range(base + 1, end + 1 + (end - base < most_years)):
         gaps = [week for week in weekly.missing(year) if week < newest]
         if gaps and year <= end:
@@ -264,10 +289,15 @@ def _doubts(study: Study, population: str, extension: Extension, most_years: int
             yield info("nowcast", text, population)
     if not extension.years:
         return
+    yield from (warning("weekly_groups", text, population) for text in _doubts_of_groups(extension))
+    for year in filter(weekly.is_complete, (base - 1, base)):
+        if gaps := [week for week in weekly.missing(year) if week > weekly.dated[0]]:
+            text = f"The weekly deaths lack {name_weeks(gaps)}, so {year} was scaled up to be compared."
+            yield warning("weekly_gaps", text, population)
     if newest < (end + 1, _SETTLED_WEEKS):
         text = (
             f"The weekly deaths end before March {end + 1}, so late registrations may still add to {end}. "
-            "That has lowered life expectancy at 65 by about 0.02 years."
+            "Its life expectancy at 65 may be about 0.02 years too high."
         )
         yield (warning if newest <= (end + 1, SHORT_WEEKS) else info)("late_weeks", text, population)
     if end - base > MEASURED_YEARS:

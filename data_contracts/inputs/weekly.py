@@ -39,7 +39,8 @@ _YEAR_RULES = (
         "age_groups",
         Between(4, 200),
         "The weekly deaths have four or more age groups.",
-        "The weekly deaths have under four age groups, so the nowcast keeps much of the old shape by age:",
+        "The weekly deaths have under four age groups, so the nowcast keeps much of the old shape by age. "
+        "Their number, by year:",
         "warning",
     ),
     Rule(

@@ -147,10 +147,12 @@ def groups_for(
 
 def no_common_year(weekly: WeeklyDeaths, last: int) -> str:
     held = f"They run from {name_weeks(weekly.dated[:1])} to {name_weeks(weekly.dated[-1:])}"
+    reasons = dict.fromkeys(why for week, why in weekly.left_out.items() if week[0] == last)
+    left_out = f" Weeks were left out where {' or '.join(reasons)}." if reasons else ""
     return (
         f"The weekly deaths must cover {last}, the last year of the annual data, so that the two can be "
-        f"compared. {held}, and lack {name_weeks(weekly.missing(last))}. Add those weeks, or other annual "
-        "data."
+        f"compared. {held}, and lack {name_weeks(weekly.missing(last))}.{left_out} Add those weeks, or "
+        "other annual data."
     )
 
 

@@ -24,7 +24,8 @@ from qxflow.reports.verdict import attention
 from qxflow.store.record import Record
 
 _NOT_AN_ASSUMPTION = (
-    "If the rest of the year goes as expected. It is partly a projection, so it can never be approved."
+    "It takes the rest of the year to go as expected. That makes it partly a projection, so it can never be "
+    "approved."
 )
 
 
@@ -39,7 +40,8 @@ def _standing(z: float) -> str:
 def latest_word(record: Record) -> str:
     """Say in a sentence how the year stands."""
     latest = _latest(record)
-    week = name_weeks([max(zip(latest.year, latest.week, strict=True))])
+    ends = sorted(zip(latest.year, latest.week, strict=True))
+    week = name_weeks(ends[-1:]) + (f" (some only to {name_weeks(ends[:1])})" if ends[0] < ends[-1] else "")
     if alarms := record.manifest["review"]:
         return f"ALARM up to {week}, in {len(alarms)} of {len(latest)} series"
     outside = int((latest.z.abs() > BAND_Z).sum())
@@ -76,7 +78,14 @@ def monitor_tables(record: Record) -> list[Table]:
     ]
     columns = ["Population", "Sex", "Up to", "Standing", "Deaths", "Expected", "95% band", "Excess", "z"]
     ahead = [
-        [row.population, row.sex, "Liabilities", money(row.before), money(row.after), _in_money(row)]
+        [
+            row.population,
+            row.sex,
+            "Liabilities",
+            money(row.before),
+            money(row.after, row.before),
+            _in_money(row),
+        ]
         if row.measure == "liabilities"
         else [
             row.population,
@@ -93,7 +102,7 @@ def monitor_tables(record: Record) -> list[Table]:
 
 
 def _in_money(row: pd.Series) -> str:
-    return f"{money(row.change, sign='+')} ({row.change / row.before:+z.1%})"
+    return f"{money(row.change, row.before, '+')} ({row.change / abs(row.before):+z.1%})"
 
 
 def _tiles(record: Record) -> Iterator[Block]:
@@ -110,7 +119,7 @@ def _tiles(record: Record) -> Iterator[Block]:
         ]
         for row in outlook[outlook.population == population].itertuples():
             if row.measure == "liabilities":
-                share, amount = f"{row.change / row.before:+z.1%}", money(row.change, sign="+")
+                share, amount = f"{row.change / abs(row.before):+z.1%}", money(row.change, row.before, "+")
                 tiles.append(("Outlook: liabilities", share, f"{amount} on the approved value", ""))
             else:
                 title = f"Outlook: {measure_title(row.measure, int(row.age)).lower()}, {row.sex}"

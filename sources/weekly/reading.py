@@ -11,7 +11,7 @@ from qxflow.data_contracts import limits
 from qxflow.data_contracts.inputs import weekly as contract
 from qxflow.data_contracts.inputs.cells import SEXES, Dataset, Input
 from qxflow.data_contracts.inputs.control_totals import ControlTotals
-from qxflow.data_contracts.inputs.findings import Finding, info
+from qxflow.data_contracts.inputs.findings import Finding, info, warning
 from qxflow.data_contracts.inputs.rules import collecting_contracts
 from qxflow.data_contracts.populations import population_key
 from qxflow.data_contracts.study.sections import WeeklySource
@@ -24,7 +24,7 @@ from qxflow.sources.weekly.rows import WeeklyRows, code_in_name, read_rows
 from qxflow.sources.weekly.series import series_of
 
 ROLE = "nowcast.sources"
-_PARTS = {"GBR_NP": ("GBRTENW", "GBR_SCO", "GBR_NIR")}
+PARTS = {"GBR_NP": ("GBRTENW", "GBR_SCO", "GBR_NIR")}
 
 
 def _weekly_pages(entry: Entry, sheet: str | None, encoding: str | None) -> list[Page]:
@@ -51,11 +51,14 @@ def with_weekly(
                 "Eurostat's demo_r_mwk tables, and tables with the columns sex, year, week, age and deaths."
             )
     weekly = {key: tuple(series) for key in dataset.cells if (series := reader.series_for(*key))}
+    if not weekly and reader.unusable:
+        raise DataError(f"{reader.unusable[0]} Correct the file, or change {ROLE}.")
     if not weekly:
         raise DataError(
             f"The weekly deaths are of {listing(list(reader.seen) or ['nobody'], 20)}, and have no usable "
             f"week of {listing([' '.join(key) for key in dataset.cells])}. If a population has two names, "
-            f"join them in data.aliases. Otherwise change {ROLE}."
+            f"join them in data.aliases. Otherwise change {ROLE}. A file that is named for another country, "
+            "as NLDstmf.csv is, is passed over."
         )
     return replace(
         dataset,
@@ -69,10 +72,10 @@ def with_weekly(
 class _Reader:
     def __init__(self, populations: Sequence[str], aliases: Mapping[str, str] | None) -> None:
         self.aliases, self.keys = aliases, [population_key(name, aliases) for name in populations]
-        self.wanted = {*self.keys, *(part for key in self.keys for part in _PARTS.get(key, ()))}
+        self.wanted = {*self.keys, *(part for key in self.keys for part in PARTS.get(key, ()))}
         self.series: dict[tuple[str, str], list[WeeklyDeaths]] = {}
         self.inputs, self.findings, self.seen = list[Input](), list[Finding](), dict[str, None]()
-        self.synthetic = False
+        self.synthetic, self.unusable = False, list[str]()
 
     def _meant(self, name: str) -> str | None:
         """A table that names no population is that of a study's only one."""
@@ -115,15 +118,21 @@ class _Reader:
             ["population", "sex"]
         )
         for (key, sex), places in groups.indices.items():
-            if series := series_of(rows.only(places), origin):
+            if (series := series_of(rows.only(places), origin)) and series.dated:
                 self.series.setdefault((key, SEXES[sex]), []).append(series)
+            elif series and series.left_out:
+                reasons = " or ".join(dict.fromkeys(series.left_out.values()))
+                self.unusable.append(
+                    f"{origin}: no week of {key} {SEXES[sex]} can be used, as in each {reasons}."
+                )
+                self.findings.append(warning("weekly_gaps", self.unusable[-1]))
 
     def series_for(self, population: str, sex: str) -> list[WeeklyDeaths]:
         """List each series that could serve: a table's own, and those that parts add up to."""
         key = population_key(population, self.aliases)
         found = list(self.series.get((key, sex), ()))
         sums = [[(key, "male"), (key, "female")]] if sex == "total" else []
-        sums += [[(part, sex) for part in _PARTS[key]]] if key in _PARTS else []
+        sums += [[(part, sex) for part in PARTS[key]]] if key in PARTS else []
         for parts in (parts for parts in sums if all(part in self.series for part in parts)):
             newest = [max(self.series[part], key=lambda series: series.dated[-1]) for part in parts]
             found += [total] if (total := added_up(newest)).dated else []

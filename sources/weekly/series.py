@@ -59,7 +59,7 @@ def series_of(rows: WeeklyRows, origin: str) -> WeeklyDeaths | None:
     }
     series = WeeklyDeaths(years, weeks, bounds, deaths, opens, origin=origin, left_out=left_out)
     series = series.only(~padding & ~np.logical_or.reduce(list(faults.values())))
-    return _with_calendar(series) if series.dated else None
+    return _with_calendar(series)
 
 
 def _without_sums(rows: WeeklyRows, row_of: Ints) -> Flags:

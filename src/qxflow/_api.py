@@ -143,4 +143,8 @@ def _cells_of(study: Study) -> pd.DataFrame:
     dataset = ingest(study)
     for doubt in sentences((finding.remark() for finding in dataset.findings), warning=True):
         warnings.warn(doubt, stacklevel=3)
+    if study.nowcast and study.nowcast.years and not dataset.nowcast_years:
+        warnings.warn(
+            "No year was added: the weekly deaths complete none after the annual data.", stacklevel=3
+        )
     return as_table(dataset, marked=bool(study.nowcast)).to_pandas()

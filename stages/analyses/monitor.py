@@ -1,7 +1,7 @@
 """Set the running year's deaths against those that the approved run expects."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,13 +13,15 @@ from qxflow.data_contracts.inputs.plausibility import PANDEMIC_YEARS
 from qxflow.data_contracts.outputs.tables import build, gather
 from qxflow.models.arrays import Floats
 from qxflow.models.nowcast.running_year import ALARM_Z, FIRST_WEEK, Track, track
-from qxflow.models.nowcast.weeks import Week, WeeklyDeaths, name_weeks, weeks_of
+from qxflow.models.nowcast.weeks import Week, WeeklyDeaths, first_day, name_weeks, weeks_of
 from qxflow.models.remarks import Remark, note
 from qxflow.planning.study import Study
-from qxflow.stages.nowcast import MEASURED_YEARS, SHORT_WEEKS, Recent, last_annual_year, recent_years
+from qxflow.stages.nowcast import MEASURED_YEARS, SHORT_WEEKS, Recent, gaps_in, last_annual_year, recent_years
 from qxflow.stages.outcome import Outcome
 from qxflow.store.manifest import last_years
 from qxflow.store.record import Record
+
+_STALE_WEEKS = 8
 
 
 def parse_week(text: str) -> Week:
@@ -121,7 +123,17 @@ def follow(study: Study, dataset: Dataset, approved: Record, week: str | None) -
         )
     if not parts:
         raise DataError("\n".join(["Nothing can be monitored.", *refusals[:12]]))
-    return Outcome(gather(parts), tuple(remarks))
+    tables = gather(parts)
+    return Outcome(tables, (*remarks, *_stale(tables["monitor"].to_pandas())))
+
+
+def _stale(tracks: pd.DataFrame) -> Iterator[Remark]:
+    """Name each series that ends well before the others, as its calm says nothing of the weeks since."""
+    ends = tracks.groupby(["population", "sex"], sort=False).tail(1)
+    days = first_day(ends.year.to_numpy(), ends.week.to_numpy())
+    for row in ends[days < days.max() - 7 * _STALE_WEEKS].itertuples():
+        text = f"Its weekly deaths count only up to {name_weeks([(row.year, row.week)])}. Get newer ones."
+        yield Remark(text, f"{row.population} {row.sex}")
 
 
 def _remarks(subject: str, running: Running, followed: Track, approved_until: int) -> list[Remark]:
@@ -146,7 +158,10 @@ def _remarks(subject: str, running: Running, followed: Track, approved_until: in
         "Weekly deaths were scaled to the annual ones by:", subject, False, f"{followed.coverage:.3f}"
     )
     counted = note(f"The monitor counts {scope}.", subject)
-    return [*(Remark(text, subject) for text, applies in doubts.items() if applies), counted, told]
+    texts = [*(text for text, applies in doubts.items() if applies), *gaps_in(running.weekly, year, year)]
+    if gaps := [week for week in running.weekly.missing(year) if week <= (year, running.week)]:
+        texts.append(f"The weekly deaths lack {name_weeks(gaps)}, so the others were scaled up.")
+    return [*(Remark(text, subject) for text in texts), counted, told]
 
 
 def alarms_in(outcome: Outcome) -> list[str]:

@@ -10,9 +10,10 @@ from qxflow._errors import DataError, QxflowError, listing
 from qxflow.data_contracts.inputs.cells import Cells, Dataset
 from qxflow.data_contracts.outputs.tables import from_rows
 from qxflow.data_contracts.populations import population_key
+from qxflow.data_contracts.study import settings_of
 from qxflow.data_contracts.study.rules import value_at
 from qxflow.models.nowcast.extension import Counts, extend
-from qxflow.models.nowcast.running_year import rest_as_expected
+from qxflow.models.nowcast.running_year import ALARM_Z, rest_as_expected
 from qxflow.models.remarks import Remark, note
 from qxflow.planning.plan import Plan
 from qxflow.planning.study import Study, changed
@@ -24,6 +25,16 @@ from qxflow.store.manifest import last_years, valuation_time
 from qxflow.store.record import StoredRun
 
 Member = tuple[str, str]
+_OF_NO_EFFECT = (
+    "sources",
+    "years",
+    "target_years",
+    "expectations",
+    "paths",
+    "seed",
+    "uncertainty",
+    "horizon",
+)
 
 
 def outlook(
@@ -42,7 +53,29 @@ def outlook(
         rows, remarks = _changes(study, plan, dataset.observed(), approved, ahead, week)
     except QxflowError as error:
         return Outcome({}, (Remark(f"There is no outlook. {error}"),))
+    remarks += _premises(study, approved, tracks)
     return Outcome({"outlook": from_rows("outlook", rows)}, tuple(remarks))
+
+
+def _premises(study: Study, approved: StoredRun, tracks: Outcome) -> Iterator[Remark]:
+    """Say what else than this year's deaths the outlook rests on."""
+    now, then = settings_of(study), approved.manifest["study_as_given"]
+    edited = [
+        f"{section}.{key}"
+        for section in ("data", "model", "dynamics", "projection")
+        for key in dict.fromkeys([*now.get(section, {}), *then.get(section, {})])
+        if key not in _OF_NO_EFFECT and now.get(section, {}).get(key) != then.get(section, {}).get(key)
+    ]
+    if edited:
+        yield Remark(f"The outlook includes the study's changes since the approved run: {listing(edited)}.")
+    latest = tracks.tables["monitor"].to_pandas().groupby(["population", "sex"], sort=False).tail(1)
+    for row in latest[latest.z.abs() > ALARM_Z].itertuples():
+        if not study.data.is_shock(row.year):
+            text = (
+                f"The outlook takes {row.year} as an ordinary year. If it is a shock, add it to "
+                "data.shock_years."
+            )
+            yield Remark(text, f"{row.population} {row.sex}")
 
 
 def _changes(
@@ -65,7 +98,7 @@ def _changes(
     so_far = state({"model.targets": None} if plan.family.has_targets else {}, year - 1, extended(added))
     if not so_far.plan:
         raise DataError("The study gives no life tables, or its data have gaps.")
-    left_out = list[Remark]()
+    left_out, reached = list[Remark](), set[Member]()
     for fit, dynamics in so_far.members:
         if (key := (fit.population, fit.sex)) in whole_years:
             running, years = whole_years[key]
@@ -79,20 +112,35 @@ def _changes(
                     annual, running.weekly, before, pooled, running.week, shock_years_of(study)
                 )
             except DataError as refusal:
-                left_out.append(Remark(f"The outlook lacks its running year. {refusal}", fit.subject))
+                left_out.append(Remark(f"It has no outlook. {refusal}", fit.subject))
             else:
                 added[key] = [*years, last]
+                reached.add(key)
+        elif fit.population in ahead:
+            text = "It has no outlook. Its weekly deaths have gaps since its annual data end."
+            left_out.append(Remark(text, fit.subject))
+    if study.nowcast and (most := max(map(len, added.values()), default=0)) > study.nowcast.years:
+        text = f"The outlook adds up to {most} years, and nowcast.years allows {study.nowcast.years}."
+        left_out.append(note(f"{text} The next update gets so far only with newer annual data."))
     coming, side = state({}, year, extended(added)), stored_side(approved)
     present = state_of(side.as_written, side.dataset, year + 1, ages)
     names = {population_key(name, study.data.aliases): name for name in ahead}
     rows = [
         _row(names[key[0]], *key[1:], year + 1, present.values[key], value)
         for key, value in coming.values.items()
-        if key[0] in names and key in present.values
+        if key[0] in names and key in present.values and (names[key[0]], key[1]) in reached
     ]
     if not rows:
-        raise DataError(f"The approved run and the study share no life table of {listing(list(ahead))}.")
-    return [*rows, *_liabilities(approved, side.dataset, present, coming, year + 1)], left_out
+        shared = f"The approved run and the study share no life table of {listing(list(ahead))}."
+        raise DataError(
+            left_out[0].text.removeprefix("It has no outlook. ") if left_out and not reached else shared
+        )
+    followed = {population_key(row["population"], study.data.aliases) for row in rows}
+    of_money = _liabilities(approved, side.dataset, present, coming, year + 1)
+    return [
+        *rows,
+        *(row for row in of_money if population_key(row["population"], study.data.aliases) in followed),
+    ], left_out
 
 
 def _whole_years(

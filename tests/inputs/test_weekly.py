@@ -213,3 +213,21 @@ def test_a_download_is_kept_as_a_vintage(source, site, command, tmp_path):
         site.body = b'<form><input name="__RequestVerificationToken" value="x"></form>'
         assert "asks for a login" in command("fetch", study, expect=2).err
     assert len(list(tmp_path.glob("weekly/*/*"))) == 1
+
+
+def test_swapped_sexes_changed_groups_and_a_gap_in_the_common_year_are_warned_of():
+    youngest = (WEEKLY.Age == 60) & (WEEKLY.Sex == "m")
+    shifted = WEEKLY.assign(Deaths=WEEKLY.Deaths * np.where(youngest, 1.6, 1))
+    assert "age groups from 60, annual and weekly deaths differ" in added(shifted)[1]
+    coarser = weekly_deaths(WORLD, 2009, (60, 70, 75, 80, 85, 91), "2015-W20")
+    joined = pd.concat([WEEKLY[WEEKLY.Year <= 2013], coarser[coarser.Year > 2013]])
+    assert "those from 65 are joined" in added(joined)[1]
+    assert (
+        "lack 2012-W10, so 2012 was scaled up" in added(WEEKLY.query("not (Year == 2012 and Week == 10)"))[1]
+    )
+    assert "No year was added" in added(WEEKLY.query("Year < 2013 or (Year == 2013 and Week < 30)"))[1]
+
+
+def test_weeks_that_were_left_out_are_not_called_missing_without_the_reason():
+    with pytest.raises(qxflow.DataError, match="left out where an age group is missing"):
+        added(WEEKLY.query("not (Year == 2012 and Week < 9 and Age == 70)"))

@@ -118,6 +118,15 @@ def test_a_run_its_exports_and_its_monitor(cli, webhook, tmp_path):  # noqa: F81
         "liabilities",
     }
     assert cli("rerun", alarmed.id, "--json").json["identical"] and len(webhook.heard) == 1
+    assert said(alarmed, "takes 2015 as an ordinary year") and not calm.warnings
+    saved(weekly.query("not (PopCode == 'B' and Year == 2014 and 10 < Week < 20)"), tmp_path, "weekly.csv")
+    edited = qxflow.open_run(
+        cli("monitor", path, "--set", "projection.jump_off=observed", "--json").json["run_id"]
+    )
+    assert said(edited, "changes since the approved run: projection.jump_off") and said(
+        edited, "B male", "no outlook"
+    )
+    assert set(edited.table("outlook").population) == {"A"}
     assert "2022-W26" in cli("monitor", path, "--week", "2015-26", expect=2).err
 
 
