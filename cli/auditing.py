@@ -176,8 +176,9 @@ def verify(
         for signature in verdict.signatures or ():
             subject = {"approved": "Run {run_id}", "rejected": "The rejection of {run_id}"}
             text = subject.get(signature["event"], "The policy")
+            signer = "the desk {desk}" if "desk" in signature else "{signer}"
             output.bullet(
-                f"{text}: signed by {{signer}} at {{time}}, in the name of {{by}}.".format(**signature)
+                f"{text}: signed by {signer} at {{time}}, in the name of {{by}}.".format(**signature)
             )
         if verdict.left_out:
             output.say(

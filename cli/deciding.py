@@ -167,6 +167,7 @@ def _policy_as_json(current: Policy) -> dict[str, Any]:
             "key": key_fingerprint(line.key),
             "valid_after": moment(line.first),
             "valid_before": moment(line.last),
+            "desk": line.desk,
         }
         for line in current.signers.listed
     ]
@@ -176,7 +177,11 @@ def _policy_as_json(current: Policy) -> dict[str, Any]:
 
 def _print_policy(shown: dict[str, Any]) -> None:
     rows = [
-        [line["names"], line["key"], *((line[key] or "")[:10] for key in ("valid_after", "valid_before"))]
+        [
+            line["names"] + (f", at the desk {line['desk']}" if line["desk"] else ""),
+            line["key"],
+            *((line[key] or "")[:10] for key in ("valid_after", "valid_before")),
+        ]
         for line in shown["signers"]
     ]
     caption = f"A run needs the approval of {shown['approvals']} of these people, other than its maker"
@@ -226,9 +231,7 @@ def history(
 
 
 def _row(period: Period) -> list[str]:
-    times = [time[:16].replace("T", " ") if time else "now" for time in (period.start, period.end)]
-    people = ", ".join(dict.fromkeys(approval["by"] for approval in period.approvals))
-    why = "; ".join(dict.fromkeys(filter(None, (approval["reason"] for approval in period.approvals))))
-    if period.withdrawal:
-        why = "Back in force, as {by} withdrew {run_id}: {reason}".format(**period.withdrawal)
-    return [period.study, period.run_id, *times, people, why]
+    from qxflow.reports.decisions import minute_of, people_and_reason
+
+    times = [minute_of(time) if time else "now" for time in (period.start, period.end)]
+    return [period.study, period.run_id, *times, *people_and_reason(period)]

@@ -13,7 +13,7 @@ import typer
 
 from qxflow import __version__
 from qxflow._errors import QxflowError
-from qxflow.cli import auditing, deciding, output, preparing, running, sharing, team, valuing
+from qxflow.cli import auditing, deciding, desk, output, preparing, running, sharing, team, valuing
 
 _GRACE_SECONDS = 10
 # Windows never delivers SIGTERM. Ctrl-Break and a closing console come as SIGBREAK.
@@ -34,7 +34,7 @@ for _command in (
     running.demo, preparing.init, preparing.fetch, preparing.validate,
     running.run, running.sweep, running.backtest, running.monitor, running.serve, running.ui,
     auditing.runs, auditing.show, sharing.report, sharing.diff, sharing.export, valuing.value,
-    deciding.approve, deciding.reject, deciding.policy, deciding.history, team.publish,
+    desk.desk, deciding.approve, deciding.reject, deciding.policy, deciding.history, team.publish,
     running.rerun, auditing.verify, team.pack, team.copy,
 ):  # fmt: skip
     app.command(short_help=str(_command.__doc__).splitlines()[0])(_command)

@@ -116,6 +116,8 @@ def print_outcome(record: Record, title: str, warnings: Sequence[str]) -> None:
 
 def say_how_decided(decision: dict[str, Any]) -> None:
     say(f"Signed with the key {decision['key']}." if "key" in decision else "It is not signed.")
+    if "desk" in decision:
+        say("It was given at the desk.")
     if decision.get("own_run"):
         say("This is a self-approval: it comes from the same user who made the run.", "yellow")
 

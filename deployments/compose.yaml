@@ -1,5 +1,5 @@
-# A team's services on one machine: Prefect on PostgreSQL, a worker, and an S3 server for the store.
-# docs/team.md has the steps. Every port is open to this machine alone.
+# A team's services on one machine: Prefect on PostgreSQL, a worker, an S3 server, and the desk.
+# docs/guides/team.md has the steps. Every port is open to this machine alone.
 name: qxflow
 
 x-qxflow: &qxflow
@@ -79,6 +79,29 @@ services:
     command: [prefect, --no-prompt, deploy, --all, --prefect-file, /opt/qxflow/prefect.yaml]
     environment: *client
     depends_on: [worker]
+
+  # It has no port of its own: only the proxy reaches it.
+  desk:
+    <<: *qxflow
+    command: [qxflow, desk, --host, 0.0.0.0, --port, "4300", --user-header, X-Forwarded-User, --key, /desk/key]
+    environment:
+      <<: *client
+      QXFLOW_DESK_SECRET: ${QXFLOW_DESK_SECRET:?choose a secret of 16 or more letters and digits for the desk}
+    volumes:
+      - ${QXFLOW_DESK_FOLDER:?name the folder that holds the desk's key and passwords}/key:/desk/key:ro
+    depends_on: [s3]
+
+  # It stands in for your company's login proxy, with a file of passwords.
+  proxy:
+    image: nginx:1.27-alpine
+    restart: unless-stopped
+    environment:
+      QXFLOW_DESK_SECRET: ${QXFLOW_DESK_SECRET}
+    ports: [127.0.0.1:4300:8080]
+    volumes:
+      - ./proxy.conf:/etc/nginx/templates/default.conf.template:ro
+      - ${QXFLOW_DESK_FOLDER}/passwords:/desk/passwords:ro
+    depends_on: [desk]
 
 volumes:
   database:

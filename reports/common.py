@@ -107,12 +107,12 @@ def _suites(manifest: Manifest) -> list[Table]:
     return tables if suites else []
 
 
-def _flattened(settings: dict[str, Any], prefix: str = "") -> Iterator[list[str]]:
+def flattened(settings: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
     for key, value in settings.items():
         if isinstance(value, dict):
-            yield from _flattened(value, f"{prefix}{key}.")
+            yield from flattened(value, f"{prefix}{key}.")
         else:
-            yield [f"{prefix}{key}", json.dumps(value, ensure_ascii=False)]
+            yield f"{prefix}{key}", json.dumps(value, ensure_ascii=False)
 
 
 def provenance(manifest: Manifest) -> Section:
@@ -150,7 +150,7 @@ def provenance(manifest: Manifest) -> Section:
         Table(
             "The study, with every default filled in",
             ["Key", "Value"],
-            list(_flattened(manifest["study"])),
+            list(flattened(manifest["study"])),
             2,
             folded=True,
         ),

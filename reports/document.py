@@ -24,6 +24,17 @@ VERDICTS = {
 }
 
 
+class Link(str):
+    """A cell or an item that leads to another page of the desk."""
+
+    href: str
+
+    def __new__(cls, text: str, href: str) -> "Link":
+        link = super().__new__(cls, text)
+        link.href = href
+        return link
+
+
 @dataclass(frozen=True)
 class Text:
     text: str

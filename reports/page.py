@@ -7,7 +7,7 @@ from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 
-from jinja2 import Environment, PackageLoader, StrictUndefined, Template
+from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 
 from qxflow.reports.analyses.backtest import backtest_document
 from qxflow.reports.analyses.change import diff_document
@@ -37,22 +37,35 @@ def document_of(record: Record) -> Document:
 
 
 @cache
-def _template() -> Template:
-    loader = PackageLoader("qxflow.reports")
+def templates(*packages: str) -> Environment:
+    """Give the report's templates, and those of other packages that build on them."""
+    loader = ChoiceLoader([PackageLoader(package) for package in (*packages, "qxflow.reports")])
     environment = Environment(
         loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters["kind"] = lambda block: type(block).__name__
-    return environment.get_template("page.html")
+    return environment
+
+
+def plotly_path() -> Path:
+    spec = find_spec("plotly")
+    assert spec and spec.origin
+    return Path(spec.origin).parent / "package_data" / "plotly.min.js"
 
 
 @cache
 def plotly_script() -> str:
     """Compressed, the library adds under 2 MB to every stored run instead of 5."""
-    spec = find_spec("plotly")
-    assert spec and spec.origin
-    script = (Path(spec.origin).parent / "package_data" / "plotly.min.js").read_bytes()
-    return base64.b64encode(gzip.compress(script, compresslevel=4, mtime=0)).decode()
+    return base64.b64encode(gzip.compress(plotly_path().read_bytes(), compresslevel=4, mtime=0)).decode()
+
+
+def chart_variables(document: Document) -> dict[str, object]:
+    """Give what a template needs to show a document with its charts."""
+    charts = document.charts()
+    # Escaping "<" keeps any text in the figures from closing their script element.
+    figures = json.dumps([chart.figure for chart in charts], separators=(",", ":")).replace("<", "\\u003c")
+    numbers = {id(chart): number for number, chart in enumerate(charts)}
+    return {"document": document, "figures": figures, "chart_numbers": numbers, "id": id}
 
 
 def _source(manifest: Manifest) -> str:
@@ -62,17 +75,11 @@ def _source(manifest: Manifest) -> str:
 
 
 def render(record: Record) -> str:
-    document = document_of(record)
-    charts = document.charts()
-    # Escaping "<" keeps any text in the figures from closing their script element.
-    figures = json.dumps([chart.figure for chart in charts], separators=(",", ":")).replace("<", "\\u003c")
-    return _template().render(
-        document=document,
+    page = templates().get_template("page.html")
+    return page.render(
+        **chart_variables(document_of(record)),
         draft=record.manifest.get("draft"),
         source=_source(record.manifest),
-        figures=figures,
-        chart_numbers={id(chart): number for number, chart in enumerate(charts)},
-        id=id,
         plotly=plotly_script(),
         format_version=RUN_FORMAT,
     )

@@ -1,8 +1,10 @@
 """Record a decision: approve a run, reject one, or set the store's policy."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import Literal
 
 from qxflow._errors import StudyError
 from qxflow.store import ssh
@@ -19,8 +21,25 @@ from qxflow.store.verify import damage_to
 Key = ssh.PrivateKey | None
 
 
+@dataclass(frozen=True)
+class AtDesk:
+    """A decision made in a browser. `known_by` says whether the login or a proxy named the person.
+
+    `check` is given the history that the decision would follow, and raises if that is not what was on screen.
+    """
+
+    known_by: Literal["login", "proxy"]
+    check: Callable[[History], None] = lambda _: None
+
+
 def approve(
-    store: Store, run: Summary, by: str | None, reason: str, despite: str = "", key: Key = None
+    store: Store,
+    run: Summary,
+    by: str | None,
+    reason: str,
+    despite: str = "",
+    key: Key = None,
+    desk: AtDesk | None = None,
 ) -> Summary:
     """Add an approval, and give the run as it then stands. Under a policy it may still wait for others."""
     if problems := damage_to(store, run["run_id"]):
@@ -34,7 +53,7 @@ def approve(
         )
 
     def facts(entry: Entry, history: History) -> Entry:
-        decider = _decider(store, history, run, by, key, entry)
+        decider = decider_of(store, history, run, by, key, entry, desk)
         if history.policy and history.made_by(run["run_id"], entry | decider):
             how = "signed it" if "key" in run else f"did not sign it, so it is the login {run['user']}"
             raise StudyError(
@@ -49,14 +68,16 @@ def approve(
     return store.summary(run["run_id"])
 
 
-def reject(store: Store, run: Summary, by: str | None, reason: str, key: Key = None) -> Summary:
+def reject(
+    store: Store, run: Summary, by: str | None, reason: str, key: Key = None, desk: AtDesk | None = None
+) -> Summary:
     """Add a refusal, which also withdraws the run's approvals, and give the run as it then stands."""
     _require_projection(run, "rejected")
     if not reason:
         raise StudyError("Say why the run is rejected, with --reason.")
 
     def facts(entry: Entry, history: History) -> Entry:
-        return _decider(store, history, run, by, key, entry) | {"reason": reason, "details": {}}
+        return decider_of(store, history, run, by, key, entry, desk) | {"reason": reason, "details": {}}
 
     _record(store, "rejected", run, key, facts)
     return store.summary(run["run_id"])
@@ -72,7 +93,13 @@ def set_policy(store: Store, signers: Path | None, approvals: int | None, key: K
         if not (chosen := listed or (before and before.signers)):
             raise StudyError("The store has no policy yet. Name those who may approve, with --signers FILE.")
         policy = Policy(chosen, approvals or (before.approvals if before else 1), {})
-        if (people := policy.people(entry["time"])) < policy.approvals:
+        if not any(policy.names_of(ssh.key_fingerprint(line.key), entry["time"]) for line in chosen.listed):
+            raise StudyError(
+                f"{chosen.source} names nobody whose own key is valid now, so nobody could change the "
+                "policy again. List at least one person by name, with their own key."
+            )
+        is_open = any(line.desk and {"*", "?"} & set(line.names) for line in chosen.listed)
+        if (people := policy.people(entry["time"])) < policy.approvals and not is_open:
             raise StudyError(
                 f"The policy would ask for {policy.approvals} approvals, and {chosen.source} names {people} "
                 "whose key is valid now. List more people, each by name, or lower --approvals."
@@ -108,8 +135,37 @@ def _fingerprint(key: ssh.PrivateKey) -> str:
     return ssh.key_fingerprint(ssh.public_blob(key))
 
 
-def _decider(store: Store, history: History, run: Summary, by: str | None, key: Key, entry: Entry) -> Entry:
+def decider_of(
+    store: Store, history: History, run: Summary, by: str | None, key: Key, entry: Entry, desk: AtDesk | None
+) -> Entry:
     """Give the name of whoever decides on a run, if they may. The store's policy overrules the study's."""
+    if not desk:
+        return _decider(store, history, run, by, key, entry)
+    desk.check(history)
+    decision: Entry = {"by": by, "desk": desk.known_by} | ({"key": _fingerprint(key)} if key else {})
+    if history.policy:
+        if key and history.policy.admits(entry | decision):
+            return decision
+        if desk.known_by == "login" and key and history.policy.names_of(decision["key"], entry["time"]):
+            return decision | _signer(history.policy, key, by, entry, "approve or reject a run")
+        if not key:
+            raise StudyError(
+                "The store has a policy, so each decision is signed, and this desk was started without --key."
+            )
+        raise StudyError(f"The store's policy does not let this desk vouch for {by}.")
+    if desk.known_by == "proxy":
+        raise StudyError(
+            "The store has no policy that says whom this desk may vouch for. Set one with: qxflow policy"
+        )
+    review = store.open_summary(run).manifest["study"]["review"]
+    if key and by and "signers" in review:
+        signers = read_signers(Path(review["signers"]), store.backend)
+        if signers.desk_of(decision["key"], datetime.now(UTC), by):
+            return decision
+    return decision | _decider(store, history, run, by, key, entry)
+
+
+def _decider(store: Store, history: History, run: Summary, by: str | None, key: Key, entry: Entry) -> Entry:
     if history.policy:
         return _signer(history.policy, key, by, entry, "approve or reject a run")
     period = None if key else history.in_force().get(run["name"])

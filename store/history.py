@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 STORED = ("complete", "partial")
 Summary = dict[str, Any]
-_SHOWN = ("by", "user", "time", "reason", "despite", "sequence", "key", "hash")
+_SHOWN = ("by", "user", "time", "reason", "despite", "sequence", "key", "hash", "desk")
 _NAMES = {"approved": "approval", "rejected": "rejection"}
 
 
@@ -114,7 +114,7 @@ class History:
                 names = {name for policy in self.policies for name in policy.names_of(made.get("key", ""))}
                 if self.policy.is_maker(made, names, decision):
                     return True
-            elif "key" in made and "key" in decision:
+            elif "key" in made and "key" in decision and "desk" not in decision:
                 return bool(made["key"] == decision["key"])
             else:
                 return made["user"] in (decision["user"], decision["by"])

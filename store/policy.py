@@ -28,6 +28,7 @@ class Policy:
                 base64.b64decode(line["key"]),
                 float(line.get("valid_after", -inf)),
                 float(line.get("valid_before", inf)),
+                line.get("desk"),
             )
             for line in entry["details"]["signers"]
         )
@@ -42,6 +43,7 @@ class Policy:
                 for name, seconds in (("valid_after", line.first), ("valid_before", line.last))
                 if abs(seconds) != inf
             }
+            | ({"desk": line.desk} if line.desk else {})
             for line in self.signers.listed
         ]
         return {"signers": lines, "approvals": self.approvals}
@@ -53,19 +55,29 @@ class Policy:
             name
             for line in self.signers.listed
             if ssh.key_fingerprint(line.key) == fingerprint
+            and not line.desk
             and (not second or line.first <= second <= line.last)
             for name in line.plain_names()
         ]
 
     def admits(self, decision: Entry, time: str | None = None) -> bool:
         """Say whether a decision's key may speak in its name, when it was made or at another time."""
-        return decision["by"] in self.names_of(decision.get("key", ""), time or decision["time"])
+        key, time = decision.get("key", ""), time or decision["time"]
+        if "desk" in decision and self.signers.desk_of(key, datetime.fromisoformat(time), decision["by"]):
+            return True
+        return decision["by"] in self.names_of(key, time)
 
     def people(self, time: str) -> int:
         """Count those who may approve at that time."""
         keys = dict.fromkeys(ssh.key_fingerprint(line.key) for line in self.signers.listed)
         valid = [{"key": key, "by": names[0]} for key in keys if (names := self.names_of(key, time))]
-        return len(self.distinct(valid))
+        desks = [line for line in self.signers.listed if line.desk]
+        vouched = [
+            {"key": ssh.key_fingerprint(line.key), "by": name, "desk": "proxy"}
+            for line in desks
+            for name in line.plain_names()
+        ]
+        return len(self.distinct(valid + [person for person in vouched if self.admits(person, time)]))
 
     def distinct(self, decisions: Sequence[Entry]) -> list[Entry]:
         """Keep the first decision of each person, who may have several keys or several names."""
@@ -76,7 +88,14 @@ class Policy:
         return kept
 
     def _names(self, decision: Entry) -> set[str]:
-        return {name.casefold() for name in (decision["by"], *self.names_of(decision.get("key", "")))}
+        names = {name.casefold() for name in (decision["by"], *self.names_of(decision.get("key", "")))}
+        if "desk" not in decision:
+            return names
+        # The desk knows a person by one name. Their own keys tell the others.
+        of_people = (
+            {*map(str.casefold, line.plain_names())} for line in self.signers.listed if not line.desk
+        )
+        return names.union(*(aliases for aliases in of_people if aliases & names))
 
     def is_maker(self, made: Entry, makers_names: set[str], decision: Entry) -> bool:
         """Say whether a decision is by a run's maker: the owner of its key, or else its login."""
@@ -86,5 +105,7 @@ class Policy:
         # A key that the policy does not know says nothing against the name of the login.
         login = str(made.get("user", "")).casefold()
         named = any(login in (name, name.partition("@")[0]) for name in names)
-        same_login = "key" not in made and login == str(decision["user"]).casefold()
+        # Behind a proxy, a decision's login is that of the desk's own process.
+        is_own_login = decision.get("desk") != "proxy"
+        same_login = is_own_login and "key" not in made and login == str(decision["user"]).casefold()
         return named or same_login

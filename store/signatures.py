@@ -17,7 +17,9 @@ def statement(entry: Entry, manifest_sha256: str) -> bytes:
     else:
         act = entry["event"] if entry["event"] in DECISIONS else "made"
         facts = {f"{act}_run": entry["run_id"], "manifest_sha256": manifest_sha256}
-        keys = ["user"] if act == "made" else ["by", "user", "reason", "despite"]
+        keys = (
+            ["user"] if act == "made" else ["by", "user", "reason", "despite", *["desk"] * ("desk" in entry)]
+        )
     facts |= {"ledger_head": entry["previous"]} | {key: entry.get(key, "") for key in ("time", *keys)}
     return f"{json.dumps(facts, indent=2)}\n".encode()
 

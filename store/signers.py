@@ -13,9 +13,11 @@ from pathlib import Path
 from qxflow._errors import StudyError
 from qxflow.data_contracts.text import decode
 from qxflow.store.backend import Backend
-from qxflow.store.ssh import NAMESPACE, listed_key
+from qxflow.store.ssh import NAMESPACE, key_fingerprint, listed_key
 
 log = logging.getLogger("qxflow")
+# Among a line's namespaces, this marks its key as a desk's. The comment after the key names the desk.
+DESK = "qxflow-desk"
 # A closing quote ends the names, whatever follows it.
 _NAMES = re.compile(r'([^ \t\r"]*)(?:"([^"]*)"|[ \t\r])[ \t\r]*')
 _KEY = re.compile(r"((?:ssh|rsa|ecdsa|sk|webauthn)-[^ \t]+)[ \t]+([^ \t\r]+)")
@@ -29,12 +31,17 @@ _TIME = re.compile(r"(\d{4})(\d\d)(\d\d)(?:(\d\d)(\d\d)(\d\d)?)?(Z|UTC)?", re.AS
 
 @dataclass(frozen=True)
 class Signer:
-    """`names` is a list of patterns. The key is valid from `first` to `last`, in seconds since 1970."""
+    """`names` is a list of patterns. The key is valid from `first` to `last`, in seconds since 1970.
+
+    A person's key has that one person's names. A desk's key has those of all whom it may vouch for.
+    """
 
     names: str
     key: bytes
     first: float
     last: float
+    # The desk's name, if the key is a desk's.
+    desk: str | None = None
 
     def plain_names(self) -> list[str]:
         plain = (name for name in self.names.split(",") if re.fullmatch(r"[^!*?][^*?]*", name))
@@ -69,9 +76,26 @@ class Signers:
             line.stands_for_another(claimed) for line in self._lines(key, moment)
         )
 
+    def desk_of(self, fingerprint: str, moment: datetime, person: str) -> str | None:
+        """Give the name of the desk that has this key, if it may vouch for this person at that time."""
+        second = int(moment.timestamp())
+        for line in self.listed:
+            is_valid = line.desk and line.first <= second <= line.last
+            if (
+                is_valid
+                and _fits(person.casefold(), line.names.casefold())
+                and key_fingerprint(line.key) == fingerprint
+            ):
+                return line.desk
+        return None
+
     def _lines(self, key: bytes, moment: datetime) -> list[Signer]:
         second = int(moment.timestamp())
-        return [line for line in self.listed if line.key == key and line.first <= second <= line.last]
+        return [
+            line
+            for line in self.listed
+            if line.key == key and line.first <= second <= line.last and not line.desk
+        ]
 
 
 def read_signers(path: Path, store: Backend, strict: bool = False) -> Signers:
@@ -111,9 +135,11 @@ def _signers(line: str) -> list[Signer]:
     last = _seconds(values["valid-before"]) if "valid-before" in values else float("inf")
     if last <= first:
         raise ValueError("Its valid-before must be later than its valid-after.")
-    if "cert-authority" in values or not _fits(NAMESPACE, values.get("namespaces", "*")):
+    is_desk = DESK in values.get("namespaces", "").split(",")
+    if "cert-authority" in values or not (is_desk or _fits(NAMESPACE, values.get("namespaces", "*"))):
         return []
-    return [Signer(names[1] + (names[2] or ""), key, first, last)]
+    desk = (rest[written_key.end() :].strip() or key_fingerprint(key)) if is_desk else None
+    return [Signer(names[1] + (names[2] or ""), key, first, last, desk)]
 
 
 def _options(text: str) -> dict[str, str]:

@@ -227,6 +227,9 @@ def signature_problems(
             continue  # the first need not be signed, and the signatures after it cover it
         key = signing_key(entry, history.manifest_sha256(entry["run_id"]))
         moment = datetime.fromisoformat(entry["time"])
+        if key and "desk" in entry and (desk := signers.desk_of(entry["key"], moment, entry["by"])):
+            vouched.append((entry["by"], entry | {"desk_name": desk}))
+            continue
         if key and signers.allows(key, moment, entry["by"]):
             vouched.append((signers.name_of(key, moment, entry["by"]) or entry["key"], entry))
             continue
@@ -247,6 +250,7 @@ def _with_signatures(
         problems.append("There is no approval, so no signature vouches for anything.")
     signatures = [
         {"signer": name, **{key: entry[key] for key in ("run_id", "by", "time", "event")}}
+        | ({"desk": entry.get("desk_name", entry["key"])} if "desk" in entry else {})
         for name, entry in vouched
     ]
     covered = vouched[-1][1]["sequence"] if vouched else 0

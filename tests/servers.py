@@ -25,8 +25,8 @@ DATABASE_PASSWORD = "hush-of-the-database"
 
 
 def program(name):
-    """Debian keeps PostgreSQL's programs off the PATH."""
-    folders = [os.environ["PATH"], *map(str, Path("/usr/lib/postgresql").glob("*/bin"))]
+    """Debian keeps PostgreSQL's programs and nginx off the PATH."""
+    folders = [os.environ["PATH"], "/usr/sbin", *map(str, Path("/usr/lib/postgresql").glob("*/bin"))]
     return shutil.which(name, path=os.pathsep.join(folders)) or pytest.skip(f"needs {name} on the PATH")
 
 

@@ -24,27 +24,28 @@ _LISTED_REVISIONS = 15
 _TITLES = {"window": "window of populations, ages and years"}
 
 
-def moves(record: Record) -> Iterator[Block]:
-    """Per population, how life expectancy at the oldest reported age moved, and the steps that did most."""
+def life_moves(record: Record) -> Iterator[tuple[str, str, int, float, str]]:
+    """Yield population, sex, the oldest reported age, its move in life expectancy, and the largest steps."""
     bridge = by_age(record, "bridge")
-    if bridge.empty and has_national_data(record.manifest):
-        yield Text("The two runs share no population with life expectancies.")
     bridge = bridge[(bridge.measure == "cohort_life_expectancy") & (bridge.age == bridge.age.max())]
-    for population, of_population in bridge.groupby("population", sort=False):
-        items = []
-        for (sex, age), steps in of_population.groupby(["sex", "age"], sort=False):
-            largest = (
-                steps[steps.change.abs() >= 0.005].sort_values("change", key=abs, ascending=False).head(3)
-            )
-            reasons = "; ".join(
-                f"{_TITLES.get(row.step, row.step)}: {row.change:+z.2f}" for row in largest.itertuples()
-            )
-            whose = f"National {sex}" if common.has_portfolio(record.manifest) else sex.capitalize()
-            items.append(
-                f"{whose} life expectancy at {age} moved by {steps.change.sum():+z.2f} years"
-                + (f" ({reasons})" if reasons else "")
-            )
-        yield Bullets(items, population)
+    for (population, sex, age), steps in bridge.groupby(["population", "sex", "age"], sort=False):
+        largest = steps[steps.change.abs() >= 0.005].sort_values("change", key=abs, ascending=False).head(3)
+        reasons = (f"{_TITLES.get(row.step, row.step)}: {row.change:+z.2f}" for row in largest.itertuples())
+        yield population, sex, age, steps.change.sum(), "; ".join(reasons)
+
+
+def moves(record: Record) -> Iterator[Block]:
+    """Say for each population how its life expectancy moved, and which steps did most."""
+    if by_age(record, "bridge").empty and has_national_data(record.manifest):
+        yield Text("The two runs share no population with life expectancies.")
+    items: dict[str, list[str]] = {}
+    for population, sex, age, change, reasons in life_moves(record):
+        whose = f"National {sex}" if common.has_portfolio(record.manifest) else sex.capitalize()
+        items.setdefault(population, []).append(
+            f"{whose} life expectancy at {age} moved by {change:+z.2f} years"
+            + (f" ({reasons})" if reasons else "")
+        )
+    yield from (Bullets(sentences, population) for population, sentences in items.items())
 
 
 def bridge_tables(record: Record) -> Iterator[Table]:

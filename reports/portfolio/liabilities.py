@@ -178,7 +178,7 @@ def _band_covers(record: Record) -> str:
     )
 
 
-def liability_card(record: Record) -> Iterator[Section]:
+def liability_card(record: Record, with_change: bool = True) -> Iterator[Section]:
     if "liabilities" not in record.names:
         return
     totals, band = totals_of(record.frame("liabilities")), _band(record)
@@ -197,7 +197,7 @@ def liability_card(record: Record) -> Iterator[Section]:
     blocks: list[Block] = [Tiles(tiles)]
     yield Section(
         f"The portfolio's liabilities on {valuation_day(record)}",
-        blocks + [Text(words, style="lead") for words in [change_in_words(record)] if words],
+        blocks + [Text(words, style="lead") for words in [change_in_words(record)] if words and with_change],
         "wide",
     )
 

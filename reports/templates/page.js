@@ -135,7 +135,8 @@ function download(chart) {
   link.click();
 }
 
-const library = loadPlotly();
+// The desk serves the library as a file, and only on pages that have charts.
+const library = document.getElementById("plotly") ? loadPlotly() : Promise.resolve();
 let width = innerWidth, pending, folded = [];
 if (chooser) {
   restoreChoice();

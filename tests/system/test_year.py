@@ -104,8 +104,16 @@ def test_from_a_scheduled_run_to_a_rerun_from_the_pack(postgres, new_place, comm
 
 def test_compose_accepts_its_file_and_opens_ports_to_this_machine_alone(tmp_path):
     words = [program("docker-compose"), "--file", COMPOSE, "config", "--format", "json"]
-    secrets = ("PREFECT_API_AUTH_STRING", "AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "POSTGRES_PASSWORD")
-    chosen = dict.fromkeys(secrets, "made-up") | {"QXFLOW_STUDY_FOLDER": str(tmp_path)}
+    secrets = (
+        "PREFECT_API_AUTH_STRING",
+        "AWS_ACCESS_KEY_ID",
+        "AWS_SECRET_ACCESS_KEY",
+        "POSTGRES_PASSWORD",
+        "QXFLOW_DESK_SECRET",
+    )
+    chosen = dict.fromkeys(secrets, "made-up") | dict.fromkeys(
+        ["QXFLOW_STUDY_FOLDER", "QXFLOW_DESK_FOLDER"], str(tmp_path)
+    )
     services = json.loads(subprocess.run(words, env=chosen, check=True, capture_output=True).stdout)[
         "services"
     ]
