@@ -308,3 +308,4 @@ def _say_next(result: dict[str, Any], manifest: Manifest, store: Store) -> None:
         output.say("        Under the store's policy, that is for a signer other than you.")
     if not key:
         output.say("        To sign the approval, add --key and your SSH private key.")
+    output.say(f"        Or review it in a browser: {output.command_line('desk', store=store)}")

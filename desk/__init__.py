@@ -1,1 +1,1 @@
-"""The review desk: a store as a small web application. It holds no state but a cache of what cannot change."""
+"""The review desk: a store as a small web application, with no state of its own."""

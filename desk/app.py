@@ -21,12 +21,14 @@ from qxflow.reports.page import plotly_path, templates
 
 View = Callable[[Visit], Response]
 _HEADERS = {
-    "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self' 'unsafe-inline'; img-src data: blob:; form-action 'self'; base-uri 'none'; frame-ancestors 'none'",
+    "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self' 'unsafe-inline'; "
+    "img-src data: blob:; form-action 'self'; base-uri 'none'; frame-ancestors 'none'",
     "X-Content-Type-Options": "nosniff",
     "Referrer-Policy": "same-origin",
     "Cross-Origin-Opener-Policy": "same-origin",
     "Cache-Control": "no-store",
 }
+_BARE_PAGE = '<!doctype html><html lang="en"><meta charset="utf-8"><title>qxflow desk</title><p>'
 _LARGEST_FORM, _USUAL_PORT = 64_000, 4300
 
 
@@ -71,8 +73,7 @@ def _guarded(desk: Desk, view: View) -> Callable[[Request], Awaitable[Response]]
             else:
                 response = await run_in_threadpool(answer, await _visit(desk.access, request))
         except RefusedError as refusal:
-            page = f'<!doctype html><html lang="en"><meta charset="utf-8"><title>qxflow desk</title><p>{escape(str(refusal))}'
-            response = HTMLResponse(page, refusal.status)
+            response = HTMLResponse(_BARE_PAGE + escape(str(refusal)), refusal.status)
         for name, value in _HEADERS.items():
             # A sandbox and an opener policy do not go together: the browser would show an error.
             if not (

@@ -113,7 +113,7 @@ def _change(changes: list[dict[str, Any]], age: int) -> str:
 
 
 def _causes(changes: list[dict[str, Any]], steps: list[dict[str, Any]]) -> str:
-    """Name the largest steps: in money if there are liabilities, or else in years, as a mean over the series."""
+    """Name the largest steps: in money if there are liabilities, or else as a mean in years."""
     ends = [row for row in changes if row["measure"] == "liabilities"]
     series = ends or [row for row in changes if row["measure"] == _LIFE]
     sums: dict[str, float] = {}

@@ -164,7 +164,7 @@ def ledger_lines(entries: Sequence[Entry], history: History, query: Query) -> Se
         if event in ("", entry["event"])
         and since <= entry["time"][:10] <= (until or "9")
         and (not study or study == study_of(entry))
-        and (not person or person.casefold() in entry.get("by", entry["user"]).casefold())
+        and (not person or person.casefold() in (entry.get("by") or entry["user"]).casefold())
     ]
     page = paged(found, _LINES, "/ledger", query)
     rows = [
@@ -174,7 +174,7 @@ def ledger_lines(entries: Sequence[Entry], history: History, query: Query) -> Se
             entry["event"],
             run_link(entry["run_id"]) if entry["run_id"] else "",
             study_of(entry),
-            entry.get("by", entry["user"]),
+            (entry.get("by") or entry["user"]),
             ("by the desk" if "desk" in entry else "yes") if "key" in entry else "",
             entry.get("reason") or entry.get("details", {}).get("error", ""),
             entry["hash"][:12],

@@ -72,11 +72,9 @@ def _change(run: StoredRun, in_force: Period | None) -> Iterator[Block]:
 
 
 def run_sections(run: StoredRun, summary: Summary) -> list[Section]:
-    tables: list[Block] = [
-        block
-        for table in summary_tables(run)
-        for block in (table, *[Text(table.note, style="aside")] * bool(table.note))
-    ]
+    tables: list[Block] = []
+    for table in summary_tables(run):
+        tables += [table, Text(table.note, style="aside")] if table.note else [table]
     members = [
         Link(f"{label}: {member}", run_address(member))
         for label, member in run.manifest.get("members", {}).items()

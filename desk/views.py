@@ -26,7 +26,9 @@ from qxflow.store.verify import broken_signatures, damage_to, verify
 
 # A report runs as a site of its own, which has no cookie, and can reach and send nothing.
 _SANDBOX = {
-    "Content-Security-Policy": "sandbox allow-scripts allow-downloads allow-modals; default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data: blob:; form-action 'none'; base-uri 'none'; frame-ancestors 'none'"
+    "Content-Security-Policy": "sandbox allow-scripts allow-downloads allow-modals; default-src 'none'; "
+    "script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data: blob:; form-action 'none'; "
+    "base-uri 'none'; frame-ancestors 'none'"
 }
 _MOST_CHOICES = 50
 
