@@ -127,4 +127,5 @@ def test_the_cache_knows_every_package_that_computes():
     from tests.helpers import ROOT
 
     packages = {path.name for path in (ROOT / "src/qxflow").iterdir() if (path / "__init__.py").exists()}
-    assert packages - set(COMPUTING_PACKAGES) == {"cli", "flows", "tasks", "starter", "reports", "store"}
+    others = {"cli", "desk", "flows", "tasks", "starter", "reports", "store"}
+    assert packages - set(COMPUTING_PACKAGES) == others

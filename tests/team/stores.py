@@ -14,6 +14,7 @@ from qxflow.store.attempt import attempt
 from qxflow.store.ssh import load_key
 from tests.helpers import lee_carter_world, sampled, saved, study
 
+REPORT = "<p>A synthetic report</p>"
 BUCKETS = sampled(["s3", "az"], ["s3"])
 PLACES = sampled(["folder", "s3", "az"], ["folder", "s3"])
 
@@ -27,7 +28,7 @@ def projection():
         return project_in_memory(study(path, **keys)), path.read_bytes()
 
 
-def add_run(store, name="basis", login="maker", key=None, made=None, tables=None, **facts):
+def add_run(store, name="basis", login="maker", key=None, made=None, tables=None, report=REPORT, **facts):
     """Commit that projection as a new run, and give its id. `tables` names those to keep."""
     record, content = made or projection()
     signing_key = key and load_key(Path(key), str)
@@ -35,7 +36,7 @@ def add_run(store, name="basis", login="maker", key=None, made=None, tables=None
         run.snapshot(content, record.manifest["inputs"][0]["sha256"], len(content))
         kept = run.write_tables({table: record.arrow(table) for table in tables or record.names})
         manifest = record.manifest | {"name": name, "user": login, "run_id": run.id, "tables": kept} | facts
-        return run.commit(manifest | {"started": run.started}, "<p>A synthetic report</p>").id
+        return run.commit(manifest | {"started": run.started}, report).id
 
 
 def new_key(folder, name, names=None, options=""):
