@@ -10,6 +10,7 @@ from qxflow._errors import StudyError, suggest
 from qxflow.models.declaration import (
     AverageModel,
     ClosedFormModel,
+    FunctionalModel,
     ImprovementModel,
     Model,
     Term,
@@ -196,6 +197,14 @@ _BUILT_IN = (
         description="From a smoothed observed level J in the last year T, each generation keeps the pace R "
         "that it has lately had. That pace fades into the group's long-run pace by age, Λ. The method is "
         "qxflow's own, and no published standard.",
+    ),
+    FunctionalModel(
+        "functional",
+        (),
+        formula="A(x) + Σ Bj(x) Kj(t) + a(x,i) + Σ bj(x,i) kj(t,i), over up to six components j",
+        description="Capitals describe the geometric mean of all populations and sexes, and small letters "
+        "each one's ratio to it. The ratios are stationary, so the series do not drift apart. This is the "
+        "method of Hyndman and Ullah (2007) and of Hyndman, Booth and Yasmeen (2013).",
     ),
 )
 

@@ -168,6 +168,14 @@ class ClosedFormModel(Model):
 
 
 @dataclass(frozen=True)
+class FunctionalModel(Model):
+    """Its terms are principal components, so the data decide how many there are."""
+
+    def __post_init__(self) -> None:
+        pass
+
+
+@dataclass(frozen=True)
 class AverageModel(Model):
     """It has no terms of its own: a study names the models that it averages."""
 

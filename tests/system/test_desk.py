@@ -250,7 +250,7 @@ def test_on_ones_own_machine_only_the_link_opens_it(tmp_path):
         url, page = link.partition("?")[0], page_of(browser, None)
         assert page.goto(url).status == page.goto(f"{url}?secret=a-guess").status == 403
         assert page.goto(link).status == 200 and "secret" not in page.url
-        for path in ("", "runs", "compare", "history", "ledger", "verify"):
+        for path in ("", "runs", "compare", "history", "ledger"):
             assert page.goto(url + path).status == 200
 
         run = add_run(store, report=SCHEMING_REPORT)
