@@ -11,7 +11,7 @@ _TWO_STAGE = "li_lee and augmented_common_factor"
 # The keys that most models do not take, and what each is for.
 _SPECIAL_KEYS = {
     **dict.fromkeys(("model.members", "model.weights", "model.stacking_years"), 'model.name = "average"'),
-    "model.targets": "li_lee, cohort_fade, functional and average; other models project all of data.populations",
+    "model.targets": "li_lee, cohort_fade, functional and average; others project all of data.populations",
     "model.target_years": 'model.name = "li_lee"; other models take data.years',
     "model.weak_deviation": _TWO_STAGE,
     "dynamics.deviation": f"functional, {_TWO_STAGE}; other models take dynamics.period",

@@ -95,6 +95,12 @@ MEMBER_RULES = (
         "a reversion or a joint life needs it. Fill it in, or give a rule with valuation.spouses.",
     ),
     never(
+        "spouse_age:zero",
+        "No spouse is aged 0.",
+        "it is 0, so a newborn was valued as the spouse. If 0 means that there is none, empty the reversion.",
+        "warning",
+    ),
+    never(
         "term:zero_cover",
         "No assurance has a term of 0.",
         "cover with a term of 0 is worth nothing. If 0 means for life, empty the cell.",
@@ -179,6 +185,7 @@ def check_members(
         ),
         "spouse_sex:lacking": ((stated.reversion > 0) | (product == kinds.JOINT_ANNUITY))
         & (stated.spouse_sex < 0),
+        "spouse_age:zero": stated.spouse_age == 0,
         "term:zero_cover": (product == kinds.TERM_ASSURANCE) & (stated.term == 0),
         "premium:in_payment": (stated.premium > 0) & at_once & ~stated.has_start_date,
         "product:empty": unsaid & (not paying.all()),

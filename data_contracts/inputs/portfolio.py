@@ -11,7 +11,14 @@ import pyarrow as pa
 from qxflow.data_contracts.study.portfolio import ExperienceSection, Improving, Segment, Spouses
 from qxflow.models.arrays import Flags, Floats, Ints
 from qxflow.models.portfolio.basis import Grid
-from qxflow.models.portfolio.points import FOR_LIFE, TERM_ASSURANCE, Points, distinct_rows, taken
+from qxflow.models.portfolio.points import (
+    FOR_LIFE,
+    JOINT_ANNUITY,
+    TERM_ASSURANCE,
+    Points,
+    distinct_rows,
+    taken,
+)
 from qxflow.models.portfolio.terms import Terms
 
 # Policies are grouped only if their premiums, as shares of their amounts, agree to within this.
@@ -82,13 +89,15 @@ class Members:
         ahead = np.where(self.has_start_date, np.maximum(self.start_years - year, by_age), 0)
         elapsed = np.maximum(-ahead, 0)
         term = np.where(points.term < FOR_LIFE, points.term - elapsed, points.term)
+        # Cover that is yet to start is select from now. A pension's first payment selects nobody.
+        unstarted = np.where(points.product <= JOINT_ANNUITY, FOR_LIFE, 0)
         return replace(
             points,
             start_age=np.where(self.has_start_date, -np.maximum(ahead, 0), points.start_age),
             term=np.maximum(term, 0),
             guarantee=np.maximum(points.guarantee - elapsed, 0),
             amount=np.where(term < 0, 0, points.amount),
-            duration=np.where(self.has_start_date, np.maximum(points.duration, 0), points.duration),
+            duration=np.where(self.has_start_date & (points.duration < 0), unstarted, points.duration),
         )
 
     @property

@@ -66,6 +66,12 @@ SELECT_RULES = (
         "Check the hint select_by, and that the ultimate rates are by attained age.",
     ),
     never(
+        "select_unit",
+        "The select rates of every duration are in the unit of the ultimate ones.",
+        "the select rates of some duration are under a fiftieth, or over 20 times, the ultimate rates. "
+        "Check the unit of each column.",
+    ),
+    never(
         "select_spikes",
         "No select rate is far from those of both ages beside it.",
         "a select rate at the attained age {ages} is over five times, or under a fifth of, that at both ages "
@@ -194,7 +200,9 @@ def _spikes(ages: Ints, qx: Floats, youngest: int = 50) -> Flags:
 def check_select(name: str, last_shares: Floats, shares: Floats) -> list[Finding]:
     """`shares` (age, duration) are select over ultimate rates. `last_shares` are of the last duration."""
     ages = np.arange(len(shares))
+    usual = np.array([np.nanmedian(column) for column in shares.T if not np.isnan(column).all()])
     measures = {
+        "select_unit": np.array([((usual < 1 / 50) | (usual > 20)).any()]),
         "select_apart": np.array([len(last_shares) > 0 and not 1 / 3 < np.median(last_shares) < 3]),
         "select_spikes": _spikes(ages, shares, 20),
     }

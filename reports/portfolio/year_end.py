@@ -28,6 +28,7 @@ _STEP_TITLES = {
     "interest": "Interest",
     "expected_payments": "Expected payments",
     "mortality_experience": "Mortality experience",
+    "unexpected_claims": "Claims paid beyond the expected",
     "other_experience": "Other experience",
     "demographic_assumptions": "Demographic assumptions",
     "financial_assumptions": "Financial assumptions",

@@ -12,7 +12,7 @@ from qxflow.models.portfolio import points as kinds
 from qxflow.models.portfolio.points import BY_INFLATION, FOR_LIFE, constant
 from qxflow.sources.hints import with_more
 from qxflow.sources.portfolio.codes import read_choice
-from qxflow.sources.portfolio.dates import in_years
+from qxflow.sources.portfolio.dates import EPOCH, in_years
 from qxflow.sources.portfolio.frames import Frame
 from qxflow.sources.portfolio.units import read_rates
 from qxflow.sources.portfolio.words import meaning_in
@@ -97,11 +97,15 @@ def claim_issue(frame: Frame, by_duration: bool) -> str | None:
     return stated or "start_date"
 
 
-def read_issue(frame: Frame, role: str | None, dates: dict[str, Floats], findings: list[Finding]) -> Issue:
+def read_issue(
+    frame: Frame, role: str | None, dates: dict[str, Floats], settings: Valuing, findings: list[Finding]
+) -> Issue:
     nothing = constant(np.nan, len(frame))
     if role is None or role not in frame:
         return Issue(nothing, nothing, constant(FOR_LIFE, len(frame)), constant(False, len(frame)), False)
     age = nothing if "age" in frame or "birth_date" in frame else optional(frame, "issue_age", np.nan)
+    if "term" in frame and "start_date" not in frame and (role == "issue_date" or not np.isnan(age).all()):
+        findings.append(_about_terms(frame, role))
     if role not in dates:
         duration = frame.numbers(role, np.nan) - (role == "policy_year")
         frame.refuse(
@@ -110,14 +114,21 @@ def read_issue(frame: Frame, role: str | None, dates: dict[str, Floats], finding
         return Issue(
             duration, age, filled(np.round(12 * duration) / 12, FOR_LIFE), np.zeros(len(frame), bool), True
         )
-    if role == "issue_date" and "term" in frame and "start_date" not in frame:
-        hint = with_more(frame.hints, "columns", {"start_date": frame.find(role) + 1})
-        text = (
-            f"{frame.name}: each term was taken as the years that are left on the valuation date. If terms "
-            f"count from the date of issue, give the hint {hint}."
-        )
-        findings.append(warning("term_from_issue", text))
-    return Issue(nothing, age, filled(-in_years(dates[role]), FOR_LIFE), ~np.isnan(dates[role]), True)
+    issued = in_years(dates[role])
+    if day := settings.date:  # rounding to the month must not take an issue past the valuation
+        issued = np.where(dates[role] <= (day - EPOCH).days, np.minimum(issued, settings.when(0)), issued)
+    return Issue(nothing, age, filled(-issued, FOR_LIFE), ~np.isnan(dates[role]), True)
+
+
+def _about_terms(frame: Frame, role: str) -> Finding:
+    advice = "subtract the years that have passed"
+    if role == "issue_date":
+        advice = f"give the hint {with_more(frame.hints, 'columns', {'start_date': frame.find(role) + 1})}"
+    text = (
+        f"{frame.name}: each term was taken as the years that are left on the valuation date. If terms "
+        f"count from the date of issue, {advice}."
+    )
+    return warning("term_from_issue", text)
 
 
 def idle_settings(members: Members, settings: Valuing) -> list[Finding]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from qxflow._errors import DataError
+from qxflow._errors import DataError, listing
 from qxflow.data_contracts.inputs.findings import Finding, info, warning
 from qxflow.data_contracts.inputs.members import STATUSES, StatedMembers, check_members
 from qxflow.data_contracts.inputs.portfolio import Members, age_gaps, group_label
@@ -17,7 +17,7 @@ from qxflow.sources import labels
 from qxflow.sources.hints import with_more
 from qxflow.sources.portfolio import benefits
 from qxflow.sources.portfolio.codes import combined, has_factor, read_choice, read_levels, read_sexes
-from qxflow.sources.portfolio.dates import in_years, read_dates
+from qxflow.sources.portfolio.dates import EPOCH, in_years, read_dates
 from qxflow.sources.portfolio.frames import Frame
 from qxflow.sources.portfolio.rows import keep_members_rows, repeated_rows, tick
 from qxflow.sources.portfolio.segments import read_classes
@@ -27,6 +27,10 @@ from qxflow.sources.portfolio.words import meaning_in
 
 # By rating factor, the levels that the experience has.
 Factors = Mapping[str, Collection[str]]
+_OF_THE_VALUE = (
+    "amount", "product", "start_age", "term", "guarantee", "reversion", "indexation", "revaluation",
+    "premium",
+)  # fmt: skip
 _ASSUMED = {
     "product": "annuities",
     "amount": "an amount of 1",
@@ -40,13 +44,19 @@ _ASSUMED = {
 class Wanted:
     """What a valuation needs of its file of members. `select` says that a table goes by duration.
 
-    With `dead`, the file lists members who have died, as they stood while alive.
+    Given the `living`, the file lists members who have died, as they stood while alive. It then needs the
+    `columns` that the living have.
     """
 
     settings: Valuing
     factors: Factors = field(default_factory=dict)
     select: bool = False
-    dead: bool = False
+    living: Members | None = None
+    columns: frozenset[str] = frozenset()
+
+    @property
+    def dead(self) -> bool:
+        return self.living is not None
 
 
 def read_members(frame: Frame, wanted: Wanted, findings: list[Finding]) -> Members:
@@ -55,7 +65,7 @@ def read_members(frame: Frame, wanted: Wanted, findings: list[Finding]) -> Membe
     frame.claim(meaning_in("member_roles"))
     issue_role = benefits.claim_issue(frame, wanted.select or bool(settings.lapse))
     dates = _dates(frame, [issue_role] if issue_role == "issue_date" else [])
-    issue = benefits.read_issue(frame, issue_role, dates, findings)
+    issue = benefits.read_issue(frame, issue_role, dates, settings, findings)
     product = read_choice(frame, "product", PRODUCTS, meaning_in("product"), -1)
     (reversion,) = read_rates(frame, ["reversion"], lambda largest: largest <= 1, 0)
     spoused = (reversion > 0) | (product == kinds.JOINT_ANNUITY)
@@ -94,7 +104,7 @@ def read_members(frame: Frame, wanted: Wanted, findings: list[Finding]) -> Membe
     )
     findings += check_members(stated, frame.at, lambda: _for_life(frame, stated.term))
     if wanted.dead:
-        _require_deaths(frame, status)
+        _require_deaths(frame, status, wanted, findings)
     elif (spouse_sex >= 0).any() and not spoused.any() and "reversion" not in frame:
         text = f"{frame.name} names spouses, but has no column reversion, so nothing is paid to them."
         findings.append(warning("reading", text))
@@ -173,15 +183,26 @@ def _in_classes(frame: Frame, members: Members, wanted: Wanted, findings: list[F
     """Add the rating classes and the segments' columns. They come last, as they take over columns' roles."""
     points = members.points
     if isinstance(settings := wanted.settings, ValuationSection) and settings.class_columns:
-        classes, numbers = read_classes(frame, members, settings, findings, wanted.dead)
+        classes, numbers = read_classes(frame, members, settings, findings, wanted.living)
         points = replace(points, segment=numbers)
         members = replace(members, class_columns=settings.class_columns, classes=tuple(classes))
     groups, group = _groups(frame, wanted.factors, findings)
     return replace(members, points=replace(points, group=group), groups=groups)
 
 
-def _require_deaths(frame: Frame, status: Ints) -> None:
-    """A list of all members, given as the deaths, would release the whole fund."""
+def _require_deaths(frame: Frame, status: Ints, wanted: Wanted, findings: list[Finding]) -> None:
+    """Each row must be a death of the period, with all that gave the member's value."""
+    if lacking := [role for role in _OF_THE_VALUE if role in wanted.columns and role not in frame]:
+        raise DataError(
+            f"{frame.name} has no column {listing(lacking)}, which the members have. A death releases the "
+            "member's value, so give each row as the earlier members' file had it."
+        )
+    if "death_date" in frame and (day := wanted.settings.date):
+        ago = (day - EPOCH).days - read_dates(frame, ["death_date"])["death_date"]
+        frame.refuse(ago < 0, "death_date", "it is after the valuation date. Remove the row.")
+        if (early := ago > 366).any():
+            text = "it is over a year before the valuation date. If it was before the last one, remove it."
+            findings.append(warning("early_deaths", f"{frame.at(early, 'death_date')}: {text}"))
     if (dead := status == STATUSES.index("dead")).any() or "death_date" in frame:
         frame.refuse(
             ~(dead | _is_filled(frame, "death_date")),

@@ -52,6 +52,8 @@ def spreadsheet_entries(
             (values % 1 > 0) | (values < 0) | (values > OLDEST_AGE), role, "it is no whole age. Correct it."
         )
     cells = _cells(frame, lambda largest: are_fractions(np.nan_to_num(ages).astype(np.int64), largest))
+    # A column headed qx holds the rate of the row's own age.
+    is_dated = second or ("ultimate" in frame and not is_ultimate(frame.names[frame.find("ultimate")]))
     is_last = cells.durations == _ULTIMATE
     if not is_last.any():
         raise DataError(
@@ -68,7 +70,7 @@ def spreadsheet_entries(
         )
         entries = Entries(frame, "qx", at[last].astype(np.int64), np.full(last.sum(), -1), cells.values[last])
         layout = frame.hints.select_by or ("issue_age" if by_issue or second else None)
-        found[SEXES[code]] = _beside_select(entries, replace(rates, layout=layout), is_dated=second)
+        found[SEXES[code]] = _beside_select(entries, replace(rates, layout=layout), is_dated, findings)
     return found
 
 
@@ -144,7 +146,7 @@ def _select_rates(name: str, ages: Ints, durations: Ints, values: Floats) -> Sel
     return SelectRates(rates)
 
 
-def _beside_select(entries: Entries, rates: SelectRates, is_dated: bool) -> Entries:
+def _beside_select(entries: Entries, rates: SelectRates, is_dated: bool, findings: list[Finding]) -> Entries:
     """In a row by issue age, the ultimate rate is as a rule that of the age after the select period."""
     period, by_row = rates.values.shape[1], np.full(len(AGES), np.nan)
     by_row[entries.ages] = entries.values
@@ -156,8 +158,13 @@ def _beside_select(entries: Entries, rates: SelectRates, is_dated: bool) -> Entr
     names = " ".join(entries.frame.names).replace(" ", "").lower()
     if rates.layout is None and ("[x-" in names or "attained" in names):
         return replace(entries, select=replace(rates, layout="attained_age"))
-    if rates.layout is None and period < 5:
-        raise _unclear(entries.frame.name, "attained_age")
+    if rates.layout is None:
+        raise _unclear(entries.frame.name, "attained_age" if period < 5 else "issue_age")
+    text = (
+        f"{entries.frame.name}: the ultimate rate in a row was taken as that of the age {period} years after "
+        "issue. If it is that of the row's own age, head its column qx."
+    )
+    findings.append(info("reading", text))
     return replace(entries, ages=entries.ages + period, select=replace(rates, layout="issue_age"))
 
 

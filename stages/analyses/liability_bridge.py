@@ -27,6 +27,7 @@ class Walk:
     """The `moves` lead from `opening` to `closing`. `first` is the earlier run's state.
 
     `start` is its portfolio, and `renewed` that with the later members, all split as the results are.
+    `demographic` has a state and its portfolio before the demographic assumptions change, and after.
     """
 
     opening: BySegment
@@ -35,6 +36,7 @@ class Walk:
     first: State
     start: Portfolio
     renewed: Portfolio
+    demographic: tuple[tuple[State, Portfolio], tuple[State, Portfolio]]
 
     def tables(self) -> Tables:
         """Give the bridge by segment, if there are segments."""
@@ -79,6 +81,9 @@ def walk_liabilities(before: Side, after: Side, states: Sequence[tuple[str, Stat
     as_indexed = at_earlier_indexation(as_ruled, portfolio.members, when)
     renewed = step(OF_MEMBERS[len(age_rules)], first, portfolio, members=as_indexed or as_ruled)
     portfolio = step(_INDEXATION, first, renewed, members=as_ruled) if as_indexed else renewed
+    assert start.terms and goal.terms
+    later_terms = replace(start.terms, lapses=goal.terms.lapses, within_year=goal.terms.within_year)
+    demographic = (first, portfolio), (last, replace(final, terms=later_terms))
     if as_ruled.spouse_rule != goal.members.spouse_rule:
         portfolio = step("spouses", first, portfolio, members=goal.members)
 
@@ -92,7 +97,7 @@ def walk_liabilities(before: Side, after: Side, states: Sequence[tuple[str, Stat
     closing, opening = _stored(after, bool(by)), _stored(before, bool(by) and stored_by == by)
     if by and stored_by != by and (again := found[0][1]):  # the earlier run was split in another way
         opening = {segment: value * opening[""] / (again[""] or 1) for segment, value in again.items()}
-    return Walk(opening, _moves(opening, closing, found), closing, first, start, renewed)
+    return Walk(opening, _moves(opening, closing, found), closing, first, start, renewed, demographic)
 
 
 def _stored(side: Side, is_split: bool) -> BySegment:

@@ -6,12 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from qxflow._errors import QxflowError
+from qxflow.data_contracts.inputs.portfolio import Portfolio
 from qxflow.data_contracts.outputs.tables import Tables, from_rows
 from qxflow.models.portfolio.cash_flows import chance_of_dying
 from qxflow.models.portfolio.lives import Shock
+from qxflow.models.portfolio.points import ENDOWMENT, TERM_ASSURANCE
 from qxflow.models.remarks import Remark, note
 from qxflow.stages.analyses.bridge_steps import Side
 from qxflow.stages.analyses.liability_bridge import FINANCIAL, OF_MEMBERS, Walk
+from qxflow.stages.analyses.states import State
 from qxflow.stages.portfolio.book import Book, BySegment
 from qxflow.stages.portfolio.files import DEATHS
 from qxflow.store.manifest import valuation_time
@@ -45,26 +48,26 @@ def roll_forward(before: Side, after: Side, walk: Walk, remarks: list[Remark]) -
     deaths = _deaths(before, after, walk, book, elapsed, expected, remarks) if elapsed else None
     if deaths:
         steps["mortality_experience"] = _net([deaths["expected_release"]], [deaths["released"]])
+        if (claims := _net([deaths.pop("expected_claims")], [deaths.pop("claims")]))[""]:
+            steps["unexpected_claims"] = claims
     assumed = _by_kind(walk, remarks)
-    if elapsed and walk.renewed.terms:
-        # The bridge values the new members on the earlier curves as they stood, not on their forward rates.
-        as_they_stood, rolled = (
-            (
-                walk.first.liabilities(
-                    replace(walk.renewed, terms=replace(walk.renewed.terms, rolled=years)), when
-                )
-                for years in (0, elapsed)
-            )
-            if _has_curves(book)
-            else (None, None)
+    if elapsed and _has_curves(book):
+        # The bridge prices each change on the earlier curves as they stood, not on their forward rates.
+        renewed, before_change, after_change = (
+            _stood_less_rolled(state, portfolio, when, elapsed)
+            for state, portfolio in ((walk.first, walk.renewed), *walk.demographic)
         )
-        if as_they_stood and rolled:
-            assumed["financial_assumptions"] = _net(
-                [assumed["financial_assumptions"], as_they_stood], [rolled]
-            )
+        if renewed and before_change and after_change:
+            shift = _net([before_change], [after_change])
+            assumed["demographic_assumptions"] = _net([assumed["demographic_assumptions"], shift])
+            assumed["financial_assumptions"] = _net([assumed["financial_assumptions"], renewed], [shift])
+    remarks += _about_new_increases(walk)
     steps["other_experience"] = _net([walk.closing], [walk.opening, *steps.values(), *assumed.values()])
     steps = {"opening": walk.opening, **steps, **assumed, "closing": walk.closing}
-    segments, noise = sorted({*walk.opening, *walk.closing}), 1e-12 * abs(walk.opening[""])
+    segments, noise = (
+        sorted({segment for step in steps.values() for segment in step}),
+        1e-12 * abs(walk.opening[""]),
+    )
     rows = [
         {
             "step": step,
@@ -86,6 +89,29 @@ def roll_forward(before: Side, after: Side, walk: Walk, remarks: list[Remark]) -
         )
         tables["member_deaths"] = from_rows("member_deaths", by_segment)
     return tables
+
+
+def _stood_less_rolled(state: State, portfolio: Portfolio, when: float, elapsed: float) -> BySegment | None:
+    assert portfolio.terms
+    stood, rolled = (
+        state.liabilities(replace(portfolio, terms=replace(portfolio.terms, rolled=years)), when)
+        for years in (0, elapsed)
+    )
+    return _net([stood], [rolled]) if stood and rolled else None
+
+
+def _about_new_increases(walk: Walk) -> list[Remark]:
+    """Warn of a change in the increases that could not be told from a change in the members."""
+    assert walk.start.members and walk.renewed.members
+    old, new = walk.start.members.points, walk.renewed.members.points
+    if all(np.isin(getattr(new, name), getattr(old, name)).all() for name in ("indexation", "revaluation")):
+        return []
+    text = (
+        "Some members have a rate of increase that the earlier run did not have, and could not be matched "
+        "with earlier ones, so other_experience includes its effect. To see it apart, approve a run with "
+        "the new members at the old rates first."
+    )
+    return [Remark(text)]
 
 
 def _has_curves(book: Book) -> bool:
@@ -133,7 +159,7 @@ def _deaths(
 ) -> dict[str, BySegment] | None:
     """Set the listed deaths against the expected. A death releases the closing value of a survivor.
 
-    That is net of what the death leaves to pay: a spouse's pension, or the rest of a guarantee.
+    That is net of what the death leaves to pay: a spouse's pension, the rest of a guarantee, or a claim.
     """
     listed = after.dataset.portfolio and after.dataset.portfolio.deaths
     if not listed:
@@ -168,16 +194,18 @@ def _deaths(
         remarks += [Remark(text), note(WITHOUT_DEATHS)]
         return None
     chances = chance_of_dying(book.points, book.tables, elapsed)
+    claims, expected_claims = dead.summed(_sums_assured(dead)), book.summed(chances * _sums_assured(book))
+    # Sparing a life adds its chance of dying times what its death would release.
+    released = released / np.maximum(chance_of_dying(dead.points, dead.tables, elapsed), 1e-12)
     found = {
         "actual": dead.summed(listed.counts),
         "expected": book.summed(chances * book.members.counts),
         "actual_amount": dead.summed(dead.points.amount),
         "expected_amount": book.summed(chances * book.points.amount),
-        # Sparing a life adds its chance of dying times what its death would release.
-        "released": dead.summed(
-            released / np.maximum(chance_of_dying(dead.points, dead.tables, elapsed), 1e-12)
-        ),
-        "expected_release": _net([book.summed(_if_spared(book, elapsed))], [expected]),
+        "claims": claims,
+        "expected_claims": expected_claims,
+        "released": _net([dead.summed(released)], [claims]),
+        "expected_release": _net([book.summed(_if_spared(book, elapsed))], [expected, expected_claims]),
     }
     actual, usual = found["actual"][""], found["expected"][""]
     if (
@@ -191,6 +219,12 @@ def _deaths(
             )
         )
     return found
+
+
+def _sums_assured(book: Book) -> np.ndarray:
+    points = book.points
+    is_covered = np.isin(points.product, (TERM_ASSURANCE, ENDOWMENT)) & (points.years_to_start() == 0)
+    return points.amount * is_covered * (points.term > 0)
 
 
 def _if_spared(book: Book, elapsed: float) -> np.ndarray:

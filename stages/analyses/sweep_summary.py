@@ -59,7 +59,7 @@ def _keys_of(sweep: Sweep, label: str, run: StoredRun) -> Row:
         return {"run_id": run.id, "lookback": int(label)}
     study, first = run.manifest["study"], next(iter(sweep.variants.values()))
     # A model that ignores a key tells nothing of its effect.
-    idle, choices = idle_keys(study["model"]["name"]), sweep.variants[label].choices
+    idle, choices = idle_keys(study["model"].get("name")), sweep.variants[label].choices
     by = {key: first.choices[key] if key in idle else choice for key, choice in choices.items()}
     return {"run_id": run.id, "lookback": study["data"].get("lookback"), "choices": label, "by": by}
 
@@ -98,7 +98,7 @@ def _remarks_by_choice(sweep: Sweep, runs: Mapping[str, StoredRun | str], failin
 def figures_of(run: Record) -> list[Row]:
     """Give a run's rows of the sweep's table. `unsettled` says if a fit did not converge, or is explosive."""
     year, found, rows = valuation_year(run.manifest), [], []
-    for row in run.arrow("dynamics").to_pylist():
+    for row in run.arrow("dynamics").to_pylist() if "dynamics" in run.names else ():
         if row["coefficient"] == "drift":
             found.append(row | {"measure": "drift", "value": row["estimate"]})
         if row["largest_root"] is not None and row["coefficient"].startswith("ar1"):
@@ -126,7 +126,7 @@ def figures_of(run: Record) -> list[Row]:
             "stable": worst.get("outcome") != "fail",
         }
 
-    for fit in run.arrow("fit").to_pylist():
+    for fit in run.arrow("fit").to_pylist() if "fit" in run.names else ():
         of_fit = [row for row in found if (row["population"], row["sex"]) == (fit["population"], fit["sex"])]
         explosive = [
             row["series"] for row in of_fit if row["measure"] == "largest_root" and row["value"] >= 1

@@ -20,9 +20,8 @@ from qxflow.models.portfolio.legs import years_needed
 from qxflow.models.portfolio.lives import NO_TABLE, Choice, LifeTables
 from qxflow.models.portfolio.points import FOR_LIFE, SEXES, Points
 from qxflow.models.portfolio.terms import Terms
-from qxflow.models.remarks import Remark
-from qxflow.sources.portfolio.segments import matches
-from qxflow.sources.portfolio.words import role_of
+from qxflow.models.remarks import Remark, note
+from qxflow.sources.portfolio.segments import agrees, of_member, of_spouse
 from qxflow.stages.portfolio.basis import BasisTables, for_sex, group_of
 
 # A sum of money by segment, as `valuation.by` names them. That of the whole book has the empty name.
@@ -126,7 +125,7 @@ def _levels(members: Members, basis: Basis) -> list[dict[str, str]]:
 
 
 def _segment_of(levels: dict[str, str], basis: Basis) -> Segment | None:
-    return next((segment.settings for segment in basis.segments if matches(segment.settings, levels)), None)
+    return of_member([segment.settings for segment in basis.segments], levels)
 
 
 def _used(rates: BasisTables, members: Members) -> BasisTables:
@@ -146,12 +145,10 @@ def _choice(rates: BasisTables, members: Members, basis: Basis) -> Choice:
     others = np.empty((4, len(SEXES), len(classes)), dtype=np.int64)
     for (code, sex), (number, levels) in product(enumerate(SEXES), enumerate(classes)):
         segment = _segment_of(levels, basis)
-        of_spouse = _segment_of(
-            {name: sex if role_of(name) == "sex" else level for name, level in levels.items()}, basis
-        )
+        for_spouse = of_spouse([part.settings for part in basis.segments], levels, sex)
         main, early, spouse, spouse_early = (
             [group_of(part, is_early)] if part else []
-            for part in (segment, of_spouse)
+            for part in (segment, for_spouse)
             for is_early in (False, True)
         )
         # A segment's own table is never made up for by another.
@@ -192,7 +189,7 @@ def _require_tables(members: Members, segments: Sequence[Segment | None], basis:
 def doubts_about(book: Book) -> list[Remark]:
     """Warn of all that was taken for granted in putting these members on this basis."""
     found = (_of_timing, _of_sexes, _of_segments, _of_durations, _of_generations)
-    return [Remark(text) for doubts in found for text in doubts(book)]
+    return [*(Remark(text) for doubts in found for text in doubts(book)), *map(note, _of_spouses(book))]
 
 
 def _of_timing(book: Book) -> Iterator[str]:
@@ -240,6 +237,33 @@ def _of_segments(book: Book) -> Iterator[str]:
         yield (
             f"The segment {segment.title!r} matches no point that an earlier one leaves. Correct its where, "
             "move it up, or remove it."
+        )
+    for segment in (part.settings for part in book.basis.segments if part.settings in found):
+        for column, values in segment.where.items():
+            present = {levels[column.casefold()] for levels in _levels(members, book.basis)}
+            if absent := [name for name in values if not any(agrees(column, name, at) for at in present)]:
+                yield (
+                    f"The segment {segment.title!r} names {column} {listing(absent)}, which no point has. "
+                    "Check the spelling."
+                )
+    points, early = book.points, [part.settings for part in book.basis.segments if part.before_start]
+    lacks_table = book.tables.choice.member_early[points.sex, points.segment] == NO_TABLE
+    has_early = np.array([segment in early for segment in found])[points.segment]
+    if (rows := has_early & lacks_table & (points.years_to_start() > 0)).any():
+        yield (
+            f"{_at(members, rows)}: its segment's before_start has no table for this sex, so the main table "
+            "serves before the start too. Add the table."
+        )
+
+
+def _of_spouses(book: Book) -> Iterator[str]:
+    classes = _levels(book.members, book.basis) if book.basis.segments else []
+    married = np.unique(book.points.segment[book.points.has_spouse]) if classes else []
+    segments = (_segment_of(classes[number], book.basis) for number in married)
+    if rated := {part.title for part in segments if part and (part.multiplier, part.age_rating) != (1, 0)}:
+        yield (
+            f"The multiplier and age rating of {listing(sorted(rated))} are for the members. Their spouses "
+            "have the table without them. To give spouses other rates, set basis.spouse_table."
         )
 
 

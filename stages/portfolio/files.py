@@ -96,6 +96,7 @@ def levels_of(experience: Experience | None) -> Factors:
 class Files:
     def __init__(self, snapshots: Snapshots | None) -> None:
         self.snapshots, self.inputs, self.findings = snapshots, list[Input](), list[Finding]()
+        self.member_columns = frozenset[str]()
 
     @contextmanager
     def opened(self, role: str, source: Given, kind: Kind = "table") -> Iterator[OpenFile]:
@@ -148,7 +149,8 @@ class Files:
         terms = self.terms(
             valuation, study.outputs.interest if valuation.interest is None else valuation.interest
         )
-        deaths = self.members(valuation.deaths, replace(wanted, dead=True)) if valuation.deaths else None
+        of_the_dead = replace(wanted, living=members, columns=self.member_columns)
+        deaths = self.members(valuation.deaths, of_the_dead) if valuation.deaths else None
         return Portfolio(basis, experience, members, terms, valuation.by or (), deaths)
 
     def _segments(self, settings: ValuationSection) -> Iterator[SegmentBasis]:
@@ -197,10 +199,11 @@ class Files:
 
         def group(file: OpenFile) -> bytes:
             findings: list[Finding] = []
-            members = read_members(file.only(), wanted, findings).grouped(
+            members = read_members(frame := file.only(), wanted, findings).grouped(
                 round(settings.when(0) % 1, 9), with_powers
             )
             lines.append(members.lines)
+            self.member_columns = frozenset(filter(None, frame.roles))
             return grouped.pack_members(members, [*findings, *file.left_out()], file.control_totals())
 
         role = DEATHS if wanted.dead else "valuation.points"

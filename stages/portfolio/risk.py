@@ -144,7 +144,15 @@ def with_chance(
         (normal,) = normal_draws(sampling.seed, ("members' chance", segment), 1, sampling.paths)
         return chance.draws_of(variance[segment], third[segment], normal)
 
-    return {segment: values + draws(segment) for segment, values in totals.items()}
+    found = {segment: values + draws(segment) for segment, values in totals.items()}
+    if book.points.premium.any() or all((values >= 0).all() for values in found.values()):
+        return found
+    text = (
+        "There are so few members that the band of their own chance is rough. Its draws below zero were "
+        "raised to zero, as benefits without premiums cannot be worth less."
+    )
+    remarks.append(Remark(text))
+    return {segment: np.maximum(values, 0) for segment, values in found.items()}
 
 
 def quantile_tables(plan: Plan, population: str, year: int, totals: Mapping[str, Floats]) -> Tables:

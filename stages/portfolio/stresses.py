@@ -79,6 +79,8 @@ def stress_table(
     for stress in _spelled_out(stresses):
         if isinstance(stress, Stress):
             changes[stress.name] = book.summed(under(book, stress).value().values - values)
+            if max(map(abs, changes[stress.name].values())) <= 1e-12 * np.abs(values).sum():
+                remarks.append(Remark(f"The stress {stress.name!r} changes no value. Check what it reaches."))
         elif stress in _SUB_MODULES:
             changes[stress] = losses(stress)
         elif stress == "life_underwriting":

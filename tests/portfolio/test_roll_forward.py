@@ -99,12 +99,52 @@ def test_joiners_and_new_increases_move_only_their_steps():
 def test_deaths_move_only_the_mortality_experience():
     dead = OPENING.index % 9 == 0
     steps, _, tables = steps_to(a_year_on(OPENING[~dead], 1), valuation__deaths=OPENING[dead])
-    assert moved(steps) == {"mortality_experience"}
+    assert moved(steps) == {"mortality_experience", "unexpected_claims"}
+    assured = OPENING.amount * OPENING["product"].isin(["term_assurance", "endowment"])
+    assert steps.unexpected_claims == pytest.approx(assured @ (first_year_rates(OPENING) - dead))
     deaths = tables["member_deaths"].set_index("segment")
     close(
         deaths.loc["", ["actual", "expected"]], [dead.sum(), first_year_rates(OPENING).sum()], relative=1e-9
     )
     close(deaths.loc["A"] + deaths.loc["B"], deaths.loc[""], relative=1e-9)
+
+
+def test_more_deaths_than_expected_are_a_cost_to_term_assurances():
+    opening = OPENING.assign(product="term_assurance", start_age=0, term=5, age=40, indexation=0, premium=0)
+    opening, dead = opening.assign(revaluation=0), opening.index < 4
+    steps, _, _ = steps_to(a_year_on(opening[~dead], 1), opening, valuation__deaths=opening[dead])
+    assert steps.mortality_experience == pytest.approx(opening.amount[dead].sum(), rel=0.05)
+
+
+def test_a_list_of_deaths_is_checked_and_keeps_no_stray_name():
+    dead = OPENING[:3].assign(scheme=["A", "B", "Planted Person"])
+
+    def tables_with(deaths):
+        return changes(
+            on_tables(OPENING, **KEYS), on_tables(AS_EXPECTED, **NEXT_YEAR, valuation__deaths=deaths)
+        )
+
+    tables = tables_with(dead)
+    for table in ("roll_forward", "member_deaths"):
+        assert set(tables[table].segment) == {"", "A", "B", "unnamed"}
+    sums = tables["roll_forward"].pivot(index="step", columns="segment", values="change")
+    close(sums.drop(columns="").sum(axis=1), sums[""], 1e-7)
+    with pytest.raises(qxflow.DataError, match="no column amount"):
+        tables_with(dead.drop(columns="amount"))
+    with pytest.raises(qxflow.DataError, match="after the valuation date"):
+        tables_with(dead.assign(death_date="2027-02-01"))
+
+
+def test_on_a_curve_a_new_table_moves_only_the_demographic_step():
+    terms = np.arange(1, 151)
+    grown = (1 + np.interp(np.arange(152), [1, 20], [0.01, 0.04])) ** np.arange(152)
+    curve, forward = (
+        pd.DataFrame({"term": terms, "spot": (grown[terms + ahead] / grown[ahead]) ** (1 / terms) - 1})
+        for ahead in (0, 1)
+    )
+    later = on_tables(AS_EXPECTED, **NEXT_YEAR, valuation__interest=forward, basis__base_year=2010)
+    steps = changes(on_tables(OPENING, **KEYS, valuation__interest=curve), later)["roll_forward"]
+    assert moved(steps[steps.segment == ""].set_index("step").change) == {"demographic_assumptions"}
 
 
 STUDY = """name = "=fund"
@@ -146,6 +186,7 @@ def test_two_year_ends_on_tables_alone_give_a_paper_and_a_workbook_that_recalcul
     cli("reject", "latest", "--by", "The chair", "--reason", "Rate <too> low")
     cli("export", "latest", "--format", "paper,xlsx,csv,xtbml", "-o", "out")
     assert "identical" in cli("rerun", "latest").out
+    assert "complete" in cli("sweep", path, "--vary", "valuation.interest=0.02").out
     assert "national data" in cli("backtest", path, expect=2).err
     assert not any(
         b"Planted" in file.read_bytes() for file in (tmp_path / "qxflow-store").rglob("*") if file.is_file()

@@ -152,6 +152,70 @@ def test_a_segment_has_its_own_table_multiplier_and_rating():
         assert value_of(result, scheme) == pytest.approx(alone, rel=1e-12)
 
 
+def test_a_spouse_does_not_share_the_members_ill_health():
+    heavy = TABLE.assign(qx=np.minimum(3 * TABLE.qx, 1))
+    member = pd.DataFrame({"sex": ["male"], "age": 60, "status": "disabled", "reversion": 0.5})
+    member = member.assign(spouse_sex="female", spouse_age=57)
+    segments = [
+        {"where": {"status": "retired"}, "table": TABLE},
+        {"where": {"status": "disabled"}, "table": heavy},
+    ]
+    result = qxflow.project(on_tables(member, basis__table=None, valuation__segments=segments))
+    tables = {"male": heavy[heavy.sex == "male"], "female": TABLE[TABLE.sex == "female"]}
+    assert value_of(result) == pytest.approx(qxflow.value(member, tables, SCALE, BASE_YEAR, 2026).value[0])
+
+
+def test_a_segment_takes_only_what_it_names():
+    book = pd.DataFrame(
+        {"sex": "male", "age": 50, "product": ["Whole life", "term assurance"], "term": [None, 9]}
+    )
+    segments = [{"where": {"product": ["whole life", "endowment"]}, "multiplier": 2}, {}]
+    stress = {"name": "nobody", "mortality": 0.1, "ages": [0, 20]}
+    result = qxflow.project(on_tables(book, valuation__segments=segments, valuation__stresses=[stress]))
+    alone = qxflow.value(book.assign(multiplier=[2, 1]), TABLE, SCALE, BASE_YEAR, 2026).value.sum()
+    assert value_of(result) == pytest.approx(alone)
+    assert said(result, "product endowment, which no point has") and said(result, "'nobody' changes no value")
+
+
+def test_a_select_spreadsheet_is_not_shifted_on_a_guess():
+    own_age = (
+        SELECT_TABLES["male"]
+        .drop(columns=["ultimate", "attained age"])
+        .merge(
+            TABLE[TABLE.sex == "male"].drop(columns="sex").rename(columns={"age": "issue age"}), how="right"
+        )
+    )
+    life = pd.DataFrame({"sex": ["male"], "age": 60, "duration": 1})
+    weak = {"3": lambda table: 0.8 * table["3"]}
+    found, expected = (
+        qxflow.value(life, {"male": table.assign(**weak).rename(columns={"1": "duration 1"})}).value for table in (own_age, SELECT_TABLES["male"])
+    )
+    close(found, expected, relative=1e-12)
+    unsaid = pd.DataFrame({"age": AGES, **{f"duration {year}": 0.7 * ULTIMATE["male"] for year in range(5)}})
+    with pytest.raises(qxflow.DataError, match="select_by"):
+        qxflow.value(life, {"male": unsaid.assign(ultimate=ULTIMATE["male"])})
+    with pytest.raises(qxflow.DataError, match="unit of each column"):
+        qxflow.value(
+            life,
+            {"male": SELECT_TABLES["male"].assign(**{"1": lambda table: (100 * table["1"]).clip(upper=0.9)})},
+        )
+
+
+def test_dates_select_only_the_lives_that_they_should():
+    pension = pd.DataFrame({"sex": ["male"], "age": 60, "start_date": "2031-01-01"})
+    close(
+        *(qxflow.value(pension, table, year=2026).value for table in (SELECT_TABLES, TABLE)), relative=1e-12
+    )
+    policy = pd.DataFrame({"sex": ["male"], "age": 60})
+    issued, new = (
+        qxflow.project(
+            on_tables(policy.assign(**column), basis__table=SELECT_TABLES, valuation__date="2026-03-21")
+        )
+        for column in ({"issue_date": "2026-03-20"}, {"duration": 0})
+    )
+    assert value_of(issued) == pytest.approx(value_of(new))
+
+
 def test_a_deferred_member_has_one_table_until_the_start_and_another_after():
     working = TABLE.assign(qx=TABLE.qx.where(TABLE.qx == 1, 0.5 * TABLE.qx))
     member = pd.DataFrame({"sex": ["male"], "age": 55, "start_age": 65})
