@@ -31,6 +31,7 @@ METHODS = {
     "Lee-Carter, adjusted, full bands": FULL | {"model.name": "lee_carter"},
     "Li-Lee as `init` writes it": STARTER,
     "Cohort-fade": {"model.name": "cohort_fade"},
+    "Functional": {"model.name": "functional"},
 }
 FOURTEEN = [
     "AUT",
@@ -128,7 +129,10 @@ def main(folder: Path, data: Path) -> None:
     print(f"| method | 12 countries | revision | 22 populations, 1-10 | 11-20 | long series, {groups} |")
     print("|---" * 9 + "|")
     observable = []
+    # The functional model takes most of the time. BENCHMARK_METHOD chooses by a part of the name.
     for name, method in METHODS.items():
+        if os.environ.get("BENCHMARK_METHOD", "") not in name:
+            continue
         run, wide, long = (test(folder, data, method) for test in (twelve, twenty_two, long_series))
         near = run.table("forecasts")
         moves = run.table("stability").query("measure == 'cohort_life_expectancy' and age == 65").change

@@ -21,6 +21,11 @@ class HeldFrame:
     label: str
     content: bytes = field(repr=False, compare=False)
 
+    @property
+    def file_name(self) -> str:
+        """The name under which it is saved beside a study."""
+        return f"data-{self.label.split()[1]}.parquet"
+
 
 _held: WeakValueDictionary[str, HeldFrame] = WeakValueDictionary()
 

@@ -224,6 +224,10 @@ class Family(ABC):
     ) -> list[Fit]:
         """Fit one job, and give a fit for each population and sex in it."""
 
+    def read_by_fit(self, plan: ModelPlan) -> object:
+        """Give what a fit depends on beside the data and the `model` section, so that it can be reused."""
+        return None
+
     def pack(self, fits: Sequence[Fit]) -> bytes | None:
         """Turn a job's fits into bytes for the cache, if they take longer to make than to look up."""
         return None

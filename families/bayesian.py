@@ -117,6 +117,9 @@ class Bayesian(Terms):
     ) -> list[Fit]:
         return [_remarked(plan, _sampled_fit(self.model, plan, _surface(plan, job)))]
 
+    def read_by_fit(self, plan: ModelPlan) -> object:
+        return plan.study.projection.seed, plan.study.dynamics
+
     def pack(self, fits: Sequence[Fit]) -> bytes:
         arrays, packed = dict[str, Any](), io.BytesIO()
         for name, value in vars(fits[0].posterior).items():

@@ -109,6 +109,9 @@ class CohortFade(Family):
             surfaces, plan.targets, long_term.by_age(plan.window.ages) if long_term else None
         )
 
+    def read_by_fit(self, plan: ModelPlan) -> object:
+        return plan.study.projection.long_term
+
     def forecaster(self, fit: Fit, dynamics: Dynamics) -> Forecaster:
         return OutlookForecaster(fit)
 

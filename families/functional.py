@@ -13,6 +13,7 @@ from qxflow.families.model_plan import ModelPlan
 from qxflow.families.registry import register
 from qxflow.families.surfaces import cells_left_out, surface_of, with_remarks
 from qxflow.models.declaration import FunctionalModel, Model
+from qxflow.models.dynamics.stability import stability_warnings
 from qxflow.models.dynamics.system import Dynamics, DynamicsOptions
 from qxflow.models.fit import Fit
 from qxflow.models.functional.fit import MOST_COMPONENTS, FunctionalFit, fit_functional
@@ -94,10 +95,17 @@ class Functional(Family):
         return [with_remarks(fit, *cells_left_out(plan, fit)) for fit in fits]
 
     def dynamics_options(self, plan: ModelPlan, population: str) -> DynamicsOptions:
-        return replace(super().dynamics_options(plan, population), stationary=True)
+        # A score that is differenced twice follows its last few years for ever.
+        return replace(super().dynamics_options(plan, population), stationary=True, most_differences=1)
 
     def estimate(self, plan: ModelPlan, fits: Sequence[Fit]) -> Dynamics:
-        return with_shared_shocks(super().estimate(plan, fits))
+        # Small components often have roots near 1, and hardly move the rates. The verdict judges those.
+        dynamics = super().estimate(plan, fits)
+        doubts = [remark for remark in stability_warnings(dynamics) if "explosive" not in remark.text]
+        remarks = [
+            replace(remark, warning=False) if remark in doubts else remark for remark in dynamics.remarks
+        ]
+        return with_shared_shocks(replace(dynamics, remarks=tuple(remarks)))
 
     def forecaster(self, fit: Fit, dynamics: Dynamics) -> Forecaster:
         assert isinstance(fit, FunctionalFit)

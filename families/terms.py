@@ -124,6 +124,10 @@ class Terms(Family):
         fits = self.fit_surface(plan, surface, common)
         return [with_remarks(fit, *cells_left_out(plan, fit), *lighter_years(fit)) for fit in fits]
 
+    def read_by_fit(self, plan: ModelPlan) -> object:
+        options = fit_options(plan)
+        return options if options.bootstrap else None
+
     def fit_surface(self, plan: ModelPlan, surface: Surface, common: Fit | None) -> list[Fit]:
         return fit_model(self.model, surface, fit_options(plan))
 

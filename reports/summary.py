@@ -98,13 +98,14 @@ def as_markdown(run: StoredRun) -> str:
     return "\n".join([*lines, "", f"Report: {inert(run.where('report.html'))}"])
 
 
-def as_html(record: Record) -> str:
+def notebook_html(record: Record, tables: list[Table]) -> str:
+    """Show some tables of a record under its name, with its warnings."""
     manifest = record.manifest
     parts = [
         *(f"<p><b>{text}</b></p>" for text in opening(manifest)),
         f"<p><b>{escape(manifest['name'])}</b>{synthetic_label(manifest)}: {escape(subtitle(manifest))}</p>",
     ]
-    for table in summary_tables(record):
+    for table in tables:
         rows = [("th", table.columns), *(("td", row) for row in table.rows)]
         cells = "".join(
             f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in row)}</tr>" for tag, row in rows

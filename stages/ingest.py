@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from qxflow.data_contracts import limits
-from qxflow.data_contracts.inputs.cells import Dataset
+from qxflow.data_contracts.inputs.cells import Dataset, Input
 from qxflow.data_contracts.inputs.findings import Finding
 from qxflow.data_contracts.study.file import locate
 from qxflow.data_contracts.study.rules import value_at
@@ -44,10 +44,20 @@ def read_files(study: Study, load_secret: SecretLoader | None = None) -> Dataset
         [files_of(source, apart, load_secret, findings) for source in sources]
         for sources in (study.data.sources, study.nowcast.sources if study.nowcast else ())
     )
-    path = study.projection.jump_off
+    dataset = _read(study, annual, by_week)
+    return with_assumption_files(study, replace(dataset, findings=(*findings, *dataset.findings)))
+
+
+def with_assumption_files(study: Study, dataset: Dataset) -> Dataset:
+    """Add to a study's national data the other files that it names, in place of any that they had."""
+    path, national = study.projection.jump_off, [file for file in dataset.inputs if _is_national(file)]
     jump_off = [] if path in (None, *JUMP_OFFS) else collect(locate(str(path), Path.cwd()))
-    dataset = _read(study, annual, by_week, jump_off)
-    return with_other_files(study, replace(dataset, findings=(*findings, *dataset.findings)))
+    dataset = replace(dataset, inputs=tuple(national), jump_off=None)
+    return with_other_files(study, _with_jump_off(study, dataset, jump_off))
+
+
+def _is_national(file: Input) -> bool:
+    return file.source is not None or str(file.role).startswith(weekly.ROLE)
 
 
 def files_of(
@@ -78,11 +88,11 @@ def read_snapshots(study: Study, run: StoredRun) -> Dataset:
         [file for role, (file, _) in others.items() if role.startswith(f"{weekly.ROLE}.{number}.")]
         for number in range(len(study.nowcast.sources) if study.nowcast else 0)
     ]
-    dataset = _read(study, annual, by_week, [file for source, file in inputs if source is None])
-    return with_other_files(study, dataset, others)
+    jump_off = [file for source, file in inputs if source is None]
+    return with_other_files(study, _with_jump_off(study, _read(study, annual, by_week), jump_off), others)
 
 
-def _read(study: Study, annual: BySource, by_week: BySource, jump_off: Sequence[InputFile]) -> Dataset:
+def _read(study: Study, annual: BySource, by_week: BySource) -> Dataset:
     data = study.data
     if not data.sources:
         return Dataset({}, (), ())
@@ -91,8 +101,12 @@ def _read(study: Study, annual: BySource, by_week: BySource, jump_off: Sequence[
         dataset = weekly.with_weekly(
             dataset, list(zip(study.nowcast.sources, by_week, strict=True)), data.aliases
         )
-    if not jump_off:
+    return dataset
+
+
+def _with_jump_off(study: Study, dataset: Dataset, jump_off: Sequence[InputFile]) -> Dataset:
+    if not (jump_off and study.data.sources):
         return dataset
     # Year 0 stands for "no year column": the rates are then those of the jump-off year.
     hints = Source(path=jump_off[0].name, year=0)
-    return as_jump_off(dataset, read_sources([(hints, jump_off)], None, data.aliases))
+    return as_jump_off(dataset, read_sources([(hints, jump_off)], None, study.data.aliases))

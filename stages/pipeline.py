@@ -141,10 +141,10 @@ def value(plan: Plan, members: Projectable) -> Outcome:
     return value_portfolio(plan, members, lambda other: projectable(*fit_all(other)))
 
 
-def challenge(plan: Plan) -> Outcome:
+def challenge(plan: Plan, mapper: Mapper = one_by_one) -> Outcome:
     """Give a challenger's best estimates and the verdict on them, without paths or the tables of its fit."""
     with blamed(CHALLENGER_CANNOT_RUN):
-        fits, dynamics = fit_all(plan)
+        fits, dynamics = fit_all(plan, mapper)
         parts = [
             best_estimate_tables(plan, pair[0], project_best(plan, *pair))
             for pair in projectable(fits, dynamics)
@@ -185,12 +185,12 @@ def as_component(
     return FittedComponent(plan, plan.family, fits, dynamics, failures, past)
 
 
-def past_forecasts(plans: Sequence[Plan]) -> PastForecasts:
+def past_forecasts(plans: Sequence[Plan], mapper: Mapper = one_by_one) -> PastForecasts:
     """Project each population and sex from the last year of each plan."""
     return {
         (plan.fitted_years[1], fitted.population, fitted.sex): plan.family.project(
             plan, fitted, dynamics, plan.projected_years[-1]
         ).rates
         for plan in plans
-        for fitted, dynamics in projectable(*fit_all(plan))
+        for fitted, dynamics in projectable(*fit_all(plan, mapper))
     }

@@ -41,7 +41,7 @@ def load_study_file(path: Path) -> dict[str, Any]:
         log.warning(
             "%s is not UTF-8, so Windows-1252 was assumed. If names look wrong, save it as UTF-8.", path
         )
-    for table, key in _paths(settings):
+    for table, key in path_places(settings):
         table[key] = locate(table[key], path.resolve().parent)
     return settings
 
@@ -50,7 +50,7 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
     r"""In TOML "data\new" holds a line break, and "C:\Users" is an error. A Windows user means neither."""
     try:
         settings = tomllib.loads(text)
-        if all(table[key].isprintable() for table, key in _paths(settings)):
+        if all(table[key].isprintable() for table, key in path_places(settings)):
             return settings
         problem = "a path holds a control character"
     except tomllib.TOMLDecodeError as error:
@@ -68,7 +68,7 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
         raise StudyError(f"{path} is not valid TOML: {problem}.{shown}\n{advice}") from None
 
 
-def _paths(settings: dict[str, Any]) -> list[tuple[dict[str, Any], str]]:
+def path_places(settings: dict[str, Any]) -> list[tuple[dict[str, Any], str]]:
     """Each place that holds a path. Sources are put in their long form on the way."""
     places: list[tuple[Any, str]] = []
     projection = settings.get("projection")

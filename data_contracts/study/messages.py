@@ -1,6 +1,7 @@
 """A study's errors and settings in plain words."""
 
 import json
+import re
 from collections.abc import Mapping
 from functools import cache
 from typing import Any, get_args
@@ -81,9 +82,11 @@ def _nearest_key(parts: list[str], schema: type[BaseModel]) -> str:
 
 def as_toml(value: Any) -> str:
     if isinstance(value, Mapping):
-        return (
-            f"{{ {', '.join(f'{key} = {as_toml(own)}' for key, own in value.items() if own is not None)} }}"
-        )
+        keys = {
+            key: key if re.fullmatch(r"[\w-]+", str(key), re.ASCII) else as_toml(str(key)) for key in value
+        }
+        pairs = (f"{keys[key]} = {as_toml(item)}" for key, item in value.items() if item is not None)
+        return f"{{ {', '.join(pairs)} }}"
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(as_toml, value))}]"
     return json.dumps(value, ensure_ascii=False)

@@ -100,17 +100,17 @@ def kpss_statistic(values: Floats) -> float:
         return float(kpss(values, regression="c", nlags=int(3 * np.sqrt(len(values)) / 13))[0])
 
 
-def choose_arima(values: Floats, stationary: bool = False) -> Process:
+def choose_arima(values: Floats, most_differences: int = 2) -> Process:
     """Difference while KPSS rejects a constant level, then search stepwise by AICc."""
     with _warning_filters:  # a second thread that wants the same shared index waits for the first
-        return _choose(values.tobytes(), stationary)
+        return _choose(values.tobytes(), most_differences)
 
 
 @lru_cache(maxsize=256)
-def _choose(packed: bytes, stationary: bool) -> Process:
+def _choose(packed: bytes, most_differences: int) -> Process:
     values, d = np.frombuffer(packed), 0
     flat = 1e-10 * np.ptp(values)
-    while not stationary and d < 2 and np.ptp(values) > flat and kpss_statistic(values) > _KPSS_FIVE_PERCENT:
+    while d < most_differences and np.ptp(values) > flat and kpss_statistic(values) > _KPSS_FIVE_PERCENT:
         values, d = np.diff(values), d + 1
     if np.ptp(values) <= flat:
         return Process("ARIMA", 0, d, 0, constant=d < 2)

@@ -40,6 +40,7 @@ class DynamicsOptions:
     stationary: bool = False
     pinned: Mapping[str, Process] = field(default_factory=dict)
     tolerance: float = TOLERANCE
+    most_differences: int = 2
 
 
 @dataclass(frozen=True)
@@ -150,7 +151,8 @@ def _process(fit: Fit, index: Index, options: DynamicsOptions, remarks: list[Rem
     series, _ = _prepared(index, fit.sex, complete([index])[0].values, options)
     series = series.until(last_believed(index.labels, index.reach))
     _require_length([(series, process)], fit.population)
-    process = choose_arima(series.values, stationary=options.stationary and index.role == "deviation")
+    is_stationary = options.stationary and index.role == "deviation"
+    process = choose_arima(series.values, 0 if is_stationary else options.most_differences)
     remarks.append(note(f"auto chose {process} for {series.name}.", series.owner))
     return process
 

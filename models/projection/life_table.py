@@ -38,6 +38,15 @@ def life_expectancy(forces: Floats) -> Floats:
     return (_survival(forces) * -np.expm1(-forces) / forces).sum(axis=0)
 
 
+def table_columns(forces: Floats, widths: Floats) -> tuple[Floats, Floats, Floats]:
+    """Give q, the share that survives to each age, and e. A last width that is infinite leaves it open."""
+    dying, survival = -np.expm1(-forces * widths), _survival(forces * widths)
+    lived = np.divide(dying, forces, np.array(widths, dtype=float), where=forces > 0)
+    for row in reversed(range(len(forces) - 1)):
+        lived[row] += (1 - dying[row]) * lived[row + 1]
+    return np.append(dying[:-1], 1), survival, lived
+
+
 def annuity(forces: Floats, interest: float) -> Floats:
     """The value of 1 a year for life, paid in advance."""
     return (1 + interest) ** -np.arange(len(forces), dtype=float) @ _survival(forces)

@@ -1,5 +1,6 @@
 """qxflow: mortality projections for the annual assumption update.
 
+>>> qxflow.fit(frame, "lee_carter").forecast(50).simulate(1000)  # from a DataFrame
 >>> study = qxflow.Study.from_toml("belgium.toml")
 >>> qxflow.project(study).table("life_expectancy")  # in memory
 >>> qxflow.run(study, store="store")  # through Prefect, recorded
@@ -14,6 +15,9 @@ from qxflow._errors import DataError, QxflowError, StudyError
 
 if _TYPE_CHECKING:
     from qxflow._api import nowcast, open_run, project, read, run
+    from qxflow._fitting import Fit, fit
+    from qxflow._forecasts import Forecast, Simulation
+    from qxflow._life_tables import life_table
     from qxflow._portfolio import exposure, stress, value
     from qxflow._results import Result, Run
     from qxflow.models.catalogue import register_model
@@ -26,17 +30,22 @@ __version__ = "0.1.0"
 __all__ = [
     "CurveFit",
     "DataError",
+    "Fit",
+    "Forecast",
     "Graduation",
     "Model",
     "QxflowError",
     "Result",
     "Run",
+    "Simulation",
     "Study",
     "StudyError",
     "Term",
     "exposure",
+    "fit",
     "fit_curve",
     "graduate",
+    "life_table",
     "nowcast",
     "open_run",
     "project",
@@ -55,6 +64,9 @@ _HOMES = {
     **dict.fromkeys(("Model", "Term"), "models.declaration"),
     **dict.fromkeys(("exposure", "stress", "value"), "_portfolio"),
     **dict.fromkeys(("Graduation", "graduate"), "models.portfolio.graduation"),
+    **dict.fromkeys(("Fit", "fit"), "_fitting"),
+    **dict.fromkeys(("Forecast", "Simulation"), "_forecasts"),
+    "life_table": "_life_tables",
     "Study": "planning.study",
     "register_model": "models.catalogue",
 }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from copy import deepcopy
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -19,8 +20,8 @@ if TYPE_CHECKING:
     from qxflow.reports.document import Chart
 
 
-class Result:
-    """The tables, warnings and charts of a study. `qxflow.project` makes one."""
+class Outputs(ABC):
+    """The tables, warnings and charts that a fit and a projection both have."""
 
     def __init__(self, record: Record) -> None:
         self._record = record
@@ -34,11 +35,6 @@ class Result:
     def status(self) -> str:
         """Either "complete", or "partial" if a fit did not converge and was not projected."""
         return self._record.manifest["status"]
-
-    @property
-    def verdict(self) -> str | None:
-        """Whether the projection is plausible: "pass", "warn" or "fail". None if the run was not judged."""
-        return self._record.manifest.get("verdict")
 
     @property
     def warnings(self) -> list[str]:
@@ -93,6 +89,24 @@ class Result:
             title={"text": title, "y": 0.97}, margin={"t": 80}
         )
 
+    @abstractmethod
+    def _charts(self) -> list[Chart]: ...
+
+    def __repr__(self) -> str:
+        manifest = self._record.manifest
+        name = f"{manifest.get('run_id', '')} {manifest['name']!r}{synthetic_label(manifest)}".lstrip()
+        failing = "fails the verdict, " if manifest.get("verdict") == "fail" else ""
+        return f"<qxflow.{type(self).__name__} {name}: {failing}{self.status}, {len(self.warnings)} warnings>"
+
+
+class Result(Outputs):
+    """The tables, warnings and charts of a study. `qxflow.project` makes one."""
+
+    @property
+    def verdict(self) -> str | None:
+        """Whether the projection is plausible: "pass", "warn" or "fail". None if the run was not judged."""
+        return self._record.manifest.get("verdict")
+
     def write_report(self, path: str | Path) -> Path:
         """Write the HTML report to a file.
 
@@ -115,16 +129,10 @@ class Result:
 
         return document_of(self._record).charts()
 
-    def __repr__(self) -> str:
-        manifest = self._record.manifest
-        name = f"{manifest.get('run_id', '')} {manifest['name']!r}{synthetic_label(manifest)}".lstrip()
-        failing = "fails the verdict, " if self.verdict == "fail" else ""
-        return f"<qxflow.{type(self).__name__} {name}: {failing}{self.status}, {len(self.warnings)} warnings>"
-
     def _repr_html_(self) -> str:
-        from qxflow.reports.summary import as_html
+        from qxflow.reports.summary import notebook_html, summary_tables
 
-        return as_html(self._record)
+        return notebook_html(self._record, summary_tables(self._record))
 
 
 class Run(Result):

@@ -1,6 +1,6 @@
 """The simulated rates of chosen paths, made again from a run's snapshots and seed."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -46,18 +46,27 @@ def rate_paths(run: StoredRun, chosen: Sequence[int]) -> Iterator[pa.Table]:
     if not chosen or min(chosen) < 0 or max(chosen) >= count:
         raise StudyError(f"--paths: this run has {count:,} paths, numbered from 0.")
     plan, members = reproduced(run)
-    ages = run.frame("rates").age.unique()
     for fit, dynamics in members:
-        best = project_best(plan, fit, dynamics)
-        rates = project_paths(plan, fit, dynamics, best, replace(plan.sampling, paths=max(chosen) + 1)).rates
-        for year in plan.years_projected_for(fit.population):
-            forces = rates.year(year).all_forces()[:, list(chosen)]
-            qx = death_probability(forces, np.ones_like(ages) if plan.closing else fit.surface.widths)
-            keys = {
-                "population": fit.population,
-                "sex": fit.sex,
-                "path": np.array(chosen)[:, None],
-                "year": year,
-                "age": ages,
-            }
-            yield build("rate_paths", **keys, mx=forces.T, qx=qx.T)
+        yield from paths_of(plan, fit, dynamics, chosen)
+
+
+def paths_of(
+    plan: Plan,
+    fit: Fit,
+    dynamics: Dynamics,
+    chosen: Sequence[int],
+    ages: Collection[int] | None = None,
+    years: Collection[int] | None = None,
+) -> Iterator[pa.Table]:
+    """Yield for each projected year the rates of the chosen paths, by default at all ages."""
+    best = project_best(plan, fit, dynamics)
+    rates = project_paths(plan, fit, dynamics, best, replace(plan.sampling, paths=max(chosen) + 1)).rates
+    all_ages = best.rates.all_ages
+    rows = np.isin(all_ages, all_ages if ages is None else list(ages))
+    widths = np.ones_like(all_ages) if plan.closing else fit.surface.widths
+    keys = {"population": fit.population, "sex": fit.sex, "path": np.array(chosen)[:, None]}
+    for year in plan.years_projected_for(fit.population):
+        if years is None or year in years:
+            forces = rates.year(year).all_forces()[rows][:, list(chosen)]
+            qx = death_probability(forces, widths[rows])
+            yield build("rate_paths", **keys, year=year, age=all_ages[rows], mx=forces.T, qx=qx.T)

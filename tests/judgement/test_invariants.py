@@ -77,6 +77,8 @@ def model_keys(case):
     keys = {"model__name": name, "model__estimator": estimator}
     if name == "common_age_effect":  # its default, auto, takes a second a series
         keys["dynamics__period"] = "ARIMA(0,1,0)+const"
+    if name == "functional":
+        keys |= {"dynamics__period": "RWD", "dynamics__deviation": "AR1.0"}
     if estimator == "bayesian":
         keys |= {"model__chains": 2, "model__draws": 2000}
     if not family_of(name).uses_group:
@@ -106,7 +108,7 @@ VARIANTS = {
 def figures(path, case, variant):
     """Cohort e70 of A, (jump-off, uncertainty): the best estimate, and the quartiles of its paths."""
     keys = {"outputs__valuation_year": VALUED, "projection__horizon": 6, "projection__paths": 1000}
-    fitted = bool(BUILT_IN[case[0]].terms)  # a closed-form model takes only some of the settings
+    fitted = case[0] != "cohort_fade"  # a closed-form model takes only some of the settings
     jump_offs, uncertainties = (JUMP_OFFS, UNCERTAINTIES) if fitted else (JUMP_OFFS[:2], UNCERTAINTIES[2:])
     plan = plan_of(
         path,
@@ -187,7 +189,7 @@ def test_missing_ages_and_the_median(case, files):
 def test_a_bridge_step_is_zero_unless_its_own_settings_changed(case, files):
     path, keys = files["shocked"], model_keys(case)
     both = {"data__years": [1995, 2019], "dynamics__period": keys.pop("dynamics__period", "RWD")}
-    fitted = bool(BUILT_IN[case[0]].terms)
+    fitted = case[0] != "cohort_fade"
     both["dynamics__period"] = both["dynamics__period"] if fitted else None
     both["data__populations"] = keys.pop("data__populations", None)
     own, other = study(path, **keys, **both), study(path, model__name="cbd", model__clip=1, **both)

@@ -17,7 +17,12 @@ CALLS |= {
     for call in (
         qxflow.Study.from_toml,
         qxflow.CurveFit.predict,
-        *(own for name, own in inspect.getmembers(qxflow.Run, inspect.isfunction) if name[0] != "_"),
+        *(
+            method
+            for owner in (qxflow.Run, qxflow.Fit, qxflow.Simulation)
+            for name, method in inspect.getmembers(owner, inspect.isfunction)
+            if name[0] != "_"
+        ),
     )
 }
 

@@ -21,7 +21,7 @@ from qxflow.reports.analyses.choices import member_title
 from qxflow.reports.document import Table, Tiles, money, number
 from qxflow.reports.exports.formats import export_tables
 from qxflow.reports.page import document_of, render
-from qxflow.reports.summary import as_html, summary_tables
+from qxflow.reports.summary import notebook_html, summary_tables
 from qxflow.store.record import Record
 from tests.funds import FOLLOWED, ODD_AGES, POPULATIONS, SHOCK_YEAR, fund_cells, fund_side
 from tests.helpers import ROOT, backtest, close, lee_carter_world, life, saved
@@ -233,7 +233,10 @@ def test_a_backtest_says_whether_the_bands_held(lives, rates, words, scored):
     scores = scored.frame("scores")
     shares = np.where(scores.measure == "qx", rates, lives)
     record = altered(scored, scores=scores.assign(coverage=0.5, observable_coverage=shares))
-    assert f"Lee-Carter: {words}" in as_html(record) and "with chance" in conclusions(record)[-1]
+    assert (
+        f"Lee-Carter: {words}" in notebook_html(record, summary_tables(record))
+        and "with chance" in conclusions(record)[-1]
+    )
     early = altered(scored, scores=scores.assign(coverage=shares).drop(columns="observable_coverage"))
     assert words in conclusions(early)[0] and "leaves out the chance" in conclusions(early)[-1]
 

@@ -188,7 +188,8 @@ def test_a_select_spreadsheet_is_not_shifted_on_a_guess():
     life = pd.DataFrame({"sex": ["male"], "age": 60, "duration": 1})
     weak = {"3": lambda table: 0.8 * table["3"]}
     found, expected = (
-        qxflow.value(life, {"male": table.assign(**weak).rename(columns={"1": "duration 1"})}).value for table in (own_age, SELECT_TABLES["male"])
+        qxflow.value(life, {"male": table.assign(**weak).rename(columns={"1": "duration 1"})}).value
+        for table in (own_age, SELECT_TABLES["male"])
     )
     close(found, expected, relative=1e-12)
     unsaid = pd.DataFrame({"age": AGES, **{f"duration {year}": 0.7 * ULTIMATE["male"] for year in range(5)}})
