@@ -42,7 +42,7 @@ def fit_html(record: Record) -> str:
     rows = [
         [
             *(fit["population"], fit["sex"] or "both", "yes" if fit["converged"] else "no"),
-            *(number(fit[name], 0) for name in ("n_parameters", "deviance", "aic", "bic")),
+            *(number(fit[name], ",.0f") for name in ("n_parameters", "deviance", "aic", "bic")),
         ]
         for fit in record.arrow("fit").to_pylist()
     ]

@@ -191,6 +191,7 @@ def test_a_bridge_step_is_zero_unless_its_own_settings_changed(case, files):
     both = {"data__years": [1995, 2019], "dynamics__period": keys.pop("dynamics__period", "RWD")}
     fitted = case[0] != "cohort_fade"
     both["dynamics__period"] = both["dynamics__period"] if fitted else None
+    keys.pop("dynamics__deviation", None)
     both["data__populations"] = keys.pop("data__populations", None)
     own, other = study(path, **keys, **both), study(path, model__name="cbd", model__clip=1, **both)
     moves = [(other, own, "model"), (own, other, "model")]

@@ -20,6 +20,7 @@ KEYS = {
         "model__members": ["lee_carter", "cbd"],
         "model__weights": "stacking",
         "model__stacking_years": 2,
+        "projection__jump_off": "observed",
     },
     "bayesian": {
         "model__estimator": "bayesian",
@@ -37,7 +38,7 @@ def test_the_three_calls_give_the_tables_of_the_study_and_fit_once(name, monkeyp
     data = WORLD if name == "bayesian" else GROUP
     fit = qxflow.fit(data, model, **{key.partition("__")[2]: value for key, value in keys.items()})
     settings = {"projection__horizon": 12, "projection__paths": 50, "projection__jump_off": "observed"}
-    whole = qxflow.project(study(data, model__name=model, **keys, **settings))
+    whole = qxflow.project(study(data, model__name=model, **keys | settings))
     fit.forecast(horizon=30)
     for fitted in ("lee_carter", "cbd") if name == "average" else [model]:
         family = family_of(fitted, keys.get("model__estimator"))
