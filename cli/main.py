@@ -12,6 +12,7 @@ from typing import Annotated
 import typer
 
 from qxflow import __version__
+from qxflow._commit import commit
 from qxflow._errors import QxflowError
 from qxflow.cli import auditing, deciding, desk, output, preparing, running, sharing, team, valuing
 
@@ -42,7 +43,7 @@ for _command in (
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        print(f"qxflow {__version__}")
+        print(f"qxflow {__version__}" + (f" (commit {commit()})" if commit() else ""))
         raise typer.Exit
 
 

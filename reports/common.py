@@ -126,6 +126,7 @@ def provenance(manifest: Manifest) -> Section:
         "Rerun of": manifest.get("rerun_of"),
         "Compared with": manifest.get("compared_with"),
         "Software": ", ".join(f"{name} {version}" for name, version in manifest["packages"].items()),
+        "Commit of qxflow": manifest.get("commit") or "not recorded",
         "Python": f"{manifest['python']} on {manifest['platform']}",
         "Store format": manifest["format_version"],
     }

@@ -18,6 +18,7 @@ from qxflow.data_contracts.study import settings_of
 from qxflow.models.catalogue import is_built_in, plug_in_of
 from qxflow.models.declaration import Model
 from qxflow.models.fitting.layout import age_function
+from qxflow._commit import commit
 from qxflow.models.remarks import Remark, sentences
 from qxflow.planning.plan import Plan
 from qxflow.planning.study import Study
@@ -144,6 +145,7 @@ def describe(kind: str, study: Study, plan: Plan, inputs: Sequence[Input], outco
         "fingerprint": fingerprint(plan, kind),
         "user": user(),
         **environment(),
+        "commit": commit(),
     }
     manifest["packages"] = manifest["packages"] | _plug_ins(plan)
     if provisional := plan.window.provisional_years:

@@ -90,6 +90,7 @@ class Manifest(Environment, Reproduction):
     fingerprint: str | None
     user: str
     # Not in the earliest runs.
+    commit: NotRequired[str | None]
     last_years: NotRequired[dict[str, int]]
     attention: NotRequired[list[Attention]]
     verdict: NotRequired[str]

@@ -112,7 +112,7 @@ def _page(run: StoredRun, history: History, held: list[str], last: Entry) -> str
         f"Audit pack of {' '.join(manifest['name'].split())}{synthetic_label(manifest)}, run {run.id}",
         f"The run was made at {manifest['finished']} by {manifest['user']}{signed}. Its verdict: "
         f"{manifest.get('verdict', 'none')}. The hash of the code that computed it: "
-        f"{manifest['code_sha256']}.",
+        f"{manifest['code_sha256']}. Its commit: {manifest.get('commit') or 'not recorded'}.",
         *_decisions(summary),
         "The pack holds this run, its inputs and the store's whole ledger, which ends at line "
         f"{last['sequence']} with the hash {last['hash']}.{others}",

@@ -26,7 +26,7 @@ if _TYPE_CHECKING:
     from qxflow.models.portfolio.graduation import Graduation, graduate
     from qxflow.planning.study import Study
 
-__version__ = "0.1.0"
+__version__ = "1.0.0"
 __all__ = [
     "CurveFit",
     "DataError",
