@@ -40,6 +40,7 @@ def demo(
     ] = 2024,
     store: StorePath = None,
     as_json: AsJson = False,
+    files_only: Annotated[bool, Option("--files-only", help="Write the files, and do not run.")] = False,
 ) -> None:
     """Write synthetic HMD files, a synthetic pension fund and a study, and run it.
 
@@ -55,7 +56,10 @@ def demo(
         f"Wrote synthetic data for 1975-{last_year} and a synthetic fund to {folder}. The study is {study}.",
         error=True,
     )
-    run(study, store=store, as_json=as_json)
+    if not files_only:
+        run(study, store=store, as_json=as_json)
+    elif as_json:
+        output.print_json({"study": str(study)})
 
 
 def run(

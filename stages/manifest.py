@@ -12,13 +12,13 @@ from functools import cache
 from importlib import import_module, metadata
 from pathlib import Path
 
+from qxflow._commit import commit
 from qxflow.data_contracts.inputs.cells import Input
 from qxflow.data_contracts.outputs.verdict import overall
 from qxflow.data_contracts.study import settings_of
 from qxflow.models.catalogue import is_built_in, plug_in_of
 from qxflow.models.declaration import Model
 from qxflow.models.fitting.layout import age_function
-from qxflow._commit import commit
 from qxflow.models.remarks import Remark, sentences
 from qxflow.planning.plan import Plan
 from qxflow.planning.study import Study

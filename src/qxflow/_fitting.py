@@ -77,7 +77,7 @@ def fit(
         exclude: Cells to leave out: mappings with a `reason` and `years`, `ages`, `sex` or `population`.
         synthetic: Labels every chart and report as made from synthetic data.
         targets: The populations to project, for a model of a group.
-        estimator: How the model is fitted, such as "ml", "svd" or "bayesian".
+        estimator: How the model is fitted, such as "ml", "least_squares" or "bayesian".
         link: Whether the model is of ln m or of logit q.
         clip: So many of the oldest and the youngest cohorts get no weight.
         members: The models that "average" is made of.

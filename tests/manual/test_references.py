@@ -7,54 +7,30 @@ import tomllib
 import pytest
 import typer
 
-import qxflow
 from qxflow.cli.main import app
-from qxflow.data_contracts.outputs.tables import SCHEMAS
 from qxflow.data_contracts.study.messages import study_keys
 from qxflow.models.catalogue import BUILT_IN
 from qxflow.models.curves.laws import LAWS
 from qxflow.planning.study import Study
 from tests.helpers import ROOT
-from tests.manual.pages import PAGES, blocks, page, table_rows
+from tests.manual.pages import PAGES, blocks, page
+from tools.reference import regenerated
 
 COMMANDS = typer.main.get_command(app).commands
 
 
-def first_column(name):
-    return [word for row in table_rows(page(name)) for word in row[0]]
+@pytest.mark.parametrize("name", ["study", "commands", "tables", "python"])
+def test_the_generated_pages_are_up_to_date(name):
+    assert "<!-- generated" in page(name)
+    assert regenerated(page(name)) == page(name), "run: python -m tools.reference"
 
 
-def test_the_study_page_has_every_key_and_no_other():
-    assert sorted([*first_column("study"), *list(Study.model_fields)[1:]]) == sorted(study_keys(Study))
+def test_the_study_page_shows_every_key_and_the_models_page_every_model():
+    def first_column(name):
+        return sorted(re.findall(r"^\| `([\w.]+)` \|", page(name), re.M))
 
-
-def test_the_study_page_gives_the_numeric_defaults():
-    study = Study.model_validate({"name": "test", "data": {"sources": "any"}}).model_dump()
-    stated = dict(re.findall(r"^\| `([\w.]+)` \| ([^|]+) \|", page("study"), re.M))
-    for section in list(Study.model_fields)[1:]:
-        for key, value in (study[section] or {}).items():
-            if isinstance(value, int | float | str):
-                assert stated[f"{section}.{key}"].strip("`") == str(value).lower()
-
-
-def test_the_tables_page_has_every_column():
-    stated = {row[0][0]: row[1] for row in table_rows(page("tables"))}
-    for name, schema in SCHEMAS.items():
-        if name != "rate_paths":  # an export
-            assert stated[name] == schema.names[0 if name == "scores" else 2 :]
-
-
-def test_the_models_and_python_pages_are_complete():
-    assert sorted(first_column("models")) == sorted([*BUILT_IN, *LAWS])
-    assert sorted(word.split("(")[0] for word in first_column("python")) == qxflow.__all__
-
-
-def test_the_commands_page_has_every_option():
-    stated = {row[0][0].split()[1]: row[2] for row in table_rows(page("commands")) if len(row) == 3}
-    assert stated.keys() == COMMANDS.keys()
-    for name, command in COMMANDS.items():
-        options = {option.opts[0] for option in command.params if option.opts[0].startswith("--")}
-        assert set(stated[name]) == options - {"--store", "--json"}
+    assert first_column("study") == sorted(set(study_keys(Study)) - set(list(Study.model_fields)[1:]))
+    assert first_column("models") == sorted([*BUILT_IN, *LAWS])
 
 
 def parses(line):
@@ -68,7 +44,7 @@ def test_each_help_has_an_example_that_parses(name, command):
     assert parses(example)
 
 
-@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: str(path.relative_to(ROOT)))
 def test_links_lead_somewhere_and_commands_and_studies_parse(path):
     text = path.read_text(encoding="utf-8")
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
@@ -79,7 +55,9 @@ def test_links_lead_somewhere_and_commands_and_studies_parse(path):
             assert anchor in [
                 re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings
             ]
-    assert all(map(parses, re.findall(r"^(?:uv run )?(qxflow .*)", "".join(blocks(text, "sh")), re.M)))
+    assert all(
+        map(parses, re.findall(r"^(?:uv run )?(qxflow .*)", "".join(blocks(text, "(?:sh|console)")), re.M))
+    )
     for study in blocks(text, "toml"):
         assert Study.model_validate(tomllib.loads(study)).name
 

@@ -1,7 +1,12 @@
 """The manual's commands and code, and the examples, run as they are written."""
 
+import json
+import re
 import shlex
 import shutil
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 
@@ -19,37 +24,77 @@ def demo_data(synthetic, tmp_path):
     shutil.copytree(synthetic, tmp_path / "qxflow-demo/hmd")
 
 
-def test_the_tutorial_s_first_command(cli):
-    line = blocks(page("tutorial"), "sh")[0]
-    said = cli(*shlex.split(line)[1:]).out
-    assert "(synthetic data)" in said and "Cohort e65" in said and "report.html" in said
+def follow(guide, cli):
+    """Do all that a guide says, and give what its qxflow commands printed, joined by the command's name."""
+    said, steps = {}, r"(?:`(\S+)`:\n\n)?^```(sh|python|toml)\n(.*?)^```"
+    for name, language, code in re.findall(steps, page(f"guides/{guide}"), re.M | re.S):
+        if language == "toml":
+            Path(name).write_text(code)
+        elif language == "python":
+            exec(code, {})
+        for line in code.splitlines() if language == "sh" else ():
+            if line.startswith("qxflow "):
+                words = shlex.split(line)[1:]
+                said[words[0]] = said.get(words[0], "") + " ".join(cli(*words).out.split())
+            else:
+                subprocess.run(re.sub("^python", shlex.quote(sys.executable), line), shell=True, check=True)
+    return said
+
+
+def test_the_demo(cli):
+    said = cli("demo").out
+    assert "(synthetic data)" in said and "passes the verdict" in said and "report.html" in said
     assert "Warnings (1)" in said and qxflow.open_run().table("liabilities").value.sum() > 0
 
 
-@pytest.mark.exhaustive
-def test_the_tutorial(cli, tmp_path, monkeypatch):
-    monkeypatch.setenv("QXFLOW_CACHE", str(tmp_path / "cache"))
-    lines = "".join(blocks(page("tutorial"), "sh")).splitlines()
-    said = {line: cli(*shlex.split(line)[1:]) for line in lines}
-    first, second = (said[f"qxflow demo --last-year {year}"].out for year in (2023, 2024))
-    assert "(synthetic data)" in first and "Cohort e65" in first and "report.html" in first
-    warning = "female experience: the base table fails a test of its fit. Deaths lie above it at ages 65, 82"
-    assert f"Warnings (1)\n- {warning}" in first and f"Warnings (1)\n- {warning}" in second
-    assert "[change since the approved run]" in second
-    assert "Reusing the cached simulation" in said["qxflow run qxflow-demo/study.toml"].err
-    steps = qxflow.open_run("approved").table("bridge").query("change != 0")
-    assert set(steps.query("measure != 'liabilities'").step) == {"revised data", "year 2024"}
-    millions = (steps.query("measure == 'liabilities'").set_index("step").change / 1e6).round()
-    assert millions.to_dict() == {
-        "valuation year": 1,
-        "members": 13,
-        "revised data": -1,
-        "year 2024": 1,
-        "new experience": 3,
-    }
-    assert "are identical to" in said["qxflow rerun approved"].out and "Intact" in said["qxflow verify"].out
-    assert len(list((tmp_path / "tables").glob("*.xlsx"))) == 5 and (tmp_path / "change.html").is_file()
-    assert "meet their contract" in said["qxflow validate mine.toml"].out
+def test_a_first_projection(cli):
+    said = follow("first-projection", cli)
+    assert "passes the verdict" in said["run"] and "Cohort e65" in said["run"]
+    assert list(Path("tables").glob("*.xlsx"))
+
+
+def test_a_pension_year_end(cli):
+    said = follow("pension-year-end", cli)
+    assert "Discount rate +0.5 points" in said["run"] and "After the pandemic" in said["run"]
+    steps = qxflow.open_run().table("roll_forward").query("segment == ''").set_index("step").change
+    assert steps.financial_assumptions < 0 < steps.interest and steps.mortality_experience != 0
+    assert {"paper.docx", "basis.xlsx"} <= {path.name for path in Path("year-end").iterdir()}
+
+
+def test_an_insurers_basis_review(cli):
+    said = follow("insurer-basis-review", cli)
+    losses = qxflow.open_run().table("stresses").pivot(index="stress", columns="segment", values="change")
+    assert losses.annuity.mortality == 0 == losses.term_assurance.longevity < losses.annuity.longevity
+    assert "overlay: Margin" in said["diff"] and "lapses" in said["diff"] and "Warnings" not in said["run"]
+
+
+def test_keeping_current_with_weekly_deaths(cli):
+    said = follow("weekly-deaths", cli)
+    assert set(qxflow.open_run("approved").table("data").query("provisional").year) == {2023, 2024}
+    assert "outlook" in said["monitor"].lower() and qxflow.open_run().table("monitor").year.max() == 2025
+
+
+@pytest.mark.skipif(not shutil.which("ssh-keygen"), reason="needs ssh-keygen")
+def test_setting_up_a_team(cli):
+    assert "reviewer" in follow("team", cli)["history"]
+    current = json.loads(Path("published/north/current.json").read_text())
+    assert current["run_id"] == qxflow.open_run("approved").id
+
+
+@pytest.mark.skipif(not shutil.which("ssh-keygen"), reason="needs ssh-keygen")
+def test_auditing_a_run(cli):
+    said = follow("audit", cli)
+    assert "reviewer" in said["verify"] and "are identical to" in said["rerun"]
+    assert Path("pack/requirements.txt").is_file()
+
+
+@pytest.mark.parametrize("name", ["fan-chart", "compare-models"])
+def test_the_notebooks_were_executed_and_still_run(name, command):
+    cells = json.loads((ROOT / f"docs/notebooks/{name}.ipynb").read_text("utf-8"))["cells"]
+    code = [cell for cell in cells if cell["cell_type"] == "code"]
+    assert [cell["execution_count"] for cell in code] == list(range(1, len(code) + 1))
+    assert any("image/png" in output.get("data", ()) for cell in code for output in cell["outputs"])
+    exec("\n".join("".join(cell["source"]) for cell in code), {})
 
 
 @pytest.mark.parametrize("name", ["python", "adding-a-model"])
