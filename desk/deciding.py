@@ -18,7 +18,7 @@ def can_be_decided(run: Summary) -> bool:
 def is_overtaken(history: History, run: Summary) -> bool:
     """Say whether the study's assumptions changed after the run began, as far as the ledger alone tells."""
     period = history.in_force().get(run["name"])
-    return bool(period and period.run_id != run["run_id"] and period.start > run["started"])
+    return bool(period and period.run_id != run["run_id"] and period.approved_at > run["started"])
 
 
 def on_screen(history: History, run: Summary) -> str:
@@ -51,6 +51,10 @@ class Reviewer:
             return f"You may only read. {refusal}"
         return None
 
+    def recorded_name(self, history: History, run: Summary) -> str:
+        """Give the name that a decision would have. With the person's own key, it is that key's."""
+        return self._as_decider(history, run)["by"]
+
     def is_maker(self, history: History, run: Summary) -> bool:
         return history.made_by(run["run_id"], self._as_decider(history, run))
 
@@ -59,6 +63,8 @@ class Reviewer:
         decider, period = self._as_decider(history, run), history.in_force().get(run["name"])
         if run["decision"] == "in force":
             return ["It is approved, and in force."]
+        if run["decision"] == "replaced":
+            return ["A later run has replaced it. To bring it back, withdraw the approval of the later one."]
         reasons, counted = [], history.counted(run["run_id"], decider["time"])
         if history.policy and history.made_by(run["run_id"], decider):
             reasons.append("You made this run, so another person must approve it.")
@@ -69,7 +75,12 @@ class Reviewer:
                 "It failed its verdict. Have the study mended as its report says. To accept it as it is, a "
                 "signer gives the reason with: qxflow approve --despite"
             )
-        if period and period.run_id != self.store.open_summary(run).manifest.get("compared_with"):
+        compared = self.store.open_summary(run).manifest.get("compared_with")
+        if compared and not period:
+            reasons.append(
+                f"It was compared with {compared}, whose approval was withdrawn. Have it run again."
+            )
+        elif period and period.run_id != compared:
             if run.get("parent") or run.get("rerun_of") or not is_overtaken(history, run):
                 reasons.append(
                     "It was not compared with the run that is in force. Have the study run with these "

@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 from qxflow._errors import QxflowError
 from qxflow.data_contracts.outputs.groups import SEGMENT, is_main
 from qxflow.reports.analyses.monitor import latest_word
+from qxflow.reports.common import followed_first
 from qxflow.reports.document import money
 from qxflow.reports.portfolio.basis import cohort_life_expectancy, valuation_day
 from qxflow.store.files import in_parallel
@@ -77,6 +78,8 @@ def _digest(run: StoredRun) -> Digest:
     age = max(manifest["study"]["outputs"].get("ages") or [65])
     in_year = _rows(run, "life_expectancy", basis="cohort", age=age, year=valuation_year(manifest))
     lives = {(row["population"], row["sex"]): row["best_estimate"] for row in in_year} or _of_basis(run, age)
+    order = followed_first(run, (population for population, _ in lives))
+    lives = dict(sorted(lives.items(), key=lambda item: order.index(item[0][0])))
     total = pc.sum(run.arrow("liabilities")["value"]).as_py() if "liabilities" in run.names else None
     changes, steps = (
         [row for row in _rows(run, table) if row["age"] in (age, None)] for table in ("changes", "bridge")

@@ -6,7 +6,7 @@ from typing import Any
 from qxflow.desk.deciding import can_be_decided
 from qxflow.desk.digest import Digest, Digests
 from qxflow.desk.links import Paged, address, paged, run_address, run_link, study_link
-from qxflow.reports.decisions import minute_of, people_and_reason
+from qxflow.reports.decisions import minute_of, people_and_reason, reason_of
 from qxflow.reports.document import Block, Bullets, Link, Section, Table, Text
 from qxflow.store.files import now
 from qxflow.store.history import STORED, History, Period, Summary, moment_of
@@ -24,7 +24,7 @@ def pager(page: Paged[Any]) -> list[Block]:
 
 def waiting_runs(history: History) -> tuple[list[Summary], int]:
     """List the runs that await a decision, oldest first, and count those that a later approval overtook."""
-    since = {study: period.start for study, period in history.in_force().items()}
+    since = {study: period.approved_at for study, period in history.in_force().items()}
     undecided = [
         run
         for run in history.runs.values()
@@ -36,18 +36,20 @@ def waiting_runs(history: History) -> tuple[list[Summary], int]:
     return waiting, len(undecided) - len(waiting)
 
 
-def change_of(digest: Digest) -> str:
-    return (
-        "DAMAGED"
-        if digest.damage
-        else digest.change or ("no figure in common" if digest.compared_with else "the first run")
-    )
+def change_of(digest: Digest, baseline: str | None) -> str:
+    """Word a run's change from a baseline run, or say that it was compared with another."""
+    if digest.damage:
+        return "DAMAGED"
+    if digest.compared_with != baseline:
+        return f"not compared with {baseline}" if baseline else "compared with a run that is not in force"
+    return digest.change or ("no figure in common" if baseline else "the first run")
 
 
 def first_page(history: History, digests: Digests, query: Query) -> list[Section]:
     if not history.runs:
         return [Section("This store has no runs yet", [Text("Make one with: qxflow run study.toml")])]
     waiting, overtaken = waiting_runs(history)
+    in_force = {study: period.run_id for study, period in history.in_force().items()}
     page, needed = paged(waiting, _WAITING, "/", query), history.policy.approvals if history.policy else 1
     rows = [
         [
@@ -55,7 +57,7 @@ def first_page(history: History, digests: Digests, query: Query) -> list[Section
             study_link(run["name"], digest.synthetic),
             f"{minute_of(run['finished'])} by {run['user']}",
             _VERDICTS[run.get("verdict")] + "; needs review" * bool(run.get("needs_review")),
-            change_of(digest),
+            change_of(digest, in_force.get(run["name"])),
             f"{len(history.counted(run['run_id'], now()))} of {needed}",
         ]
         for run, digest in zip(page.items, digests.of(page.items), strict=True)
@@ -65,9 +67,7 @@ def first_page(history: History, digests: Digests, query: Query) -> list[Section
         [Table("", columns, rows, labels=6), *pager(page)] if rows else [Text("Nothing waits.")]
     )
     if overtaken:
-        text = (
-            f"{overtaken:,} more were made before the assumptions now in force were approved. See all runs."
-        )
+        text = f"Not listed: {overtaken:,} made before the assumptions in force were approved. See all runs."
         blocks.append(Bullets([Link(text, "/runs")]))
     return [Section(f"Waiting for a decision ({len(waiting):,})", blocks), _in_force(history, digests)]
 
@@ -97,7 +97,9 @@ def _in_force(history: History, digests: Digests) -> Section:
         word = (
             _monitor_word(monitor, digest_of.get(monitor["run_id"]), period) if monitor else "not monitored"
         )
-        rows.append([study_link(name, digest.synthetic), *standing, "DAMAGED" if digest.damage else word])
+        if period and digest.damage:
+            standing[0] = Link(f"DAMAGED: {period.run_id}", run_address(period.run_id))
+        rows.append([study_link(name, digest.synthetic), *standing, word])
     return Section(
         "In force", [Table("", ["Study", "Run", "Since (UTC)", "Approved by", "Monitor"], rows, labels=5)]
     )
@@ -113,8 +115,9 @@ def _monitor_word(monitor: Summary, digest: Digest | None, period: Period | None
         if monitor.get("needs_review")
         else "No alarm"
     )
-    is_old = not period or monitor["started"] < period.start
-    when = f"{monitor['finished'][:10]}{', against an earlier approved run' * is_old}"
+    against = digest.compared_with if digest else None
+    is_old = not period or (against != period.run_id if against else monitor["started"] < period.start)
+    when = f"{monitor['finished'][:10]}{', against a run that is not in force' * is_old}"
     return Link(f"{words} ({when})", run_address(monitor["run_id"]))
 
 
@@ -176,7 +179,7 @@ def ledger_lines(entries: Sequence[Entry], history: History, query: Query) -> Se
             study_of(entry),
             (entry.get("by") or entry["user"]),
             ("by the desk" if "desk" in entry else "yes") if "key" in entry else "",
-            entry.get("reason") or entry.get("details", {}).get("error", ""),
+            reason_of(entry) or entry.get("details", {}).get("error", ""),
             entry["hash"][:12],
         ]
         for entry in page.items
@@ -218,12 +221,17 @@ def ledger_state(entries: Sequence[Entry], history: History, problems: Sequence[
         return Section("The ledger does NOT verify", [Bullets(problems[:20]), check], "wide verdict fail")
     if not entries:
         return Section("The ledger is empty", [Text("No run has been made in this store.")], "wide")
-    policy = (
-        f"Each decision is signed, and keeps to the store's policy: {history.policy.approvals} of its "
-        "signers, other than the maker."
-        if history.policy
-        else "The store has no policy, so anyone who can write to it can approve."
-    )
+    policy = "The store has no policy, so anyone who can write to it can approve."
+    if history.policy:
+        first = history.policies[0].entry["sequence"]
+        earlier = [entry for entry in entries[: first - 1] if entry["event"] in ("approved", "rejected")]
+        policy = (
+            f"Since line {first}, each decision is signed, and keeps to the policy of its time. A run now "
+            f"needs {history.policy.approvals} of the signers, other than its maker."
+        )
+        if earlier:
+            unsigned = sum("signature" not in entry for entry in earlier)
+            policy += f" Decisions before any policy: {len(earlier):,}, of which unsigned: {unsigned:,}."
     text = f"Each of its {len(entries):,} lines follows from the one before. {policy}"
     return Section(
         "The ledger verifies",

@@ -36,6 +36,8 @@ def _change(run: StoredRun, in_force: Period | None) -> Iterator[Block]:
     if not (compared and "changes" in run.names):
         yield Text("This run was not compared with an approved one.")
     else:
+        if not in_force or in_force.run_id not in (compared, run.id):
+            yield Text(f"This is the change from {compared}, which is not in force now.", style="problem")
         yield from (Text(words, style="lead") for words in [change_in_words(run)] if words)
         changes = by_age(run, "changes")
         lives = changes[(changes.measure == "cohort_life_expectancy") & (changes.age == changes.age.max())]
@@ -135,11 +137,12 @@ def side_by_side(first: StoredRun, second: StoredRun) -> list[Section]:
         ]
         for title, run in runs.items()
     ]
+    figures = figures_table(runs)
     steps = Bullets(
         [Link("Explain the change from A to B, step by step", address("/diff", a=first.id, b=second.id))]
     )
     return [
         Section("The runs", [Table("", ["", "Run", "Study", "Verdict"], about, 4), steps]),
-        Section("Figures", [figures_table(runs), *life_tables(runs)]),
+        Section("Figures", [figures, Text(figures.note, style="aside"), *life_tables(runs)]),
         Section("Assumptions", [assumptions_table(runs), differing_keys(runs)]),
     ]

@@ -1,6 +1,7 @@
 """A study over the years: each approved life expectancy and liability, and the reason for each step."""
 
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 
 from qxflow._errors import QxflowError
 from qxflow.desk.digest import Digest, Digests
@@ -33,16 +34,22 @@ def study_document(store: Store, history: History, digests: Digests, query: Quer
     numbered = list(enumerate((period for period in history.periods if period.study == name), start=1))
     page = paged(numbered[::-1], _STEPS, "/study", query)
     found = digests.of(history.runs[period.run_id] for _, period in page.items)
+    # By step: the run that was in force until then.
+    replaced = {
+        step: before.run_id
+        for (_, before), (step, period) in pairwise(numbered)
+        if before.end == period.start
+    }
     rows = [
         [
             str(step),
             run_link(period.run_id),
             minute_of(period.start),
-            digest.day,
+            digest.day.replace(" ", "\u00a0"),
             *people_and_reason(period),
             # A run that is back in force was compared with one from before its first period.
-            "" if period.withdrawal else change_of(digest),
-            "" if period.withdrawal else digest.causes,
+            "" if period.withdrawal else change_of(digest, replaced.get(step)),
+            "" if period.withdrawal or digest.compared_with != replaced.get(step) else digest.causes,
         ]
         for (step, period), digest in zip(page.items, found, strict=True)
     ]

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -76,15 +77,17 @@ class Desk:
 
     def failure(self, visit: Visit, status: int, text: str) -> Response:
         card = Section("This cannot be shown", [Text(text)], "wide verdict fail")
-        return self._page(visit, Document("Review desk", "", [card], []), status=status)
+        problems = []
+        with suppress(QxflowError):  # a damaged ledger may be why a run is not found
+            problems = self._read()[2] if status == 404 else []
+        return self._page(visit, Document("Review desk", "", [card], []), problems, status=status)
 
     def first(self, visit: Visit) -> Response:
         _, history, problems = self._read()
-        return self._page(
-            visit,
-            Document("Review desk", "", [], lists.first_page(history, self.digests, visit.fields)),
-            problems,
+        sections = (
+            lists.first_page(history, self.digests, visit.fields) if history.runs or not problems else []
         )
+        return self._page(visit, Document("Review desk", "", [], sections), problems)
 
     def runs(self, visit: Visit) -> Response:
         _, history, problems = self._read()
@@ -102,8 +105,9 @@ class Desk:
 
     def ledger(self, visit: Visit) -> Response:
         entries, history, problems = self._read()
-        # Under a policy, the history has checked each decision's signature.
-        decisions = [entry for entry in entries if "by" in entry and not history.policy]
+        # From the first policy on, the history has checked each decision's signature.
+        unchecked = history.policies[0].entry["sequence"] - 1 if history.policies else None
+        decisions = [entry for entry in entries[:unchecked] if "by" in entry]
         state = lists.ledger_state(entries, history, problems or broken_signatures(decisions, history))
         document = Document("Ledger", "", [state], [lists.ledger_lines(entries, history, visit.fields)])
         return self._page(visit, document, form="ledger", studies=_studies(history), events=lists.EVENTS)
@@ -188,6 +192,8 @@ class Desk:
             "read_only": read_only,
             "obstacles": obstacles,
             "needed": needed,
+            "name": "" if read_only else reviewer.recorded_name(history, run),
+            "fallback": history.fallback(run["name"]),
             "own_run": not (read_only or obstacles) and reviewer.is_maker(history, run),
             "signed": self.key is not None,
             "state": run["decision"],
@@ -253,7 +259,7 @@ def _studies(history: History) -> list[str]:
 
 
 def _choices(history: History, study: str | None) -> dict[str, str]:
-    """Offer the newest projections, by id. Any other id can be typed."""
+    """Offer the newest projections by id, with a sweep's members last. Any other id can be typed."""
     runs = [
         run
         for run in history.runs.values()
@@ -261,7 +267,9 @@ def _choices(history: History, study: str | None) -> dict[str, str]:
     ]
     return {
         run["run_id"]: ", ".join(filter(None, [run["name"], run["decision"]]))
-        for run in runs[::-1][:_MOST_CHOICES]
+        for run in sorted(reversed(runs), key=lambda run: bool(run["parent"] or run["rerun_of"]))[
+            :_MOST_CHOICES
+        ]
     }
 
 

@@ -2,6 +2,7 @@
 
 from qxflow.reports.document import Table
 from qxflow.store.history import Period, Summary
+from qxflow.store.ledger import Entry
 
 DECISION_WORDS = {
     None: "This run has not been approved.",
@@ -15,6 +16,11 @@ DECISION_WORDS = {
 
 def minute_of(time: str) -> str:
     return time[:16].replace("T", " ")
+
+
+def reason_of(decision: Entry) -> str:
+    despite = decision.get("despite") and f"despite a FAILED verdict: {decision['despite']}"
+    return "; ".join(filter(None, [decision.get("reason"), despite]))
 
 
 def decisions_table(run: Summary) -> Table:
@@ -34,7 +40,7 @@ def decisions_table(run: Summary) -> Table:
             ),
             line["by"],
             ("by the desk" if "desk" in line else "yes") if "key" in line else "no",
-            "; despite the verdict: ".join(filter(None, [line.get("reason") or "–", line.get("despite")])),
+            reason_of(line) or "–",
         ]
         for act, line in sorted(decisions, key=lambda decision: decision[1]["sequence"])
     ]
@@ -43,8 +49,10 @@ def decisions_table(run: Summary) -> Table:
 
 def people_and_reason(period: Period) -> tuple[str, str]:
     """Say who put a run in force, and why."""
-    people = ", ".join(dict.fromkeys(approval["by"] for approval in period.approvals))
-    why = "; ".join(dict.fromkeys(filter(None, (approval["reason"] for approval in period.approvals))))
+    people = ", ".join(
+        dict.fromkeys(line["by"] + " (its maker)" * bool(line.get("own_run")) for line in period.approvals)
+    )
+    why = "; ".join(dict.fromkeys(filter(None, map(reason_of, period.approvals))))
     if period.withdrawal:
         why = "Back in force, as {by} withdrew {run_id}: {reason}".format(**period.withdrawal)
     return people, why

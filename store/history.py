@@ -46,6 +46,11 @@ class Period:
     withdrawal: Entry | None = None
     end: str | None = None
 
+    @property
+    def approved_at(self) -> str:
+        """When the run had its approvals. That is before `start` if a withdrawal brought it back."""
+        return self.approvals[: self.needed][-1]["time"] if self.withdrawal else self.start
+
     def holds_at(self, moment: datetime | None) -> bool:
         """Say whether the run was in force at this moment. None stands for any."""
         start, end = datetime.fromisoformat(self.start), self.end and datetime.fromisoformat(self.end)
@@ -94,6 +99,10 @@ class History:
     def in_force(self) -> dict[str, Period]:
         """Give each study's present period, with that of the latest approval last."""
         return dict(sorted(self._open.items(), key=lambda item: item[1].approvals[-1]["sequence"]))
+
+    def fallback(self, study: str) -> str | None:
+        """Give the run that would be in force if the present one were withdrawn."""
+        return next(iter(list(self._approved.get(study, ()))[-2:-1]), None)
 
     def counted(self, run_id: str, time: str) -> list[Entry]:
         """List a waiting run's approvals that still count: one a person, of those who may approve by then."""

@@ -250,7 +250,7 @@ def _with_signatures(
         problems.append("There is no approval, so no signature vouches for anything.")
     signatures = [
         {"signer": name, **{key: entry[key] for key in ("run_id", "by", "time", "event")}}
-        | ({"desk": entry.get("desk_name") or entry["key"]} if "desk" in entry else {})
+        | ({"desk": entry["desk_name"]} if "desk_name" in entry else {})
         for name, entry in vouched
     ]
     covered = vouched[-1][1]["sequence"] if vouched else 0

@@ -103,7 +103,8 @@ def life_tables(runs: Mapping[str, Record]) -> Iterator[Table]:
         for (group, sex), lives in found.items()
     ]
     titles = [
-        f"Now {age}: {title.lower()}" if len(with_basis) > 1 else f"Now {age}" for age, title in columns
+        f"Now {age}: {title.lower() if title[1:] else title}" if len(with_basis) > 1 else f"Now {age}"
+        for age, title in columns
     ]
     note = "Each run counts from its own valuation date. Rating classes and select rates are not shown."
     if rows:
@@ -138,7 +139,13 @@ def figures_table(runs: Mapping[str, Record]) -> Table:
         )
         rows.append([*key, *texts])
     titles = [f"{title}, in {valuation_year(run.manifest)}" for title, run in runs.items()]
-    return Table("Headline figures", ["Population", "Sex", "Measure", *titles, "Difference"], rows, 3)
+    note = (
+        "The runs are for different years, so the difference includes the improvement that was expected "
+        "between them. The step-by-step change compares both in the later year."
+    ) * (len({valuation_year(run.manifest) for run in runs.values()}) > 1)
+    return Table(
+        "Headline figures", ["Population", "Sex", "Measure", *titles, "Difference"], rows, 3, note=note
+    )
 
 
 def differing_keys(runs: Mapping[str, Record]) -> Table:

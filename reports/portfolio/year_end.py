@@ -169,7 +169,7 @@ def segment_bridge(record: Record) -> Iterator[Table]:
     if "segment_bridge" in record.names:
         steps = _by_segment(record.frame("segment_bridge"), "step", "change")
         if len(steps := steps[steps.any(axis=1)]):
-            yield _money_tables("The same steps", "Step", steps, _total(record))[-1]
+            yield _money_tables("The same steps", "Step", steps, steps.abs().max(axis=None))[-1]
 
 
 def _all_tables(record: Record) -> list[Table]:

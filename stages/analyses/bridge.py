@@ -177,8 +177,9 @@ def review_reasons(study: Sections, changes: Outcome) -> list[str]:
             and review.life_expectancy is not None
             and abs(row["change"]) > review.life_expectancy
         ):
+            digits = 2 + (round(abs(row["change"]), 2) <= review.life_expectancy)
             reasons.append(
-                f"{who}: cohort e{row['age']} moved by {row['change']:+z.2f} years, more than "
+                f"{who}: cohort e{row['age']} moved by {row['change']:+z.{digits}f} years, more than "
                 f"{review.life_expectancy:g}."
             )
     return reasons

@@ -284,3 +284,20 @@ def test_on_ones_own_machine_only_the_link_opens_it(tmp_path):
 def test_a_desk_for_others_needs_its_secret(command):
     assert "QXFLOW_DESK_SECRET" in command("desk", "--user-header", HEADER, expect=2).err
     assert "login proxy" in command("desk", "--host", "0.0.0.0", expect=2).err
+
+
+def test_the_pages_tell_the_truth_about_earlier_approvals_and_withdrawals(tmp_path, command):
+    store = Store(tmp_path / "qxflow-store")
+    first = add_run(store, verdict="fail")
+    command("approve", first, "--by", "ann", "--reason", "First", "--despite", "No time")
+    second, third = add_run(store), add_run(store)
+    command("approve", second, "--by", "ann", "--reason", "Second")
+    command("reject", second, "--by", "ann", "--reason", "A slip")
+    with desk(tmp_path) as (link, _), httpx.Client(follow_redirects=True, trust_env=False) as client:
+        url = link.partition("?")[0]
+        assert "Waiting for a decision (1)" in (page := client.get(link).text) and third in page
+        assert "this study has no approved assumptions" in client.get(f"{url}runs/{first}").text
+        assert all("FAILED verdict: No time" in client.get(url + path).text for path in ("ledger", "history"))
+        team(tmp_path, "ann")
+        command("policy", "--signers", "signers")
+        assert "before any policy: 3, of which unsigned: 3" in client.get(f"{url}ledger").text

@@ -9,32 +9,11 @@ from typing import Any
 import qxflow
 from tools.reference.markdown import code_list, table
 
-_ORDER = [
-    "fit",
-    "Fit",
-    "Forecast",
-    "Simulation",
-    "life_table",
-    "Study",
-    "project",
-    "run",
-    "open_run",
-    "Result",
-    "Run",
-    "read",
-    "nowcast",
-    "value",
-    "stress",
-    "exposure",
-    "graduate",
-    "Graduation",
-    "fit_curve",
-    "CurveFit",
-    "Model",
-    "Term",
-    "register_model",
-    "QxflowError",
-]
+_ORDER = (
+    "fit", "Fit", "Forecast", "Simulation", "life_table", "Study", "project", "run", "open_run", "Result",
+    "Run", "read", "nowcast", "value", "stress", "exposure", "graduate", "Graduation", "fit_curve",
+    "CurveFit", "Model", "Term", "register_model", "QxflowError",
+)  # fmt: skip
 
 
 def markdown() -> str:
