@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 from weakref import WeakValueDictionary
 
+from qxflow._errors import DataError
+
 if TYPE_CHECKING:
     import pandas as pd
     import pyarrow as pa
@@ -79,12 +81,21 @@ def _with_keys_as_columns(frame: "pd.DataFrame") -> "pd.DataFrame":
         numbers = [re.fullmatch(r"(\d+)(?:\.0|\+|-\d+)?", str(label)) for label in labels]
         return bool(numbers) and all(number and low <= int(number[1]) <= high for number in numbers)
 
+    keys = [name for name in frame.columns if str(name).lower() in ("year", "sex", "population")]
+    if "year" in [str(name).lower() for name in keys] and within(frame.columns.drop(keys), 0, 130):
+        frame = frame.set_index(keys)
     if frame.columns.nlevels == 1 and len(frame.columns) > 2 and within(frame.columns, 0, 130):
         if frame.index.names == [None] and within(frame.index, 1500, 2500):
             frame = frame.rename_axis(index="year")
         if None not in frame.index.names:
             frame = frame.rename_axis(columns="age").stack().to_frame("value")
     elif frame.index.names == [None] and within(frame.columns.get_level_values(-1), 1500, 2500):
+        # Row numbers that stop short of the old ages are no ages.
+        if type(frame.index).__name__ == "RangeIndex" and frame.index.start == 0 and len(frame) <= 80:
+            raise DataError(
+                f"A DataFrame has years across, and rows that are numbered 0 to {len(frame) - 1}. Give it "
+                'the ages as its index, named "age", or as a column.'
+            )
         frame = frame.rename_axis(index="age")
     named = [level for level in frame.index.names if level is not None and level not in frame.columns]
     return frame.reset_index(named) if named else frame

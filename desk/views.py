@@ -265,11 +265,10 @@ def _choices(history: History, study: str | None) -> dict[str, str]:
         for run in history.runs.values()
         if run["status"] in STORED and run.get("kind") == "projection" and study in (None, run["name"])
     ]
+    runs.sort(key=lambda run: not (run["parent"] or run["rerun_of"]))
     return {
         run["run_id"]: ", ".join(filter(None, [run["name"], run["decision"]]))
-        for run in sorted(reversed(runs), key=lambda run: bool(run["parent"] or run["rerun_of"]))[
-            :_MOST_CHOICES
-        ]
+        for run in runs[::-1][:_MOST_CHOICES]
     }
 
 

@@ -13,6 +13,7 @@ from qxflow.families.model_plan import ModelPlan
 from qxflow.families.registry import register
 from qxflow.families.surfaces import cells_left_out, surface_of, with_remarks
 from qxflow.models.declaration import FunctionalModel, Model
+from qxflow.models.dynamics.arima import Search
 from qxflow.models.dynamics.stability import stability_warnings
 from qxflow.models.dynamics.system import Dynamics, DynamicsOptions
 from qxflow.models.fit import Fit
@@ -22,6 +23,11 @@ from qxflow.models.process import parse_process
 from qxflow.models.projection.forecast import Forecaster
 
 _FEWEST_AGES, _NUMBERS = 5, range(1, MOST_COMPONENTS + 1)
+# The first score is the trend, so it keeps its drift. One that is differenced twice would follow its last few
+# years for ever. With a second lag, a ratio that has moved one way is forecast as a large, slow cycle.
+_SEARCHES = {f"K{number}": Search(most_differences=1) for number in _NUMBERS}
+_SEARCHES |= {"K1": Search(fewest_differences=1, most_differences=1, constant=True)}
+_SEARCHES |= {f"k{number}": Search(most_differences=0, most_lags=1, constant=False) for number in _NUMBERS}
 _TITLES = {
     "B": "Age pattern of the mean's component",
     "K": "Score of the mean's component",
@@ -95,13 +101,16 @@ class Functional(Family):
         return [with_remarks(fit, *cells_left_out(plan, fit)) for fit in fits]
 
     def dynamics_options(self, plan: ModelPlan, population: str) -> DynamicsOptions:
-        # A score that is differenced twice follows its last few years for ever.
-        return replace(super().dynamics_options(plan, population), stationary=True, most_differences=1)
+        return replace(super().dynamics_options(plan, population), stationary=True, searches=_SEARCHES)
 
     def estimate(self, plan: ModelPlan, fits: Sequence[Fit]) -> Dynamics:
         # Small components often have roots near 1, and hardly move the rates. The verdict judges those.
         dynamics = super().estimate(plan, fits)
-        doubts = [remark for remark in stability_warnings(dynamics) if "explosive" not in remark.text]
+        doubts = [
+            remark
+            for remark in stability_warnings(dynamics)
+            if "explosive" not in remark.text and not remark.text.lower().startswith("k1_")
+        ]
         remarks = [
             replace(remark, warning=False) if remark in doubts else remark for remark in dynamics.remarks
         ]

@@ -4,7 +4,7 @@ import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -100,31 +100,52 @@ def kpss_statistic(values: Floats) -> float:
         return float(kpss(values, regression="c", nlags=int(3 * np.sqrt(len(values)) / 13))[0])
 
 
-def choose_arima(values: Floats, most_differences: int = 2) -> Process:
+@dataclass(frozen=True)
+class Search:
+    """The orders among which `auto` chooses. `constant` says that there must be one, or must be none."""
+
+    fewest_differences: int = 0
+    most_differences: int = 2
+    most_lags: int = 5
+    constant: bool | None = None
+
+
+ANY_ORDER = Search()
+
+
+def choose_arima(values: Floats, search: Search = ANY_ORDER) -> Process:
     """Difference while KPSS rejects a constant level, then search stepwise by AICc."""
     with _warning_filters:  # a second thread that wants the same shared index waits for the first
-        return _choose(values.tobytes(), most_differences)
+        return _choose(values.tobytes(), search)
 
 
 @lru_cache(maxsize=256)
-def _choose(packed: bytes, most_differences: int) -> Process:
-    values, d = np.frombuffer(packed), 0
-    flat = 1e-10 * np.ptp(values)
-    while d < most_differences and np.ptp(values) > flat and kpss_statistic(values) > _KPSS_FIVE_PERCENT:
+def _choose(packed: bytes, search: Search) -> Process:
+    values, d = np.frombuffer(packed), search.fewest_differences
+    flat, values = 1e-10 * np.ptp(values), np.diff(values, d)
+    while (
+        d < search.most_differences and np.ptp(values) > flat and kpss_statistic(values) > _KPSS_FIVE_PERCENT
+    ):
         values, d = np.diff(values), d + 1
     if np.ptp(values) <= flat:
         return Process("ARIMA", 0, d, 0, constant=d < 2)
     with _quietly():
-        return _search(np.frombuffer(packed) / values.std(), d)
+        return _search(np.frombuffer(packed) / values.std(), d, search)
 
 
-def _search(values: Floats, d: int) -> Process:
+def _search(values: Floats, d: int, search: Search) -> Process:
     """The order with the least AICc. After two differences it has no constant, which would be a parabola."""
-    fits = [fit for fit in _stepwise_fits(values, d, with_intercept=d > 0) if d < 2 or not fit.with_intercept]
+    if search.constant is not None:
+        trend = "c" if search.constant else "n"
+        fits = _stepwise_fits(values, d, search.most_lags, with_intercept=False, trend=trend)
+        p, _, q = fits[0].order if fits else (0, d, 0)
+        return Process("ARIMA", int(p), d, int(q), constant=search.constant)
+    fits = _stepwise_fits(values, d, search.most_lags, with_intercept=d > 0)
+    fits = [fit for fit in fits if d < 2 or not fit.with_intercept]
     if d == 2:
         # That search may hardly have met the orders without a constant, so a second keeps to them.
         to_beat = fits[0].aicc() - _CLEARLY_BETTER_AICC if fits else np.inf
-        plain_fits = _stepwise_fits(values, d, with_intercept=False, trend="n")
+        plain_fits = _stepwise_fits(values, d, search.most_lags, with_intercept=False, trend="n")
         fits = [fit for fit in plain_fits if fit.aicc() < to_beat] or fits
     if not fits:
         return Process("ARIMA", 0, d, 0)
@@ -132,7 +153,9 @@ def _search(values: Floats, d: int) -> Process:
     return Process("ARIMA", int(p), d, int(q), constant=d < 2 and bool(fits[0].with_intercept))
 
 
-def _stepwise_fits(values: Floats, d: int, with_intercept: bool, trend: str | None = None) -> Sequence[Any]:
+def _stepwise_fits(
+    values: Floats, d: int, most_lags: int, with_intercept: bool, trend: str | None = None
+) -> Sequence[Any]:
     """The viable fits that pmdarima meets in its stepwise search, the best first."""
     from pmdarima import auto_arima
 
@@ -140,6 +163,8 @@ def _stepwise_fits(values: Floats, d: int, with_intercept: bool, trend: str | No
         return auto_arima(
             values,
             d=d,
+            start_p=min(2, most_lags),
+            max_p=most_lags,
             with_intercept=with_intercept,
             trend=trend,
             seasonal=False,

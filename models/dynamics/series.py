@@ -19,6 +19,7 @@ class Series:
     """`weights` say how far each value is informed.
 
     `pending` is, for each of the last few values, the chance that the data had ended before it.
+    Series of one owner that have the same `shared_as` also have the same errors of estimation.
     """
 
     name: str
@@ -29,6 +30,12 @@ class Series:
     values: Floats
     weights: Floats
     pending: Floats = field(default_factory=lambda: np.zeros(0))
+    shared_as: str = ""
+
+    @property
+    def stream(self) -> tuple[str, str]:
+        """The name of the random draws of its errors."""
+        return self.owner, self.shared_as or self.name
 
     @property
     def missing(self) -> float:

@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 from qxflow._errors import StudyError
 from qxflow.models.arrays import Floats
 from qxflow.models.completion import Completed, complete
-from qxflow.models.dynamics.arima import choose_arima, estimate_arima
+from qxflow.models.dynamics.arima import Search, choose_arima, estimate_arima
 from qxflow.models.dynamics.component import Component, Estimate
 from qxflow.models.dynamics.regression import TOLERANCE, estimate_regressions
 from qxflow.models.dynamics.series import Series, prepare, series_name
@@ -29,7 +29,10 @@ Member = tuple[Series, Process]
 
 @dataclass(frozen=True)
 class DynamicsOptions:
-    """`processes` is keyed by (role, sex). `pinned` overrides it by series name."""
+    """`processes` is keyed by (role, sex). `pinned` overrides it by series name.
+
+    `searches` narrow the choice of `auto`, by the name of an index.
+    """
 
     processes: Mapping[tuple[str, str], Process]
     separate: bool = False
@@ -40,7 +43,7 @@ class DynamicsOptions:
     stationary: bool = False
     pinned: Mapping[str, Process] = field(default_factory=dict)
     tolerance: float = TOLERANCE
-    most_differences: int = 2
+    searches: Mapping[str, Search] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -152,9 +155,17 @@ def _process(fit: Fit, index: Index, options: DynamicsOptions, remarks: list[Rem
     series = series.until(last_believed(index.labels, index.reach))
     _require_length([(series, process)], fit.population)
     is_stationary = options.stationary and index.role == "deviation"
-    process = choose_arima(series.values, 0 if is_stationary else options.most_differences)
+    search = options.searches.get(index.name) or Search(most_differences=0 if is_stationary else 2)
+    process = choose_arima(series.values, search)
+    if is_stationary and index.name in options.searches and _hardly_reverts(series, process):
+        process = Process("regression", p=1)  # whose root can be held down
     remarks.append(note(f"auto chose {process} for {series.name}.", series.owner))
     return process
+
+
+def _hardly_reverts(series: Series, process: Process) -> bool:
+    (component,) = estimate_arima(series, process).components
+    return component.largest_root() > NEAR_UNIT_ROOT
 
 
 def _continue(

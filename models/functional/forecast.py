@@ -6,6 +6,7 @@ import numpy as np
 
 from qxflow.models.arrays import Floats
 from qxflow.models.dynamics.paths import normal_draws
+from qxflow.models.dynamics.series import Series
 from qxflow.models.dynamics.system import Dynamics
 from qxflow.models.functional.fit import FunctionalFit
 from qxflow.models.projection.forecast import Sampling
@@ -14,20 +15,32 @@ from qxflow.models.projection.rate_paths import RatePaths
 
 
 def with_shared_shocks(dynamics: Dynamics) -> Dynamics:
-    """Give scores that both sexes have one shock, so that on each path the sexes stay together.
+    """Give scores that both sexes have one shock and one error, so that on each path the sexes stay together.
 
-    Other scores are uncorrelated by construction, and keep independent shocks.
+    With only two series, one's ratio is the inverse of the other's, so those shocks are opposite. Other
+    scores are uncorrelated by construction, and keep independent shocks.
     """
-    spread, series = np.sqrt(dynamics.covariance.diagonal()), dynamics.series
-    same = [
-        [
-            first.name.removesuffix(first.sex) == second.name.removesuffix(second.sex)
-            and np.allclose(first.values, second.values, rtol=0, atol=1e-8)
-            for second in series
-        ]
-        for first in series
-    ]
-    return replace(dynamics, covariance=np.where(same, np.outer(spread, spread), dynamics.covariance))
+
+    def term(series: Series) -> str:
+        return series.name.removesuffix(series.sex)
+
+    def likeness(first: Series, second: Series) -> int:
+        signs = (1, -1) if term(first) == term(second) else ()
+        return next((sign for sign in signs if np.allclose(first.values, sign * second.values, 0, 1e-8)), 0)
+
+    spread = np.sqrt(dynamics.covariance.diagonal())
+    signs = np.array([[likeness(first, second) for second in dynamics.series] for first in dynamics.series])
+    components = tuple(
+        replace(
+            part,
+            series=tuple(
+                score if score.owner else replace(score, shared_as=term(score)) for score in part.series
+            ),
+        )
+        for part in dynamics.components
+    )
+    covariance = np.where(signs != 0, signs * np.outer(spread, spread), dynamics.covariance)
+    return replace(dynamics, components=components, covariance=covariance)
 
 
 @dataclass(frozen=True)

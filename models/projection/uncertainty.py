@@ -60,7 +60,7 @@ def add_estimation_error(
                 component, dynamics.coefficient_covariance[places, places], steps, paths, seed
             )
             freedom = max(len(component.residuals) - first.missing - component.coefficients.shape[1], 3)
-            chances = stream(seed, first.owner, first.name, "variance").chisquare(freedom, paths)
+            chances = stream(seed, *first.stream, "variance").chisquare(freedom, paths)
             spread = np.sqrt(freedom / chances)
         ahead = _ahead(first.pending, all_steps)[:steps]
         shocks = np.stack([deviations[series.name][:steps] for series in component.series], axis=1)
@@ -74,7 +74,7 @@ def add_estimation_error(
             chance = 0 if yearly else min(indexes[series.name].chance_variance, _MOST_CHANCE * variance)
             own, deviation = moved[:, place], deviations[series.name]
             if chance:  # that part of a shock is gone the next year
-                draws = normal_draws(seed, (series.owner, series.name, "chance"), steps, paths)
+                draws = normal_draws(seed, (*series.stream, "chance"), steps, paths)
                 own *= np.sqrt(1 - chance / variance)
                 deviation[:steps] = own + np.sqrt(chance) * _trust(ahead)[:, None] * draws
             else:
@@ -91,7 +91,7 @@ def _coefficient_error(component: Component, covariance: Floats, steps: int, pat
     for number, direction in enumerate(root.T):
         nudged = component.coefficients + 1e-4 * direction.reshape(component.coefficients.shape)
         slopes[:, :, number] = (component.central(steps, nudged) - central) / 1e-4
-    return slopes @ normal_draws(seed, (first.owner, first.name, "coefficients"), len(root), paths)
+    return slopes @ normal_draws(seed, (*first.stream, "coefficients"), len(root), paths)
 
 
 def _swings(component: Component, steps: int, paths: int, seed: int) -> Floats:
@@ -100,7 +100,7 @@ def _swings(component: Component, steps: int, paths: int, seed: int) -> Floats:
         ends = np.flatnonzero(series.weights[-len(shocks) :] >= FAINT) + 1
         if len(ends) > 1:
             seen = ShockPosterior(shocks[: ends[-1]], np.diff(ends, prepend=0))
-            swings[:, place] = seen.swings((series.owner, series.name, "swing"), steps, paths, seed)
+            swings[:, place] = seen.swings((*series.stream, "swing"), steps, paths, seed)
     return swings
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from qxflow._errors import StudyError, listing, spans, suggest
 from qxflow._keywords import OF_THE_FUTURE, Sex, Uncertainty, settings_from
 from qxflow._life_tables import table_of
 from qxflow._results import Result
+from qxflow.data_contracts.inputs.cells import Input
 from qxflow.data_contracts.outputs.tables import join
 from qxflow.data_contracts.study.sections import ProjectionSection
 from qxflow.models.catalogue import is_built_in, plug_in_of
@@ -24,6 +25,7 @@ from qxflow.stages.analyses.rate_paths import paths_of
 from qxflow.stages.fit import Projectable
 from qxflow.stages.jobs import single_blas_thread
 from qxflow.stages.session import Session
+from qxflow.store.files import sha256_of
 
 _MOST_ROWS, _MOST_YEARS_AHEAD = 50_000_000, 500
 
@@ -114,7 +116,9 @@ class Forecast(Result):
         (fit, dynamics), ahead = members[0], LAST_AGE * (year is None)
         first, last = int(fit.surface.years[0]), plan.projected_years[0] + _MOST_YEARS_AHEAD
         if not first <= when + ahead <= last:
-            raise StudyError(f"There are no rates for {when}. The years run from {first} to {last}.")
+            raise StudyError(
+                f"There is no table for {when}. They run from {first - ahead} to {last - ahead}."
+            )
         with single_blas_thread():
             until = max(int(when) + ahead, plan.projected_years[-1])
             rates = plan.family.project(plan, fit, dynamics, until).rates.single()
@@ -125,6 +129,8 @@ class Forecast(Result):
 
     def save_study(self, path: str | Path, *, overwrite: bool = False) -> Path:
         """Write the study that gives these numbers. DataFrames are saved beside it, as Parquet files.
+
+        The study of a forecast has no paths. To keep the bands, save that of its simulation.
 
         Args:
             path: The TOML file. One that `save_study` wrote, and nobody has edited, is replaced.
@@ -138,6 +144,9 @@ class Forecast(Result):
         """
         model = self._session.plan.model.name
         write_study(changed(self._session.study, {"model.name": model}), Path(path), overwrite)
+        if altered := [file.name for file in self._session.dataset.inputs if _has_changed(file)]:
+            text = f"{listing(altered)} changed after it was read, so the saved study may give other numbers."
+            warnings.warn(text, stacklevel=2)
         if not (is_built_in(model) or plug_in_of(model)):
             text = f"{model!r} is registered only here. To run the study elsewhere, make it a plug-in."
             warnings.warn(text, stacklevel=2)
@@ -163,8 +172,8 @@ class Simulation(Forecast):
     def rates(
         self,
         sex: Sex | None = None,
-        ages: int | Iterable[int] | None = None,
-        years: int | Iterable[int] | None = None,
+        ages: int | Sequence[int] | None = None,
+        years: int | Sequence[int] | None = None,
         *,
         population: str | None = None,
     ) -> pd.DataFrame:
@@ -172,8 +181,8 @@ class Simulation(Forecast):
 
         Args:
             sex: Whose rates. Default: those of each sex.
-            ages: Each age that is wanted. Default: all.
-            years: Each projected year that is wanted. Default: all.
+            ages: A list of ages, or a tuple of the first and the last. Default: all.
+            years: Projected years, in the same way. Default: all.
             population: Whose rates. Default: those of each population.
 
         Example:
@@ -198,8 +207,15 @@ class Simulation(Forecast):
         return join("rate_paths", parts).to_pandas()
 
 
-def _among(wanted: int | Iterable[int] | None, held: Sequence[int], what: str) -> set[int]:
-    chosen = list(held if wanted is None else wanted if isinstance(wanted, Iterable) else [wanted])
+def _has_changed(file: Input) -> bool:
+    path = file.snapshot
+    return isinstance(path, Path) and not (path.is_file() and sha256_of(path) == file.sha256)
+
+
+def _among(wanted: int | Sequence[int] | None, held: Sequence[int], what: str) -> set[int]:
+    if isinstance(wanted, tuple) and len(wanted) == 2:
+        wanted = range(wanted[0], wanted[1] + 1)
+    chosen = list(held) if wanted is None else np.ravel(wanted).tolist()
     if (lacking := [value for value in chosen if value not in held]) or not chosen:
         raise StudyError(
             f"There are no rates for {listing(lacking) or 'an empty list'}. The {what} are {spans(held)}."

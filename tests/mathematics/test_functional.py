@@ -38,10 +38,20 @@ def test_smoothing_recovers_the_true_curves_of_a_small_population():
 
 @pytest.mark.filterwarnings("ignore:.*fails the verdict")
 def test_dutch_men_never_overtake_the_women_as_they_do_under_lee_carter():
-    def crossings(model):
+    def ratios(model):
         fit = qxflow.fit(real("europe_14.csv"), model, populations="NLD", years=(1970, 2018))
         rates = rows(fit.forecast(50), "rates", projected=True).query("age <= 90")
         by_sex = rates.pivot(index=["year", "age"], columns="sex", values="mx")
-        return (by_sex.male < by_sex.female).sum()
+        return by_sex.male / by_sex.female
 
-    assert crossings("lee_carter") > 100 and crossings("functional") == 0
+    assert (ratios("lee_carter") < 1).sum() > 100 and (coherent := ratios("functional")).min() > 1
+    assert coherent.xs(65, level="age").max() < 2.2
+
+
+def test_on_every_path_the_sexes_have_one_trend_and_opposite_ratios():
+    fit = qxflow.fit(lee_carter_world(sexes=("female", "male")), "functional", **FIXED)
+    for uncertainty in ("full", "process"):
+        paths = fit.forecast(20).simulate(50, uncertainty=uncertainty).table("paths")
+        scores = paths.pivot(index=["path", "year"], columns="series", values="value")
+        close(scores.K1_male, scores.K1_female, 1e-6)
+    close(scores.k1_male, -scores.k1_female, 1e-6)

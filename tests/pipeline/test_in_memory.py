@@ -84,12 +84,13 @@ def test_every_shape_of_frame_gives_one_fit_and_stays_as_it_was(tmp_path):
     across = {kind: WORLD.pivot(index="age", columns="year", values=kind) for kind in ("deaths", "exposure")}
     shapes = [WORLD.set_index(["year", "age"]), WORLD.drop(columns="population"), across]
     shapes.append([{"path": table.T, "kind": kind, "sex": "male"} for kind, table in across.items()])
+    shapes.append({kind: table.T.reset_index() for kind, table in across.items()} | {"sex": "male"})
     copies, expected = (
         [table.copy() for table in across.values()],
         qxflow.fit(WORLD).table("parameters").value,
     )
     for number, shape in enumerate(shapes):
-        fit = qxflow.fit(shape)
+        fit = qxflow.fit(shape, ages=np.arange(60, 91))
         close(fit.table("parameters").value, expected, 1e-9)
         forecast = fit.forecast(5)
         again = qxflow.project(forecast.save_study(tmp_path / f"{number}/study.toml"))
@@ -111,6 +112,8 @@ def test_the_data_are_read_once_and_a_saved_study_spares_a_file_of_the_user(tmp_
         fit.forecast().save_study(target)
     (tmp_path / "cells.csv").unlink()
     assert fit.forecast(jump_off="observed").verdict == "pass"
+    with pytest.warns(UserWarning, match="changed after it was read"):
+        fit.forecast().save_study(tmp_path / "other.toml")
 
 
 @pytest.mark.parametrize(
@@ -122,6 +125,8 @@ def test_the_data_are_read_once_and_a_saved_study_spares_a_file_of_the_user(tmp_
         (lambda fit: fit.forecast().life_table("female", year=2020), "no projection of 'female'"),
         (lambda fit: fit.forecast().life_table(year=1900), "run from 1985"),
         (lambda fit: fit.forecast(5).simulate(5).rates(years=[2014]), "projected years are 2015"),
+        (lambda fit: qxflow.fit({"deaths": pd.DataFrame({2000: [1, 2], 2001: [1, 2]})}), "numbered 0 to 1"),
+        (lambda fit: qxflow.fit(np.ones((3, 3))), "not a ndarray"),
         (lambda fit: qxflow.life_table([60, 61], [15, 0.02]), "age 60"),
         (lambda fit: qxflow.life_table([61, 60], [0.01, 0.02]), "sorted by age"),
     ],
