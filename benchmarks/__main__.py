@@ -16,6 +16,7 @@ from qxflow.stages.jobs import cores
 PARTS = (
     "release",
     "fits",
+    "in_memory",
     "simulation",
     "refits",
     "commands",

@@ -15,6 +15,8 @@ TOTAL, UNKNOWN, OPEN = -1, -2, -3
 
 def plain(text: str) -> str:
     """In lower case, without accents, and with plain spaces and dashes."""
+    if text.isascii():
+        return " ".join(text.lower().split())
     letters = unicodedata.normalize("NFD", re.sub("[–—−]", "-", text).casefold())
     return " ".join(re.sub("[\u0300-\u036f]", "", letters).split())
 

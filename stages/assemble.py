@@ -25,7 +25,7 @@ from qxflow.stages.outcome import Outcome
 
 def input_tables(plan: Plan) -> Outcome:
     # What else lay in a folder is no fact about the data, and a rerun from snapshots could not repeat it.
-    checks = from_rows("checks", [asdict(f) for f in plan.findings if f.check not in ("files", "download")])
+    checks = from_rows("checks", [vars(f) for f in plan.findings if f.check not in ("files", "download")])
     told = [f.remark() for f in plan.findings if not f.passed or f.severity == "info"]
     tables = {"data": plan.window.table(), "checks": checks}
     tables |= {"nowcast": from_rows("nowcast", map(asdict, plan.nowcast_years))} if plan.nowcast_years else {}

@@ -57,7 +57,7 @@ def in_memory(jobs: Sequence[Job[Result]]) -> dict[str, Result]:
             return plan.study.projection.uncertainty != "full"  # which adds a bootstrap
         return work.stage in (estimate, judge, as_component, gather_outcome)
 
-    return one_by_one(jobs) if any(map(is_small, jobs)) else on_threads(jobs)
+    return one_by_one(jobs) if len(jobs) < 2 or any(map(is_small, jobs)) else on_threads(jobs)
 
 
 def trend_jobs(plan: Plan) -> list[Job[Fit]]:

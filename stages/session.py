@@ -1,20 +1,20 @@
 """A study that grows step by step in memory: a fit, then forecasts from it, then simulations of those."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Self
 
 from qxflow.data_contracts.inputs.cells import Dataset
 from qxflow.data_contracts.outputs.suite import check_outputs
 from qxflow.data_contracts.outputs.tables import Tables
 from qxflow.data_contracts.study import Settings
+from qxflow.models.fit import Fit
 from qxflow.planning.make import make_plan
 from qxflow.planning.plan import Plan
 from qxflow.planning.study import Study, changed
 from qxflow.stages import pipeline, remedy
 from qxflow.stages.assemble import assemble
-from qxflow.stages.fit import Projectable, projectable
 from qxflow.stages.ingest import ingest, with_assumption_files
 from qxflow.stages.jobs import single_blas_thread
 from qxflow.stages.manifest import describe
@@ -26,14 +26,18 @@ from qxflow.store.record import Record
 
 
 class LazyRecord(Record):
-    """A record whose manifest is made when it is first read, as that takes longer than a small fit."""
+    """A record whose tables and manifest are made when first read, as they take longer than a fit."""
 
-    def __init__(self, make_manifest: Callable[[], Manifest], tables: Tables) -> None:
-        self._make_manifest, self._tables = make_manifest, tables
+    def __init__(self, outcome: Callable[[], Outcome], manifest_of: Callable[[Outcome], Manifest]) -> None:
+        self._outcome, self._manifest_of = cache(outcome), manifest_of
+
+    @cached_property
+    def _tables(self) -> Tables:  # type: ignore[override]
+        return self._outcome().tables
 
     @cached_property
     def manifest(self) -> Manifest:  # type: ignore[override]
-        return self._make_manifest()
+        return self._manifest_of(self._outcome())
 
 
 @dataclass(frozen=True)
@@ -56,12 +60,22 @@ class Session:
         study = changed(self.study, settings)
         names_files = {"projection.jump_off", "projection.excess"} & settings.keys()
         dataset = with_assumption_files(study, self.dataset) if names_files else self.dataset
-        return replace(self, study=study, dataset=dataset, plan=validate(make_plan(study, dataset), dataset))
+        plan, checked = make_plan(study, dataset), self.plan
+        # Of all that can change here, the checks on the data read only these.
+        is_read = dataset.inputs != self.dataset.inputs or "projection.excess" in settings
+        if is_read or plan.study.dynamics != checked.study.dynamics:
+            return replace(self, study=study, dataset=dataset, plan=validate(plan, dataset))
+        plan = replace(plan, window=checked.window, findings=checked.findings)
+        return replace(self, study=study, dataset=dataset, plan=plan)
 
-    def fitted(self) -> Outcome:
-        """Give the tables of the data, the fits and the dynamics."""
+    def fits(self) -> tuple[list[Fit], pipeline.ByPopulation]:
+        """Give the fits and each population's dynamics. Each is made only once."""
         with single_blas_thread():
-            outcome = assemble(self.plan, *pipeline.fit_all(self.plan, self.mapper), [])
+            return pipeline.fit_all(self.plan, self.mapper)
+
+    def fitted(self, fits: Sequence[Fit], dynamics: pipeline.ByPopulation) -> Outcome:
+        """Give the tables of the data, the fits and the dynamics."""
+        outcome = assemble(self.plan, fits, dynamics, [])
         return replace(outcome, tables={name: table for name, table in outcome.tables.items() if len(table)})
 
     def projected(self) -> Outcome:
@@ -71,19 +85,12 @@ class Session:
         check_outputs(outcome.tables)
         return outcome
 
-    def members(self) -> Projectable:
-        """Give the fits that can be projected, with their dynamics."""
-        with single_blas_thread():
-            return projectable(*pipeline.fit_all(self.plan, self.mapper))
-
-    def record(self, outcome: Outcome) -> Record:
+    def record(self, outcome: Callable[[], Outcome]) -> Record:
         """Give an outcome its manifest, which for a failing verdict says what to do."""
+        return LazyRecord(outcome, self._manifest_of)
 
-        def manifest() -> Manifest:
-            advised = outcome
-            if "verdict" in outcome.tables and remedy.fails(outcome):
-                with single_blas_thread():
-                    advised = remedy.with_remedy(self.study, self.plan, self.dataset, outcome)
-            return describe("projection", self.study, self.plan, self.dataset.inputs, advised)
-
-        return LazyRecord(manifest, outcome.tables)
+    def _manifest_of(self, outcome: Outcome) -> Manifest:
+        if "verdict" in outcome.tables and remedy.fails(outcome):
+            with single_blas_thread():
+                outcome = remedy.with_remedy(self.study, self.plan, self.dataset, outcome)
+        return describe("projection", self.study, self.plan, self.dataset.inputs, outcome)

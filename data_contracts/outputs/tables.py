@@ -1,6 +1,8 @@
 """The Arrow schema of every stored table. docs/tables.md says what each column means."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -110,17 +112,18 @@ def build(table: str, /, **columns: Any) -> pa.Table:
     """Rows from arrays that broadcast together, and single values that fill a column. NaN becomes null."""
     if unknown := set(columns) - set(SCHEMAS[table].names):
         raise KeyError(f"{table} has no column {unknown}")
-    shape = np.broadcast_shapes(*(np.shape(values) for values in columns.values()))
-    size, arrays = int(np.prod(shape)), {}
+    shapes = {name: () if isinstance(values, str) else np.shape(values) for name, values in columns.items()}
+    shape = np.broadcast_shapes(*shapes.values())
+    size, arrays = math.prod(shape), {}
     for field in SCHEMAS[table]:
         values: Any = columns.get(field.name)
         if values is None and field.name in _OPTIONAL[table]:
             continue
-        if np.ndim(values) == 0:
+        if not shapes.get(field.name):
             value = values.item() if isinstance(values, np.generic) else values
             arrays[field.name] = pa.repeat(pa.scalar(value, field.type, from_pandas=True), size)
         else:
-            flat = values if np.shape(values) == (size,) else np.broadcast_to(values, shape).ravel()
+            flat = values if shapes[field.name] == (size,) else np.broadcast_to(values, shape).ravel()
             arrays[field.name] = pa.array(flat, field.type, from_pandas=True)
     return pa.table(arrays)
 
@@ -147,11 +150,15 @@ def with_provisional(tables: Tables, years: Mapping[str, Sequence[int]]) -> Tabl
     return {name: marked(table) if name in WITH_PROVISIONAL else table for name, table in tables.items()}
 
 
+@cache
+def _empty(table: str) -> pa.Table:
+    return build(table, **{SCHEMAS[table].names[0]: []})
+
+
 def join(table: str, parts: Sequence[pa.Table]) -> pa.Table:
-    joined = pa.concat_tables(
-        [build(table, **{SCHEMAS[table].names[0]: []}), *parts], promote_options="default"
-    )
-    return joined.select([name for name in SCHEMAS[table].names if name in joined.column_names])
+    joined = pa.concat_tables([_empty(table), *parts], promote_options="default")
+    present = joined.schema.names
+    return joined.select([name for name in SCHEMAS[table].names if name in present])
 
 
 def gather(parts: Iterable[Mapping[str, pa.Table]], always: Sequence[str] = ()) -> Tables:

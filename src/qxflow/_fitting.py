@@ -110,13 +110,11 @@ class Fit(Outputs):
     """A fitted model, with a run's tables of the data, the parameters and the dynamics."""
 
     def __init__(self, session: Session) -> None:
-        self._session, outcome = session, session.fitted()
-        super().__init__(session.record(outcome))
-        for row in outcome.tables["fit"].to_pylist() if outcome.partial else ():
-            if row["problem"]:
-                warnings.warn(
-                    f"{row['population']} {row['sex']} cannot be projected: {row['problem']}", stacklevel=3
-                )
+        self._session, (fits, dynamics) = session, session.fits()
+        super().__init__(session.record(lambda: session.fitted(fits, dynamics)))
+        for fitted in fits:
+            if problem := fitted.problem or dynamics[fitted.population].problem:
+                warnings.warn(f"{fitted.subject} cannot be projected: {problem}", stacklevel=3)
 
     def forecast(
         self,

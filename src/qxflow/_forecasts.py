@@ -22,7 +22,7 @@ from qxflow.models.projection.closing import LAST_AGE
 from qxflow.planning.study import changed
 from qxflow.planning.study_file import write_study
 from qxflow.stages.analyses.rate_paths import paths_of
-from qxflow.stages.fit import Projectable
+from qxflow.stages.fit import Projectable, projectable
 from qxflow.stages.jobs import single_blas_thread
 from qxflow.stages.session import Session
 from qxflow.store.files import sha256_of
@@ -35,7 +35,7 @@ class Forecast(Result):
 
     def __init__(self, session: Session) -> None:
         self._session, outcome = session, session.projected()
-        super().__init__(session.record(outcome))
+        super().__init__(session.record(lambda: outcome))
         if failed := [row for row in outcome.tables["verdict"].to_pylist() if row["outcome"] == "fail"]:
             who = " ".join(filter(None, (failed[0]["population"], failed[0]["sex"])))
             text = f"{who} fails the verdict: {failed[0]['message']} For what to do, see its warnings."
@@ -153,7 +153,7 @@ class Forecast(Result):
         return Path(path)
 
     def _members(self, population: str | None, sex: str | None) -> Projectable:
-        members = self._session.members()
+        members = projectable(*self._session.fits())
         if not members:
             raise StudyError("Nothing was projected. For the reason, see the warnings.")
         for key, wanted in (("population", population), ("sex", sex)):
