@@ -165,11 +165,11 @@ class Fit(Outputs):
         return Forecast(self._session.with_settings(settings_from(stated | keys, OF_THE_FUTURE)))
 
     def _charts(self) -> list[Chart]:
-        from qxflow.reports.projection.fit_only import fit_charts
+        from qxflow.reports.fit_only import fit_charts
 
         return fit_charts(self._record)
 
     def _repr_html_(self) -> str:
-        from qxflow.reports.projection.fit_only import fit_html
+        from qxflow.reports.fit_only import fit_html
 
         return fit_html(self._record)

@@ -257,8 +257,12 @@ def _of_segments(book: Book) -> Iterator[str]:
 
 
 def _of_spouses(book: Book) -> Iterator[str]:
-    classes = _levels(book.members, book.basis) if book.basis.segments else []
-    married = np.unique(book.points.segment[book.points.has_spouse]) if classes else []
+    if not book.basis.segments:
+        return
+    classes, married = (
+        _levels(book.members, book.basis),
+        np.unique(book.points.segment[book.points.has_spouse]),
+    )
     segments = (_segment_of(classes[number], book.basis) for number in married)
     if rated := {part.title for part in segments if part and (part.multiplier, part.age_rating) != (1, 0)}:
         yield (
