@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from abc import ABC, abstractmethod
 from copy import deepcopy
 from pathlib import Path
@@ -18,6 +19,9 @@ if TYPE_CHECKING:
     from plotly.graph_objects import Figure
 
     from qxflow.reports.document import Chart
+
+# As many as fit above a chart of the default width.
+_TITLE_CHARACTERS = 78
 
 
 class Outputs(ABC):
@@ -84,9 +88,10 @@ class Outputs(ABC):
                 f"There is no chart {name!r} of {population!r}. {suggest(population, map(str, named))}"
             )
         chart = named.get(population) or next(iter(named.values()))
-        title = as_text(chart.heading + synthetic_label(self._record.manifest))
+        lines = textwrap.wrap(chart.heading + synthetic_label(self._record.manifest), _TITLE_CHARACTERS)
+        title = "<br>".join(map(as_text, lines))
         return Figure(chart.figure, skip_invalid=True).update_layout(
-            title={"text": title, "y": 0.97}, margin={"t": 80}
+            title={"text": title, "y": 0.96, "font": {"size": 15}}, margin={"t": 60 + 20 * len(lines)}
         )
 
     @abstractmethod

@@ -94,7 +94,7 @@ def between(before: Side, after: Side) -> Outcome:
     states = list(_walk(before, after, value)) if ends or not national else []
     steps = [(label, state.values) for label, state in states]
     stored, bridge, changes = _stored_values(before.record, year), [], []
-    text = "the dynamics are explosive after the bridge's step {!r}, which inflates that step and the next."
+    text = "the dynamics are explosive after the step {!r} of the change, which inflates it and the next."
     remarks = [
         note(text.format(label), population)
         for (_, earlier), (label, state) in pairwise(states)
@@ -110,7 +110,7 @@ def between(before: Side, after: Side) -> Outcome:
             if " + " in step:
                 remarks.append(
                     note(
-                        f"The bridge shows {step!r} as one step: the state between could not be fitted.",
+                        f"The analysis of change has {step!r} as one step: the state between cannot be fitted.",
                         names[key[0]],
                     )
                 )
@@ -149,7 +149,7 @@ def _walk(before: Side, after: Side, value: Callable[[Study, Dataset], State]) -
         try:
             study = step.study()
             if known is None or study != known[0] or step.dataset is not known[1]:
-                log.info("Bridging: %s", step.label)
+                log.info("Analysing the change: %s", step.label)
                 known = (study, step.dataset, value(study, step.dataset))
         except QxflowError:
             known = None

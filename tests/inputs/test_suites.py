@@ -80,6 +80,7 @@ def at_most(deaths, **more):
         (at_most(1, severity="mild"), qxflow.StudyError, "expectation 2"),
         (at_most(1, severty="warning"), qxflow.StudyError, "'severty' is no key"),
         (at_most(1, kwargs={"row_condition": "age.max() > 1"}), qxflow.StudyError, "only compare"),
+        (at_most({"$PARAMETER": "most"}), qxflow.StudyError, "Write the value itself"),
         ({"type": "expect_table_row_count_to_equal", "kwargs": {"value": 3}}, qxflow.DataError, "found 465"),
     ],
 )
@@ -105,6 +106,8 @@ def test_a_condition_narrows_an_expectation_and_excluded_cells_are_not_held_to_i
     assert said(project(saved(cells, tmp_path), data__expectations=path), "fails", "2000 age 60")
     without = [{"years": 2000, "ages": 60, "reason": "a test"}]
     assert not said(project(saved(cells, tmp_path), data__expectations=path, data__exclude=without), "fails")
+    nobody = suite(tmp_path, at_most(1, kwargs=young | {"row_condition": "age < 0"}))
+    assert said(project(saved(cells, tmp_path), data__expectations=nobody), "held against no cell")
 
 
 @pytest.mark.slow

@@ -1,9 +1,12 @@
 """A newcomer's mistakes end in exit code 2 and a message that says what to do."""
 
+import shutil
+import subprocess
+
 import pytest
 
 import qxflow
-from tests.helpers import lee_carter_world, real, sampled, saved, study_file
+from tests.helpers import ROOT, lee_carter_world, real, sampled, saved, study_file
 
 
 @pytest.mark.parametrize(
@@ -68,3 +71,11 @@ def test_init_takes_a_model(model, uncertainty, command, tmp_path):
         model,
         uncertainty,
     ) and "as you asked" in printed
+
+
+def test_the_version_and_the_manifest_give_the_commit_of_a_clone(command):
+    git = shutil.which("git") and (ROOT / ".git").exists()
+    head = subprocess.check_output(["git", "rev-parse", "HEAD"], cwd=ROOT, text=True).strip() if git else ""
+    manifest, printed = qxflow.fit(lee_carter_world()).manifest, command("--version").out
+    assert (manifest["commit"] or "").removesuffix("-modified") == head and head in printed
+    assert manifest["packages"]["qxflow"] == qxflow.__version__ == printed.split()[1]
