@@ -110,7 +110,7 @@ def between(before: Side, after: Side) -> Outcome:
             if " + " in step:
                 remarks.append(
                     note(
-                        f"The analysis of change has {step!r} as one step: the state between cannot be fitted.",
+                        f"The change has {step!r} as one step: the state between could not be fitted.",
                         names[key[0]],
                     )
                 )
