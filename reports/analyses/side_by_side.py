@@ -61,7 +61,9 @@ def _stated(run: Record) -> dict[str, str]:
     if lapses := valuation.get("lapse"):
         stated["Lapses by policy year"] = ", ".join(f"{rate:.1%}" for rate in lapses)
     if overlays := basis.get("overlays"):
-        stated["Overlays"] = "; ".join(f"{overlay['name']} ({overlay['share']:+.1%})" for overlay in overlays)
+        stated["Overlays"] = "; ".join(
+            f"{overlay['name']} ({overlay['share']:+z.1%})" for overlay in overlays
+        )
     return stated
 
 

@@ -24,7 +24,7 @@ def life_table(ages: ArrayLike, mx: ArrayLike) -> pd.DataFrame:
 
     Example:
         >>> qxflow.life_table([80, 85, 90], [0.06, 0.11, 0.2]).ex.round(2).tolist()
-        [9.3, 6.73, 5.0]
+        [9.31, 6.73, 5.0]
     """
     try:
         first_ages, rates = (np.array(values, dtype=float) for values in (ages, mx))

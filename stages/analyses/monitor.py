@@ -170,7 +170,7 @@ def alarms_in(outcome: Outcome) -> list[str]:
     return [
         f"{row.population} {row.sex}: deaths up to {name_weeks([(row.year, row.week)])} are "
         f"{abs(row.actual / row.expected - 1):.1%} {'above' if row.z > 0 else 'below'} those expected "
-        f"(z = {row.z:+.1f})."
+        f"(z = {row.z:+z.1f})."
         for row in latest[np.abs(latest.z) > ALARM_Z].itertuples()
     ]
 

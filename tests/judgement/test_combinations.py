@@ -63,6 +63,7 @@ def test_the_value_at_risk_refuses_an_excluded_last_year_and_takes_a_few_exclude
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_bayesian_walk_heeds_year_weights():
     keys = {
         "data__ages": [65, 90],

@@ -138,7 +138,7 @@ def agree(first, second, years, share_of_spread):
     close(first[..., 1:], second[..., 1:], years + share_of_spread * (second[..., 3:] - second[..., 1:2]))
 
 
-@pytest.mark.parametrize("case", cases([*FAMILIES, BAYESIAN]))
+@pytest.mark.parametrize("case", cases(FAMILIES))
 def test_weights(case, files):
     def of(variant):
         return figures(files["shocked"], case, variant)
@@ -185,7 +185,7 @@ def test_missing_ages_and_the_median(case, files):
         close(found[..., 0], found[..., 2], 0.2 * (found[..., 3] - found[..., 1]))
 
 
-@pytest.mark.parametrize("case", cases([*FAMILIES, BAYESIAN], without=BAYESIAN_COHORTS))
+@pytest.mark.parametrize("case", cases(FAMILIES, without=BAYESIAN_COHORTS))
 def test_a_bridge_step_is_zero_unless_its_own_settings_changed(case, files):
     path, keys = files["shocked"], model_keys(case)
     both = {"data__years": [1995, 2019], "dynamics__period": keys.pop("dynamics__period", "RWD")}

@@ -64,6 +64,7 @@ def check_starter(data, folder):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_on_a_whole_download(tmp_path):
     starter, result = check_starter(real("hmd/2025"), tmp_path)
     written = tomllib.loads(starter.text)
@@ -73,7 +74,10 @@ def test_on_a_whole_download(tmp_path):
         result.table("challenger").population
     ) == set(SEVEN)
     assert any("USA has 62% of the group's deaths" in remark.text for remark in starter.remarks)
-    assert any(note.startswith("ISL female: there are too few deaths") for note in result.manifest["notes"])
+    # With some weight on the shock years, Icelandic women's own trend just has an optimum.
+    abrupt = {"data.recovery": None, "projection.paths": 0, "review.challenger": None}
+    notes = qxflow.project(changed(qxflow.Study.from_toml(tmp_path / "study.toml"), abrupt)).manifest["notes"]
+    assert any(note.startswith("ISL female: there are too few deaths") for note in notes)
 
 
 @pytest.mark.slow
@@ -93,6 +97,7 @@ def test_on_other_groups(group, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_updates_through_the_pandemic_are_calm():
     lives = []
     for year in range(2019, 2025):

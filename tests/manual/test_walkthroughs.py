@@ -12,7 +12,7 @@ import pytest
 
 import qxflow
 from qxflow.planning.study import changed
-from tests.helpers import ROOT
+from tests.helpers import ROOT, sampled
 from tests.manual.pages import blocks, page
 
 pytestmark = pytest.mark.slow
@@ -104,7 +104,11 @@ def test_python_pages(name, cli, demo_data):
     assert found["result"].status == "complete" and not found["result"].warnings
 
 
-@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path",
+    sampled(EXAMPLES, [path for path in EXAMPLES if path.stem != "bayesian"]),
+    ids=lambda path: path.stem,
+)
 def test_examples_in_memory(path, demo_data, tmp_path):
     copy = shutil.copytree(ROOT / "examples", tmp_path / "examples") / path.name
     result = qxflow.project(changed(qxflow.Study.from_toml(copy), {"projection.paths": 100}))

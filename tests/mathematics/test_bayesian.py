@@ -17,6 +17,7 @@ QUICK = {
 }
 
 
+@pytest.mark.exhaustive
 def test_the_posterior_agrees_with_maximum_likelihood_and_repeats(tmp_path, cli, monkeypatch):
     frame = lee_carter_world(["A", "B"])
     frame["deaths"] += 0.4
@@ -86,6 +87,7 @@ def test_a_declared_model_finds_its_parameters_and_projects_like_maximum_likelih
     close(ours[1:2], np.log(rows(result, "rates", age=75, year=2020).mx), 0.05 * np.ptp(ours))
 
 
+@pytest.mark.exhaustive
 def test_the_negative_binomial_recovers_its_dispersion(tmp_path):
     frame = lee_carter_world(exposure=1e6)
     frame["deaths"] *= np.random.default_rng(0).gamma(400, 1 / 400, len(frame))
@@ -95,6 +97,7 @@ def test_the_negative_binomial_recovers_its_dispersion(tmp_path):
     assert phi.q025 < 400 < phi.q975 < 1.5 * phi.q025
 
 
+@pytest.mark.exhaustive
 def test_a_poor_r_hat_or_a_divergence_counts_as_not_converged(tmp_path):
     result = project(saved(lee_carter_world(), tmp_path), **QUICK | {"model__draws": 16, "model__warmup": 2})
     assert (

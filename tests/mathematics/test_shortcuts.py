@@ -76,5 +76,5 @@ def test_the_order_is_that_of_pmdarima(seed):
     values = shocks[2:] + 0.7 * shocks[1:-1] - 0.2 * (seed - 2) * shocks[:-2] + 0.3 * seed
     values = values.cumsum() if d else values
     theirs = auto_arima(values, d=d, seasonal=False, information_criterion="aicc", error_action="ignore")
-    ours = arima._search(values, d)
+    ours = arima._search(values, d, arima.ANY_ORDER)
     assert ((ours.p, d, ours.q), ours.constant) == (theirs.order, theirs.with_intercept)

@@ -79,6 +79,7 @@ def test_a_run_stores_what_project_gives_with_its_manifest(cli, tmp_path):
     ).layout.title.text.startswith("B: ")
 
 
+@pytest.mark.exhaustive
 def test_the_real_story_of_the_uk_and_the_usa(cli, tmp_path):
     path = study_file(
         tmp_path, real("hmd/older"), 'populations = ["GBR_NP", "USA"]\n[review]\nlife_expectancy = 0.3\n'
@@ -134,6 +135,7 @@ def test_the_real_story_of_the_uk_and_the_usa(cli, tmp_path):
     assert "needs review" in cli("runs").out and "The committee: Accepted" in cli("show", before.id).out
 
 
+@pytest.mark.exhaustive
 def test_each_change_lands_in_its_own_step(cli, tmp_path):
     path = study_file(tmp_path, saved(WORLD, tmp_path))
     base = opened(cli("run", path, "--json"))
@@ -183,6 +185,7 @@ def test_an_unchanged_update_makes_no_tables_and_says_so_to_prefect(cli, tmp_pat
     assert [run["status"] for run in cli("runs", "--json").json] == ["complete", "unchanged", "complete"]
 
 
+@pytest.mark.exhaustive
 def test_a_sweep_of_belgium_shows_which_lookbacks_are_stable(cli, tmp_path):
     path = study_file(tmp_path, real("europe_14.csv"), '[model]\ntargets = ["BE"]\n')
     finished = cli("sweep", path, "--lookbacks", "49,31", "--json")
@@ -224,6 +227,7 @@ def test_a_rerun_needs_nothing_but_the_store(words, cli, tmp_path, synthetic):
     cli("verify", "--store", moved)
 
 
+@pytest.mark.exhaustive
 def test_a_rerun_says_what_differs(cli, tmp_path, monkeypatch):
     from qxflow.stages import manifest
 

@@ -55,6 +55,7 @@ def test_a_fold_sees_nothing_after_its_origin(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_coverage_is_near_nominal_on_data_from_the_model_itself(tmp_path):
     path = saved(lee_carter_world([f"P{n}" for n in range(150)], years=(1970, 2014)), tmp_path)
     keys = {"model__name": "lee_carter", "backtest__scheme": "hold_out", "backtest__paths": 500}
@@ -68,6 +69,7 @@ def europe(**keys):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_europe_the_standard_bands_fail():
     standard = europe()
     # Folds share their draws, so the score moves by about 0.15 from seed to seed. Our coverage is 67%, two

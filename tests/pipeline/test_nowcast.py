@@ -130,6 +130,7 @@ def test_a_run_its_exports_and_its_monitor(cli, webhook, tmp_path):  # noqa: F81
     assert "2022-W26" in cli("monitor", path, "--week", "2015-26", expect=2).err
 
 
+@pytest.mark.exhaustive
 def test_init_finds_the_weekly_zip_beside_real_files_cut_at_2019(command, tmp_path):
     (data := tmp_path / "data").mkdir()
     for path in real("hmd/2025").iterdir():

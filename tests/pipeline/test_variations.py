@@ -38,6 +38,7 @@ def test_values_are_split_outside_brackets_and_a_table_unsets_what_the_others_se
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_grid_is_ranked_and_goes_on_past_members_that_fail_or_cannot_run(cli, tmp_path):
     saved(pd.DataFrame({"sex": ["male"], "age": [70], "amount": [1e6]}), tmp_path, "points.csv")
     path = study_file(tmp_path, saved(lee_carter_world(), tmp_path), '[valuation]\npoints = "points.csv"')
@@ -117,6 +118,7 @@ def plug_in(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_plug_in_is_run_skipped_when_unchanged_and_rerun(plug_in, cli, tmp_path):
     path = study_file(tmp_path, saved(lee_carter_world(), tmp_path), '[model]\nname = "tilted"')
     assert [cli("run", path, "--if-changed", "--json").json["status"] for _ in range(2)] == [

@@ -117,6 +117,7 @@ def test_a_long_term_rate_is_its_own_step(steps, tmp_path):
     assert list(moved := steps(*sides)) == ["long-term rate"] and moved["long-term rate"] > 0
 
 
+@pytest.mark.exhaustive
 def test_a_dropped_or_added_factor_is_its_own_step(steps, tmp_path):
     ages = np.arange(60, 90)
     cells = pd.concat(
@@ -132,6 +133,7 @@ def test_a_dropped_or_added_factor_is_its_own_step(steps, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_an_approved_run_whose_files_are_refused_today_does_not_block_the_next(cli, tmp_path, monkeypatch):
     national = saved(lee_carter_world(years=(2005, 2014)), tmp_path)
     saved(MEMBERS, tmp_path, "members.csv")

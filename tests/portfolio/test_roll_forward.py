@@ -167,6 +167,7 @@ age_rating = -1
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_two_year_ends_on_tables_alone_give_a_paper_and_a_workbook_that_recalculates(cli, tmp_path):
     if not (office := shutil.which("soffice")):
         pytest.skip("needs LibreOffice")

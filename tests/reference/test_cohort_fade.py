@@ -47,6 +47,7 @@ def test_the_recipe_for_dutch_men_without_the_cap():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_seven_with_shock_years_ragged_ends_and_bands():
     result = computed(real("hmd/2025"), **SEVEN, projection__horizon=10)
     # The stated bands have Monte Carlo error of their own, so ours get five times the paths.

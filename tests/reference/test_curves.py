@@ -5,10 +5,12 @@ import pytest
 
 import qxflow
 from qxflow.models.curves.laws import LAWS, find_law
-from tests.helpers import close, reference
+from tests.helpers import close, reference, sampled
 
 
-@pytest.mark.parametrize("name", ["ew_males_2011", "ew_males_2011_death_weights", "ew_males_1971"])
+@pytest.mark.parametrize(
+    "name", sampled(["ew_males_2011", "ew_males_2011_death_weights", "ew_males_1971"], ["ew_males_2011"])
+)
 def test_no_worse_than_the_package_and_near_the_best_known(name):
     file = reference(f"curves/{name}")
     given, tolerance, sse, near = file["input"], file["tolerance"], {}, 0

@@ -146,6 +146,7 @@ def test_mp_scales_from_their_last_historical_year(number):
         )
 
 
+@pytest.mark.exhaustive
 def test_the_history_of_mp_2014():
     case = reference("standards/rpec")[5]
     exposures = qxflow.read(real("hmd/2025/USA.Exposures_1x1.txt")).query("sex == 'male'")[

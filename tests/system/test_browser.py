@@ -63,6 +63,7 @@ def opened(path, width=1366, browser=None):
     assert not complaints
 
 
+@pytest.mark.exhaustive
 def test_all_kinds_of_report_with_hostile_names(cli, tmp_path):
     frame = lee_carter_world(NAMES, ["male", "female"])
     study = study_file(tmp_path, saved(frame.query("year < 2013"), tmp_path), name=NAMES[0])
@@ -113,6 +114,7 @@ def test_all_kinds_of_report_with_hostile_names(cli, tmp_path):
             assert NAMES[0] in page.inner_text("h1")
 
 
+@pytest.mark.exhaustive
 def test_fourteen_populations_stay_under_ten_megabytes(tmp_path):
     path = project(real("europe_14.csv"), projection__paths=100, projection__uncertainty="full").write_report(
         tmp_path / "report.html"
@@ -122,6 +124,7 @@ def test_fourteen_populations_stay_under_ten_megabytes(tmp_path):
         assert page.locator("option").count() == 14 and "explosive" in page.inner_text(".attention")
 
 
+@pytest.mark.exhaustive
 def test_a_table_that_is_not_closed_shows_rates_in_place_of_life_expectancy(tmp_path):
     result = project(real("spain_regions.csv"), model__name="additive", projection__closing="none")
     with opened(result.write_report(tmp_path / "report.html")) as page:

@@ -20,6 +20,7 @@ def tables_of(run_id):
     )
 
 
+@pytest.mark.exhaustive
 def test_a_scheduler_gives_the_tables_of_threads_also_when_a_worker_is_killed(
     cli, tmp_path, prefect_environment
 ):

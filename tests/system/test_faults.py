@@ -66,8 +66,8 @@ def stop(process, number, folder):
     ("stage", "name"),
     sampled(
         product(STAGES, ["SIGKILL", "SIGTERM", "SIGINT"]),
-        # Each signal; in the flow's thread and in a worker's; before any write, among them and in the commit.
-        [("fit", "SIGINT"), ("report", "SIGTERM"), ("tables", "SIGKILL"), ("commit", "SIGKILL")],
+        # One that is caught and one that cannot be, before the commit and inside it.
+        [("report", "SIGTERM"), ("commit", "SIGKILL")],
     ),
 )
 def test_a_signal_at_each_stage(stage, name, cli, study, tmp_path, prefect_environment):
@@ -86,6 +86,7 @@ def prefect_states(table, run_id):
         return database.execute(query, [run_id]).fetchall()
 
 
+@pytest.mark.exhaustive
 def test_a_private_server_holds_every_task_run_and_is_gone_afterwards(cli, tmp_path):
     path = study_file(tmp_path, saved(lee_carter_world(["A", "B", "C"], ["male", "female"]), tmp_path))
     (tmp_path / "models.py").write_text("raise SystemExit('a file of the user, not to be imported')")
@@ -105,7 +106,9 @@ def test_a_private_server_holds_every_task_run_and_is_gone_afterwards(cli, tmp_p
     }
 
 
-@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT], ids=lambda number: number.name)
+@pytest.mark.parametrize(
+    "number", sampled([signal.SIGKILL, signal.SIGINT], [signal.SIGINT]), ids=lambda number: number.name
+)
 def test_a_private_server_does_not_outlive_a_stopped_run(number, cli, study, tmp_path):
     with forked([STAGES["simulate"], "run", study], tmp_path) as process:
         stop(process, number, tmp_path)
@@ -114,7 +117,8 @@ def test_a_private_server_does_not_outlive_a_stopped_run(number, cli, study, tmp
     assert prefect_states("flow_run", cli("runs", "--json").json[0]["run_id"])[0][1] == "CRASHED"
 
 
-@pytest.mark.parametrize("stage", sampled(["validate", "commit"], ["validate"]))
+@pytest.mark.parametrize("stage", ["validate", "commit"])
+@pytest.mark.exhaustive
 def test_a_server_that_dies_during_the_run(stage, cli, study, tmp_path):
     with forked([STAGES[stage], "run", study], tmp_path, {"PREFECT_CLIENT_MAX_RETRIES": "0"}) as process:
         until((tmp_path / "paused").exists, process)
@@ -160,6 +164,7 @@ def test_a_full_disk(cli, study, tmp_path, prefect_environment):
     check_aftermath(cli, study, ["failed"])
 
 
+@pytest.mark.exhaustive
 def test_a_ledger_line_that_does_not_fit_is_taken_back(cli, study, tmp_path):
     cli("run", study)
     size = (tmp_path / "qxflow-store/ledger.jsonl").stat().st_size + 40
@@ -169,6 +174,7 @@ def test_a_ledger_line_that_does_not_fit_is_taken_back(cli, study, tmp_path):
     check_aftermath(cli, study, ["complete"])
 
 
+@pytest.mark.exhaustive
 def test_a_read_only_store_can_be_read_but_not_written(cli, study, tmp_path):
     cli("run", study)
     store = tmp_path / "qxflow-store"
@@ -192,6 +198,7 @@ def test_a_read_only_store_can_be_read_but_not_written(cli, study, tmp_path):
     check_aftermath(cli, study, ["complete"])
 
 
+@pytest.mark.exhaustive
 def test_four_runs_and_approvals_at_once(cli, study, tmp_path, prefect_environment):
     first = cli("run", study, "--json").json["run_id"]
     with ExitStack() as stack:
@@ -213,7 +220,8 @@ def test_four_runs_and_approvals_at_once(cli, study, tmp_path, prefect_environme
     check_aftermath(cli, study, ["complete"] * 5)
 
 
-@pytest.mark.parametrize("stage", sampled(["fit", "report"], ["fit"]))
+@pytest.mark.parametrize("stage", ["fit", "report"])
+@pytest.mark.exhaustive
 def test_cancelling_in_prefect_stops_the_run(stage, cli, study, tmp_path, prefect_environment):
     with forked([STAGES[stage], "run", study], tmp_path, prefect_environment) as process:
         until((tmp_path / "paused").exists, process)
@@ -234,6 +242,7 @@ def test_a_wrong_login_is_named_and_a_proxy_is_passed_by(study, tmp_path, prefec
         assert process.wait(60) == 1 and "refuses the login (status 401)" in process.output()
 
 
+@pytest.mark.exhaustive
 def test_a_renamed_part_of_prefect_does_not_fail_a_stored_run(cli, study, monkeypatch):
     monkeypatch.delattr("prefect.events.worker.EventsWorker")
     assert cli("run", study, "--json").json["status"] == "complete"

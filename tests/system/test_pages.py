@@ -186,6 +186,7 @@ def test_the_change_page_opens_on_the_fund_s_population(paths, browser):
         assert (lines[-1]["Population"], lines[-1]["Step"]) == (f"'{OTHER}", "total")
 
 
+@pytest.mark.exhaustive
 def test_a_backtest_opens_with_its_conclusion_and_its_wide_tables_print_whole(browser, tmp_path):
     result = backtest(saved(lee_carter_world(), tmp_path), backtest__origins=[2009], backtest__paths=100)
     with opened(result.write_report(tmp_path / "backtest.html"), browser=browser) as page:

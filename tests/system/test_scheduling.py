@@ -89,6 +89,7 @@ def served_long_ago(name, **parameters):
     return made
 
 
+@pytest.mark.exhaustive
 def test_serve_takes_over_from_a_users_own_prefect_and_leaves_it_unchanged(webhook, tmp_path, monkeypatch):
     monkeypatch.delenv("QXFLOW_USER_PREFECT_DATABASE")  # left by the tests' own server
     study = study_file(tmp_path, saved(lee_carter_world(), tmp_path), NOTIFY, name="served")
@@ -148,6 +149,7 @@ def test_serve_takes_over_from_a_users_own_prefect_and_leaves_it_unchanged(webho
     assert kept and not any(password.encode() in path.read_bytes() for path in kept)
 
 
+@pytest.mark.exhaustive
 def test_ui_shows_the_records_to_those_with_the_password(cli, tmp_path):
     made = cli("run", study_file(tmp_path, saved(lee_carter_world(), tmp_path)), "--json").json["run_id"]
     port = free_port()
