@@ -126,6 +126,7 @@ def test_a_study_downloads_with_a_prefect_secret_and_the_password_is_stored_nowh
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_download_that_has_stalled_is_a_warning_even_if_nothing_changed(site, cli, tmp_path):
     path = tmp_path / "study.toml"
     path.write_text('name = "test"\n[data]\nsources = [{ hmd = ["SYN_WEST"] }]\n[projection]\npaths = 0')

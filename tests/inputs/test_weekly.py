@@ -198,6 +198,7 @@ def site(monkeypatch):
 
 
 @pytest.mark.parametrize("source", ["stmf = true", 'eurostat = ["BE"]'])
+@pytest.mark.exhaustive
 def test_a_download_is_kept_as_a_vintage(source, site, command, tmp_path):
     with zipfile.ZipFile(packed := io.BytesIO(), "w") as archive:
         archive.writestr("BELstmf.csv", WEEKLY.assign(PopCode="BEL").to_csv(index=False))

@@ -91,6 +91,7 @@ def test_on_one_country(country, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("group", sampled(GROUPS, GROUPS[3:4]), ids="-".join)
+@pytest.mark.exhaustive
 def test_on_other_groups(group, tmp_path):
     panel = pd.read_parquet(real("hmd_panel.parquet"))
     check_starter(saved(panel[panel.population.isin(group)], tmp_path), tmp_path)

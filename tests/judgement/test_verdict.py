@@ -40,6 +40,7 @@ def breaches(result):
     return set(result.table("verdict").query("outcome != 'pass'").check)
 
 
+@pytest.mark.exhaustive
 def test_the_standard_method_on_a_whole_download_fails_and_both_remedies_lead_to_a_sound_run():
     keys = {"projection__jump_off": "adjusted"}
     result = project(real("hmd/2025"), **keys)

@@ -69,6 +69,7 @@ qxflow.register_model(
 
 
 @pytest.mark.parametrize("name", sampled(["cbd", "apc", "m7", "renshaw_haberman", "with_a_trend"], ["apc"]))
+@pytest.mark.exhaustive
 def test_a_declared_model_finds_its_parameters_and_projects_like_maximum_likelihood(name, tmp_path):
     keys = {"model__name": name, "model__clip": 0, "projection__paths": 1000, "projection__horizon": 10}
     sampled, shares = {"model__estimator": "bayesian", "model__chains": 2, "model__draws": 1000}, []

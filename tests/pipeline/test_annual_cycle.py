@@ -9,7 +9,6 @@ import pytest
 import qxflow
 from qxflow.models.catalogue import BUILT_IN
 from tests.helpers import (
-    MODEL_OF_EACH_FAMILY,
     close,
     lee_carter_world,
     one,
@@ -153,6 +152,7 @@ def test_each_change_lands_in_its_own_step(cli, tmp_path):
             check_sums(bridge, first, second)
 
 
+@pytest.mark.exhaustive
 def test_a_bridge_across_everything_at_once_still_sums(cli, tmp_path):
     earlier = qxflow.run(study(saved(WORLD.query("year < 2012"), tmp_path, "old.csv"), model__targets=["A"]))
     revised = pd.concat(
@@ -205,8 +205,8 @@ def test_a_sweep_of_belgium_shows_which_lookbacks_are_stable(cli, tmp_path):
     "words",
     [
         ["run"],
-        ["sweep", "--lookbacks", "12,20", "--over", "dynamics"],
-        ["backtest", "--set", "backtest.paths=50"],
+        pytest.param(["sweep", "--lookbacks", "12,20", "--over", "dynamics"], marks=pytest.mark.exhaustive),
+        pytest.param(["backtest", "--set", "backtest.paths=50"], marks=pytest.mark.exhaustive),
     ],
 )
 def test_a_rerun_needs_nothing_but_the_store(words, cli, tmp_path, synthetic):
@@ -239,6 +239,7 @@ def test_a_rerun_says_what_differs(cli, tmp_path, monkeypatch):
     assert "NOT identical (capital)" in printed and "to 4.0" in printed
 
 
+@pytest.mark.exhaustive
 def test_the_cache_is_used_and_a_damaged_or_deleted_entry_is_not(cli, tmp_path, monkeypatch):
     monkeypatch.setenv("QXFLOW_CACHE", str(tmp_path / "cache"))
     path = study_file(tmp_path, saved(WORLD, tmp_path))
@@ -269,7 +270,7 @@ def test_failed_and_partial_runs_are_recorded_and_cannot_be_approved(cli, tmp_pa
     cli("verify")
 
 
-@pytest.mark.parametrize("name", sampled(BUILT_IN, MODEL_OF_EACH_FAMILY))
+@pytest.mark.parametrize("name", sampled(BUILT_IN, ["li_lee"]))
 def test_every_model_runs_on_real_data_with_icelands_zeros(name, cli, tmp_path):
     path = study_file(
         tmp_path,

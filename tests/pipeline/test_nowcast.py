@@ -72,6 +72,7 @@ def test_a_nowcast_year_and_its_replacement_are_steps_of_their_own():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_run_its_exports_and_its_monitor(cli, webhook, tmp_path):  # noqa: F811
     saved(
         WEEKLY[(WEEKLY.Year < 2015) | ((WEEKLY.Year == 2015) & (WEEKLY.Week <= 28))], tmp_path, "weekly.csv"

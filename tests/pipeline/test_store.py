@@ -43,6 +43,7 @@ def store(original, tmp_path):
     return shutil.copytree(original, tmp_path / "qxflow-store")
 
 
+@pytest.mark.exhaustive
 def test_changing_one_byte_of_any_file_fails_verify(store):
     files = [path for path in store.rglob("*") if path.is_file() and path.stat().st_size]
     assert len(files) > 15 and not verify(Store(store)).problems

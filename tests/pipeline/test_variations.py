@@ -80,6 +80,7 @@ def test_a_grid_is_ranked_and_goes_on_past_members_that_fail_or_cannot_run(cli, 
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_sweep_keeps_warnings_compares_one_fund_and_shows_no_effect_that_it_cannot_tell(cli, tmp_path):
     saved(pd.DataFrame({"sex": ["male"], "age": [70], "amount": [1e6]}), tmp_path, "points.csv")
     cells = saved(lee_carter_world(["A", "B"], years=(1990, 2021)), tmp_path)

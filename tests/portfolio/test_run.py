@@ -21,6 +21,7 @@ from tests.helpers import (
     project,
     rows,
     said,
+    sampled,
     saved,
     study,
     study_file,
@@ -76,6 +77,7 @@ def test_a_table_takes_the_projection_s_improvements_without_its_jump_off(synthe
     )
 
 
+@pytest.mark.exhaustive
 def test_the_fund_s_levels_are_found_and_their_error_widens_the_band(synthetic, files):
     keys = NORTH | {"valuation__points": files[0], "projection__paths": 400}
     result = computed(str(synthetic), **keys, experience={"records": files[1], "factors": ["band"]})
@@ -98,7 +100,10 @@ def test_late_reports_and_overlaps_are_named(synthetic, files, tmp_path):
     assert said(result, "under-reported") and said(result, "overlap", f"line {len(records) + 2}")
 
 
-@pytest.mark.parametrize("step", ["members", "interest", "base table", "new experience", "year 2019"])
+@pytest.mark.parametrize(
+    "step",
+    sampled(["members", "interest", "base table", "new experience", "year 2019"], ["members", "base table"]),
+)
 def test_each_change_is_its_own_step(step, synthetic, files, tmp_path):
     keys = NORTH | {
         "valuation": {"points": files[0]},

@@ -37,6 +37,7 @@ def check_estimate(values, expected, within):
     return component.central(10)[:, 0], component.standard_deviation(10, estimate.covariance)[:, 0]
 
 
+@pytest.mark.exhaustive
 def test_auto_picks_rs_model():
     file = reference("arima")
     expected = file["expected"]["auto_arima"]

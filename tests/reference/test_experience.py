@@ -113,6 +113,7 @@ def test_canadian_records(synthetic):
     same_ratio(rows(result, "actual_expected", sex="male", by="total"), dropped["expected"])
 
 
+@pytest.mark.exhaustive
 def test_danish_actual_against_expected():
     expected, cells = cases("actual_expected")[0]["expected"], real("portfolio/danish_diabetes_cells.csv")
     from_records = danish(records=real("portfolio/danish_diabetes_records.csv"))

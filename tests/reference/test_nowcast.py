@@ -70,6 +70,7 @@ def test_the_band_holds_over_all_ordinary_weeks():
     assert 0.93 <= (nowcasts.monitored_weeks(dataset()).z.abs() < BAND_Z).mean() <= 0.97
 
 
+@pytest.mark.exhaustive
 def test_the_glide_is_calm_and_ends_where_the_cliff_does():
     glide = nowcasts.revisions(nowcasts.six_countries(real("")), "li_lee", gradual=True)
     assert np.sqrt((glide**2).mean()) <= 0.10

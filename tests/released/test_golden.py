@@ -94,7 +94,14 @@ def test_in_memory(archive, name, study):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("archive", "name"), [*studies(golden.ANALYSES), *studies(golden.PROJECTIONS, pytest.mark.exhaustive)]
+    ("archive", "name"),
+    [
+        *studies(["update"]),
+        *studies(
+            [name for name in (*golden.ANALYSES, *golden.PROJECTIONS) if name != "update"],
+            pytest.mark.exhaustive,
+        ),
+    ],
 )
 def test_through_prefect(archive, name, study, cli):
     check(golden.last_run(cli, study), archive, name)

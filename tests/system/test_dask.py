@@ -56,6 +56,7 @@ def test_a_scheduler_gives_the_tables_of_threads_also_when_a_worker_is_killed(
     cli("verify")
 
 
+@pytest.mark.exhaustive
 def test_a_local_cluster_stays_on_loopback_and_is_gone_afterwards(cli, tmp_path):
     study = study_file(tmp_path, saved(lee_carter_world(["A", "B"]), tmp_path))
     with started([*QXFLOW, "run", study, "--dask", "local"], tmp_path) as process:

@@ -66,8 +66,7 @@ def stop(process, number, folder):
     ("stage", "name"),
     sampled(
         product(STAGES, ["SIGKILL", "SIGTERM", "SIGINT"]),
-        # One that is caught and one that cannot be, before the commit and inside it.
-        [("report", "SIGTERM"), ("commit", "SIGKILL")],
+        [("commit", "SIGKILL")],
     ),
 )
 def test_a_signal_at_each_stage(stage, name, cli, study, tmp_path, prefect_environment):
@@ -130,6 +129,7 @@ def test_a_server_that_dies_during_the_run(stage, cli, study, tmp_path):
     check_aftermath(cli, study, ["failed" if code else "complete"])
 
 
+@pytest.mark.exhaustive
 def test_an_unreachable_server(cli, study, tmp_path):
     with forked(
         [STAGES["ingest"], "run", study],
@@ -151,6 +151,7 @@ def resume_with_file_limit(process, size, folder):
     (folder / "resume").touch()
 
 
+@pytest.mark.exhaustive
 def test_a_full_disk(cli, study, tmp_path, prefect_environment):
     """A limit on file size makes the kernel refuse the report halfway, as a full disk would."""
 

@@ -119,6 +119,7 @@ def printed_after_back(page, result):
     return paper
 
 
+@pytest.mark.exhaustive
 def test_a_fund_s_first_screen_keyboard_back_and_print(results, paths, browser):
     with opened(paths["sound"], browser=browser) as page:
         assert page.inner_text("option:checked") == FOLLOWED

@@ -196,6 +196,7 @@ def test_a_scheduled_run_logs_bad_input_without_a_traceback(setting, prefect_env
     assert str(raised.value) in caplog.messages and "Traceback" not in caplog.text
 
 
+@pytest.mark.exhaustive
 def test_every_end_of_a_scheduled_run_is_told(webhook, cli, tmp_path):
     cells = lee_carter_world()
     study = study_file(tmp_path, saved(cells[cells.year < 2014], tmp_path), f"{NOTIFY}\nlife_expectancy = 0")

@@ -14,7 +14,7 @@ from qxflow.store.runs import Store
 from qxflow.store.verify import verify
 from tests.helpers import ROOT, lee_carter_world, sampled, saved, study_file
 from tests.system.processes import in_a_process
-from tests.team.stores import BUCKETS, PLACES, add_run, projection
+from tests.team.stores import BUCKETS, add_run, projection
 
 pytestmark = pytest.mark.slow
 
@@ -68,7 +68,7 @@ def write_runs(url, home, made, count):
         approve(store, store.summary(run), home, "A race")
 
 
-@pytest.mark.parametrize("kind", PLACES)
+@pytest.mark.parametrize("kind", sampled(["folder", "s3", "az"], ["s3"]))
 def test_eight_writers_that_race_lose_nothing(kind, new_place, tmp_path):
     url = new_place(kind)
     writers = [in_a_process(write_runs, url, str(tmp_path / f"home {n}"), projection(), 3) for n in range(8)]
