@@ -4,6 +4,7 @@ A row by issue age holds q[x], q[x]+1, and so on. A row by attained age holds q[
 seldom say which they have.
 """
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -28,6 +29,8 @@ from qxflow.sources.portfolio.words import meaning_in
 # The ages at which rates rise steadily enough to show a layout.
 _TELLING = (35, 70)
 _ULTIMATE = -1
+# An age, a duration and a rate.
+_PUBLISHED = re.compile(r"\d{1,9} \d{1,9} [-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?", re.ASCII)
 _issue_role = meaning_in("issue_roles")
 
 
@@ -172,7 +175,7 @@ def published_rates(frame: Frame) -> SelectRates:
     """Read the select part of an XTbML file, or of the SOA site's CSV."""
     rows = [row for row in frame.select_rows if row[2]]
     if wrong := [
-        row[0] for row in rows if not (row[0].isdigit() and row[1].isdigit() and labels.is_number(row[2]))
+        row[0] for row in rows if not _PUBLISHED.fullmatch(" ".join(part.strip() for part in row[:3]))
     ]:
         raise DataError(
             f"{frame.name}: a select rate at age {listing(wrong)} is no number. Download it again."

@@ -48,7 +48,7 @@ def layout_of(names: Sequence[str], first_row: Sequence[str]) -> Layout | None:
             ages |= {} if label in ages.values() else {place: label}
     if "age" in keys and weeks:
         return Layout(keys, {}, weeks)
-    dated = [*first_row, *[""] * len(names)][keys.get("year", keys.get("week", 0))]
+    dated = dict(enumerate(first_row)).get(keys.get("year", keys.get("week", 0)), "")
     if not ({"year", "week"} <= keys.keys() or ({"year", "week"} & keys.keys() and PERIOD.match(dated))):
         return None
     if {"age", "deaths"} <= keys.keys():

@@ -232,3 +232,9 @@ def test_swapped_sexes_changed_groups_and_a_gap_in_the_common_year_are_warned_of
 def test_weeks_that_were_left_out_are_not_called_missing_without_the_reason():
     with pytest.raises(qxflow.DataError, match="left out where an age group is missing"):
         added(WEEKLY.query("not (Year == 2012 and Week < 9 and Age == 70)"))
+
+
+def test_a_file_with_only_its_header_is_refused(tmp_path):
+    (path := tmp_path / "weekly.csv").write_text("PopCode,Year,Week,Sex,Age,Deaths,AgeInterval\n")
+    with pytest.raises(qxflow.DataError):
+        qxflow.nowcast(lee_carter_world(), path)

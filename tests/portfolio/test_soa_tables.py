@@ -3,9 +3,11 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pymort
 import pytest
 
+import qxflow
 from qxflow.data_contracts.study.portfolio import TableFile
 from qxflow.sources.portfolio.tables import read_scale, read_table
 from qxflow.stages.portfolio.files import Files
@@ -107,3 +109,10 @@ def test_all_3012(start):
     for number in NUMBERS[start::10]:
         check(number)
         check_select(number)
+
+
+def test_a_mangled_select_rate_is_refused(tmp_path):
+    text = soa_file(2360).read_text("utf-8")
+    (path := tmp_path / "am92.xml").write_text(text.replace(">0.088331<", ">0.00.088331<"), "utf-8")
+    with pytest.raises(qxflow.DataError, match="no number"):
+        qxflow.value(pd.DataFrame({"sex": ["male"], "age": 60}), path)
