@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from qxflow._errors import listing, spans
 from qxflow.reports.common import has_portfolio
 from qxflow.reports.document import Table, measure_format, measure_title, number
 from qxflow.store.manifest import valuation_year
@@ -101,6 +102,7 @@ def headline_table(record: Record, figures: list[Figure]) -> Table:
     if national:  # the portfolio may be valued at another rate
         caption += f", with annuities at {record.manifest['study']['outputs']['interest']:z.2%}"
     titles = [measure_title(measure, age) for measure, age in columns]
-    return Table(
-        caption, ["Population", "Sex", *titles], [[*who, *texts] for who, texts in cells.items()], labels=2
-    )
+    added = [f"{name} {spans(years)}" for name, years in record.manifest.get("provisional_years", {}).items()]
+    note = f"These rest on provisional years, estimated from weekly deaths: {listing(added)}." * bool(added)
+    rows = [[*who, *texts] for who, texts in cells.items()]
+    return Table(caption, ["Population", "Sex", *titles], rows, labels=2, note=note)

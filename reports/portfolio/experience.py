@@ -1,6 +1,7 @@
 """A portfolio's experience, and the base table made from it."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -50,11 +51,13 @@ def _comparison(rows: pd.DataFrame, caption: str, label: str, folded: bool = Fal
 
 def experience_table(record: Record) -> Iterator[Table]:
     if "actual_expected" in record.names:
-        yield _comparison(
+        totals, cells = (
             record.frame("actual_expected").query("by == 'total'"),
-            "The portfolio's deaths against the standard",
-            "",
+            record.frame("portfolio_exposure"),
         )
+        left_out = cells.deaths[~cells.used].sum()
+        note = f"{left_out:,.0f} more deaths lie outside the fitted years and ages." * bool(left_out)
+        yield replace(_comparison(totals, "The portfolio's deaths against the standard", ""), note=note)
 
 
 def experience_section(record: Record) -> Section:

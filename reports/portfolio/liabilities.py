@@ -90,6 +90,8 @@ def change_in_words(record: Record) -> str:
         return ""
     before, change, steps = changes.before.iloc[0], changes.change.iloc[0], _rows(record, "bridge")
     names = [_NEW_DATA if re.fullmatch(r"year \d+( \+ year \d+)*", step) else step for step in steps.step]
+    # In a roll-forward, interest is the unwinding of the discount.
+    names = ["discount rate" if name == "interest" else name for name in names]
     parts = steps.change.groupby(np.array(names)).sum().sort_values(key=abs, ascending=False)
     parts = parts[parts.abs() > 1e-9 * abs(before)]
     if parts.empty:

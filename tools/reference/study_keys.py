@@ -42,7 +42,7 @@ def _row(key: str) -> list[str]:
     else:
         default = f"`{as_toml(field.default)}`"
     parts = list(_parts(field.annotation))
-    of_keys = [get_args(part)[0] for part in parts if get_origin(part) is dict]
+    of_keys = [key for part in parts if get_origin(part) is dict for key in _parts(get_args(part)[0])]
     for part in dict.fromkeys(part for part in parts if get_origin(part) is Literal):
         title = "It may be a table with the keys" if part in of_keys else "Choices:"
         meaning += f" {title} {code_list(map(as_toml, get_args(part)))}."
