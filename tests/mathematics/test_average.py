@@ -73,6 +73,7 @@ def test_a_member_that_fails_is_named_and_left_out(synthetic):
 
 
 @pytest.mark.parametrize("true", sampled(["lee_carter", "apc", "cbd"], ["lee_carter"]))
+@pytest.mark.exhaustive
 def test_stacking_finds_the_true_model(true, tmp_path, monkeypatch):
     """Without a drift in its slope, a CBD world would be an APC world too."""
     monkeypatch.setattr("qxflow.stages.pipeline.verdict_jobs", lambda *_: [])  # so that none wins by default

@@ -172,6 +172,7 @@ def test_a_bridge_across_everything_at_once_still_sums(cli, tmp_path):
     check_sums(bridge, earlier, later)
 
 
+@pytest.mark.exhaustive
 def test_an_unchanged_update_makes_no_tables_and_says_so_to_prefect(cli, tmp_path):
     from prefect.artifacts import Artifact
 

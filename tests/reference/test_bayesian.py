@@ -25,6 +25,7 @@ def as_specified(given, folder):
 @pytest.mark.parametrize(
     "name", sampled(["france_poisson", "france_nb", "iceland_poisson"], ["france_poisson"])
 )
+@pytest.mark.exhaustive
 def test_posterior_and_forecast(name, tmp_path):
     file = reference(f"bayesian/{name}")
     result, expected, tolerance = as_specified(file["input"], tmp_path), file["expected"], file["tolerance"]

@@ -28,6 +28,7 @@ def extended(case):
     return extension_of(dataset().cells[key], dataset().weekly[key], case["T"], 3)
 
 
+@pytest.mark.exhaustive
 def test_the_values_of_the_reference():
     for case in values()["calendar_totals"]:
         choices, year = dataset().weekly[case["population"], SEXES[case["sex"]]], case["year"]

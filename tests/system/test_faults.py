@@ -108,6 +108,7 @@ def test_a_private_server_holds_every_task_run_and_is_gone_afterwards(cli, tmp_p
 @pytest.mark.parametrize(
     "number", sampled([signal.SIGKILL, signal.SIGINT], [signal.SIGINT]), ids=lambda number: number.name
 )
+@pytest.mark.exhaustive
 def test_a_private_server_does_not_outlive_a_stopped_run(number, cli, study, tmp_path):
     with forked([STAGES["simulate"], "run", study], tmp_path) as process:
         stop(process, number, tmp_path)

@@ -120,7 +120,7 @@ FAULTS = [
 ]
 
 
-@pytest.mark.parametrize("fault", sampled(FAULTS, [FAULTS[0], FAULTS[2], FAULTS[3]]))
+@pytest.mark.parametrize("fault", sampled(FAULTS, [FAULTS[0]]))
 def test_a_fault_at_each_step_of_a_commit_leaves_a_sound_store(fault, relay, new_place, monkeypatch):
     states = set()
     for url, _ in each_write(relay, fault, monkeypatch, commit, lambda: (new_place("s3"), projection())):

@@ -13,7 +13,7 @@ from qxflow.store.approvals import approve, reject
 from qxflow.store.runs import Store
 from qxflow.store.verify import verify
 from tests.helpers import sampled
-from tests.team.stores import PLACES, add_run, team
+from tests.team.stores import add_run, team
 from tests.team.test_bucket import FAULTS, each_write
 
 pytestmark = pytest.mark.slow
@@ -33,7 +33,7 @@ def approved_run(store, name="basis"):
     return approve(store, store.summary(add_run(store, name)), None, "A test")["run_id"]
 
 
-@pytest.mark.parametrize("kind", PLACES)
+@pytest.mark.parametrize("kind", sampled(["folder", "s3", "az"], ["s3"]))
 def test_a_publication_follows_the_ledger(kind, new_place, cli, tmp_path):
     store, to = Store(tmp_path / "qxflow-store"), new_place(kind)
     first, hostile = approved_run(store), approved_run(store, "../up")
@@ -85,9 +85,7 @@ def publish(store, to):
     publish_study(Store(store), open_target(to, Store(store)), "basis", None)
 
 
-@pytest.mark.parametrize(
-    "fault", sampled(FAULTS, ["lost reply", "written a kill", "unwritten a dead server"])
-)
+@pytest.mark.parametrize("fault", sampled(FAULTS, ["lost reply"]))
 def test_a_consumer_never_sees_half_a_set(fault, relay, new_place, monkeypatch, tmp_path):
     store, runs = Store(tmp_path / "qxflow-store"), []
     publishing = store.address, new_place("s3")
