@@ -95,7 +95,7 @@ def book_of(
     ):
         if wrong.any():
             raise DataError(f"{_at(members, wrong)}: {problem.format(day_in_words(when))}. Correct the date.")
-    segments, used = [_segment_of(levels, basis) for levels in _levels(members, basis)], _used(rates, members)
+    segments, used = _segment_by_class(members, basis), _used(rates, members)
     if basis.segments:
         if not any(group == "" for _, group in used):
             _require_tables(members, segments, basis)
@@ -126,6 +126,10 @@ def _levels(members: Members, basis: Basis) -> list[dict[str, str]]:
 
 def _segment_of(levels: dict[str, str], basis: Basis) -> Segment | None:
     return of_member([segment.settings for segment in basis.segments], levels)
+
+
+def _segment_by_class(members: Members, basis: Basis) -> list[Segment | None]:
+    return [_segment_of(levels, basis) for levels in _levels(members, basis)]
 
 
 def _used(rates: BasisTables, members: Members) -> BasisTables:
@@ -227,7 +231,7 @@ def _of_segments(book: Book) -> Iterator[str]:
     if not book.basis.segments:
         return
     members = book.members
-    found = [_segment_of(levels, book.basis) for levels in _levels(members, book.basis)]
+    classes, found = _levels(members, book.basis), _segment_by_class(members, book.basis)
     if unmatched := [number for number, segment in enumerate(found) if segment is None]:
         yield (
             f"{_in_words(members, unmatched)}: no segment matches these points, so they are valued on the "
@@ -240,7 +244,7 @@ def _of_segments(book: Book) -> Iterator[str]:
         )
     for segment in (part.settings for part in book.basis.segments if part.settings in found):
         for column, values in segment.where.items():
-            present = {levels[column.casefold()] for levels in _levels(members, book.basis)}
+            present = {levels[column.casefold()] for levels in classes}
             if absent := [name for name in values if not any(agrees(column, name, at) for at in present)]:
                 yield (
                     f"The segment {segment.title!r} names {column} {listing(absent)}, which no point has. "
@@ -259,11 +263,8 @@ def _of_segments(book: Book) -> Iterator[str]:
 def _of_spouses(book: Book) -> Iterator[str]:
     if not book.basis.segments:
         return
-    classes, married = (
-        _levels(book.members, book.basis),
-        np.unique(book.points.segment[book.points.has_spouse]),
-    )
-    segments = (_segment_of(classes[number], book.basis) for number in married)
+    found = _segment_by_class(book.members, book.basis)
+    segments = (found[number] for number in np.unique(book.points.segment[book.points.has_spouse]))
     if rated := {part.title for part in segments if part and (part.multiplier, part.age_rating) != (1, 0)}:
         yield (
             f"The multiplier and age rating of {listing(sorted(rated))} are for the members. Their spouses "

@@ -31,7 +31,7 @@ CASES = [
     if estimator != "bayesian" or name in ("lee_carter", "m6")
 ]
 FAMILIES = [(name, family_of(name).estimators[0]) for name in MODEL_OF_EACH_FAMILY]
-BAYESIAN, BAYESIAN_COHORTS = ("lee_carter", "bayesian"), ("m6", "bayesian")
+BAYESIAN_COHORTS = ("m6", "bayesian")
 
 
 def cases(standard, without=None):
