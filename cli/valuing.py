@@ -66,7 +66,6 @@ def value(
     from qxflow.cli.sharing import outside, projection_run
     from qxflow.models.remarks import sentences
     from qxflow.reports.control_totals import control_table
-    from qxflow.reports.exports.formats import as_text_cells
     from qxflow.reports.portfolio.liabilities import band_table, totals_of
     from qxflow.stages.analyses import standalone
     from qxflow.stages.portfolio.liabilities import liabilities_of
@@ -109,6 +108,8 @@ def value(
     valued = liabilities_of(book, "")
     tables, day = valued.tables, valuation.day
     if target:
+        from qxflow.reports.exports.formats import as_text_cells
+
         with writing(target := outside(target, place)):
             as_text_cells(valuation.points()).assign(value=valued.values).to_csv(target, index=False)
     bands = tables["liabilities"].to_pandas()

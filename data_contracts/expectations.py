@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from qxflow.models.arrays import Flags, Ints
+from qxflow.models.columns import distinct_rows
 
 Columns = Mapping[str, Any]
 # An expectation's type and its arguments, as a suite's JSON has them.
@@ -98,8 +99,9 @@ class UniqueWith:
     others: tuple[str, ...]
 
     def breaches(self, columns: Columns, column: str) -> Flags:
-        keys = pd.DataFrame({name: columns[name] for name in (column, *self.others)}, copy=False)
-        return keys.duplicated(keep=False).to_numpy()
+        codes = [pd.factorize(columns[name], use_na_sentinel=False)[0] for name in (column, *self.others)]
+        _, numbers = distinct_rows(codes)
+        return np.bincount(numbers)[numbers] > 1
 
     def expectation(self, column: str) -> Expectation:
         return "expect_compound_columns_to_be_unique", {"column_list": [column, *self.others]}

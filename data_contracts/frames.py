@@ -53,7 +53,7 @@ def hold(frame: "pd.DataFrame") -> HeldFrame:
     names = [
         " | ".join(filter(None, map(str, name))) if isinstance(name, tuple) else str(name) for name in frame
     ]
-    table = pa.table([column_of(frame.iloc[:, place]) for place in range(len(names))], names=names)
+    table = pa.table([column_of(cells) for _, cells in frame.items()], names=names)
     pq.write_table(table, sink := pa.BufferOutputStream(), use_dictionary=False, write_statistics=False)
     content = sink.getvalue().to_pybytes()
     label = f"DataFrame {hashlib.sha256(content).hexdigest()[:12]}"
@@ -82,7 +82,7 @@ def _with_keys_as_columns(frame: "pd.DataFrame") -> "pd.DataFrame":
         return bool(numbers) and all(number and low <= int(number[1]) <= high for number in numbers)
 
     keys = [name for name in frame.columns if str(name).lower() in ("year", "sex", "population")]
-    if "year" in [str(name).lower() for name in keys] and within(frame.columns.drop(keys), 0, 130):
+    if "year" in [str(name).lower() for name in keys] and within([n for n in frame if n not in keys], 0, 130):
         frame = frame.set_index(keys)
     if frame.columns.nlevels == 1 and len(frame.columns) > 2 and within(frame.columns, 0, 130):
         if frame.index.names == [None] and within(frame.index, 1500, 2500):

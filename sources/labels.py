@@ -3,6 +3,7 @@
 import re
 import tomllib
 import unicodedata
+from functools import lru_cache
 from importlib import resources
 
 from qxflow.data_contracts import limits
@@ -98,6 +99,7 @@ def year_of_column(name: str) -> int | None:
     return int(match[1]) if match else None
 
 
+@lru_cache(maxsize=1024)
 def is_total(label: str) -> bool:
     return bool(_TOTAL.fullmatch(plain(label)))
 
@@ -107,6 +109,7 @@ def period_of(label: str) -> tuple[int, int] | None:
     return (int(match[1]), int(match[2])) if match else None
 
 
+@lru_cache(maxsize=1024)
 def age_of(label: str) -> tuple[int, int] | None:
     """The first age and the width, which is 0 for an open group."""
     text, found = plain(label), None
@@ -130,6 +133,7 @@ def is_age(label: str) -> bool:
     return found is not None and found[0] not in (TOTAL, UNKNOWN)
 
 
+@lru_cache(maxsize=1024)
 def year_of(label: str) -> tuple[int, int] | None:
     """The year, and -1 or 1 for the count before or after a change of territory."""
     if date := date_of(label):

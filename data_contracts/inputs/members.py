@@ -10,8 +10,8 @@ from qxflow.data_contracts.inputs.findings import Finding
 from qxflow.data_contracts.inputs.rules import judge
 from qxflow.data_contracts.limits import MOST_MULTIPLIER, MOST_RATING, OLDEST_AGE
 from qxflow.models.arrays import Flags, Floats, Ints
+from qxflow.models.columns import is_constant
 from qxflow.models.portfolio import points as kinds
-from qxflow.models.portfolio.points import is_constant
 
 # "alive" is in force, and says no more.
 STATUSES = ("alive", "retired", "active", "dead", "deferred", "withdrawn")

@@ -10,15 +10,9 @@ import pyarrow as pa
 
 from qxflow.data_contracts.study.portfolio import ExperienceSection, Improving, Segment, Spouses
 from qxflow.models.arrays import Flags, Floats, Ints
+from qxflow.models.columns import distinct_rows, taken
 from qxflow.models.portfolio.basis import Grid
-from qxflow.models.portfolio.points import (
-    FOR_LIFE,
-    JOINT_ANNUITY,
-    TERM_ASSURANCE,
-    Points,
-    distinct_rows,
-    taken,
-)
+from qxflow.models.portfolio.points import FOR_LIFE, JOINT_ANNUITY, TERM_ASSURANCE, Points
 from qxflow.models.portfolio.terms import Terms
 
 # Policies are grouped only if their premiums, as shares of their amounts, agree to within this.

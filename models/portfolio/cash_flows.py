@@ -10,10 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from qxflow.models.arrays import Floats, Ints
+from qxflow.models.columns import distinct_rows, is_constant
 from qxflow.models.portfolio.along_paths import Sensitivity
 from qxflow.models.portfolio.legs import Condition, Legs, legs_of
 from qxflow.models.portfolio.lives import LifeTables, Lives
-from qxflow.models.portfolio.points import Points, distinct_rows, is_constant
+from qxflow.models.portfolio.points import Points
 from qxflow.models.portfolio.terms import Terms, WithinYear
 
 # These bound the memory. Where many points have a multiplier of their own, each has a life of its own.
@@ -50,7 +51,8 @@ class Part:
 
 def parts_of(points: Points, tables: LifeTables) -> Iterator[Part]:
     """Yield the points a part at a time, with those of one sex and age together, as they share lives."""
-    order = np.argsort(points.sex * 256 + points.age.astype(np.int64), kind="stable")
+    points = points.compacted()
+    order = np.argsort((points.sex * 256 + points.age.astype(np.int64)).astype(np.int16), kind="stable")
     many = not is_constant(points.multiplier) and len(np.unique(points.multiplier)) > _MANY_MULTIPLIERS
     size = _LIVES_AT_ONCE if many else _POINTS_AT_ONCE
     for first in range(0, len(points), size):

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import cho_factor, cho_solve
-from scipy.optimize import minimize_scalar
 from scipy.special import xlogy
 
 from qxflow._errors import DataError, StudyError
@@ -99,6 +98,8 @@ def best_smoothing(
 
     try:
         if penalty is None:
+            from scipy.optimize import minimize_scalar  # slow to import
+
             grid = _LOG_PENALTIES + np.log(deaths.sum() / count)
             best = grid[np.argmin([criterion(point) for point in grid])]
             around = (max(best - 2, grid[0]), min(best + 2, grid[-1]))

@@ -7,9 +7,10 @@ from typing import Literal
 import numpy as np
 
 from qxflow.models.arrays import Flags, Floats, Ints
+from qxflow.models.columns import distinct_rows, taken
 from qxflow.models.portfolio import points as kinds
 from qxflow.models.portfolio.lives import NOBODY, Lives
-from qxflow.models.portfolio.points import AS_INDEXED, Points, distinct_rows, taken
+from qxflow.models.portfolio.points import AS_INDEXED, Points
 from qxflow.models.portfolio.terms import Terms
 
 # Paid while both lives last, while only the second does, or when the first dies.

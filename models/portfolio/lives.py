@@ -10,9 +10,10 @@ from functools import cached_property
 import numpy as np
 
 from qxflow.models.arrays import Floats, Ints
+from qxflow.models.columns import constant, distinct_rows, taken
 from qxflow.models.portfolio.basis import AGES
 from qxflow.models.portfolio.mortality import Mortality
-from qxflow.models.portfolio.points import FOR_LIFE, Points, constant, distinct_rows, taken
+from qxflow.models.portfolio.points import FOR_LIFE, Points
 
 # The life that never dies, which makes one life a pair, and a certain payment one too.
 NOBODY = 0

@@ -1,12 +1,12 @@
 """Model points: what is paid, on whose life."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Self
 
 import numpy as np
 
 from qxflow.models.arrays import Flags, Floats, Ints
+from qxflow.models.columns import compact, is_constant, taken
 
 SEXES = ("male", "female", "total")
 PRODUCTS = ("annuity", "joint_annuity", "term_assurance", "pure_endowment", "endowment")
@@ -75,6 +75,9 @@ class Points:
     def columns(self) -> dict[str, np.ndarray]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
+    def compacted(self) -> Self:
+        return type(self)(**{name: compact(values) for name, values in self.columns().items()})
+
     def take(self, rows: Ints | Flags) -> Self:
         return type(self)(**{name: taken(values, rows) for name, values in self.columns().items()})
 
@@ -96,38 +99,3 @@ class Points:
         whole["amount"] = parts.amount * shares
         whole["premium"] = parts.premium * shares if parts.premium.any() else parts.premium
         return replace(parts, **whole), rows, shares  # type: ignore[arg-type]
-
-
-def constant(value: float, count: int) -> np.ndarray:
-    """Make a read-only column of one value, which takes no memory."""
-    return np.broadcast_to(value, count)
-
-
-def is_constant(column: np.ndarray) -> bool:
-    """Say whether a column was made by `constant`."""
-    return len(column) > 0 and column.strides == (0,)
-
-
-def taken(column: np.ndarray, rows: Ints | Flags) -> np.ndarray:
-    """Give some rows of a column. One that took no memory still takes none."""
-    if is_constant(column):
-        return constant(column[0], int(np.count_nonzero(rows)) if rows.dtype == bool else len(rows))
-    return column[rows]
-
-
-def distinct_rows(columns: Sequence[np.ndarray]) -> tuple[Ints, Ints]:
-    """The first row of each distinct combination, in sorted order, and each row's number among those."""
-    key, size = np.zeros(len(columns[0]), dtype=np.int64), 1
-    for column in columns:
-        if is_constant(column) or (column == column[:1]).all():
-            continue
-        low, high = float(column.min()), float(column.max())
-        codes, count = (column - low).astype(np.int64), int(high - low) + 1
-        if count > 10**6 or (column.dtype.kind == "f" and (codes + low != column).any()):
-            values, codes = np.unique(column, return_inverse=True)
-            count = len(values)
-        if size * count > 2**62:
-            key, size = np.unique(key, return_inverse=True)[1], len(key)
-        key, size = key * count + codes, size * count
-    _, first, numbers = np.unique(key, return_index=True, return_inverse=True)
-    return first, numbers

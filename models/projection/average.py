@@ -6,7 +6,6 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
-from scipy.optimize import nnls
 
 from qxflow.models.arrays import Floats, Ints
 from qxflow.models.projection.best_estimate import BestEstimate
@@ -122,6 +121,8 @@ def stack(log_rates: Floats, deaths: Floats, exposure: Floats, ages: Floats, for
     per cell, they would give the weight to whoever was lucky. So they are random effects, in Poisson's
     working least squares.
     """
+    from scipy.optimize import nnls  # slow to import
+
     weights, groups = (
         np.full(len(log_rates), 1 / len(log_rates)),
         np.unique(forecasts, return_inverse=True)[1],

@@ -8,8 +8,9 @@ from qxflow.data_contracts.inputs.findings import Finding, warning
 from qxflow.data_contracts.inputs.portfolio import Members
 from qxflow.data_contracts.study.portfolio import Valuing
 from qxflow.models.arrays import Flags, Floats
+from qxflow.models.columns import constant
 from qxflow.models.portfolio import points as kinds
-from qxflow.models.portfolio.points import BY_INFLATION, FOR_LIFE, constant
+from qxflow.models.portfolio.points import BY_INFLATION, FOR_LIFE
 from qxflow.sources.hints import with_more
 from qxflow.sources.portfolio.codes import read_choice
 from qxflow.sources.portfolio.dates import EPOCH, in_years

@@ -13,7 +13,8 @@ import numpy as np
 from qxflow._errors import DataError
 from qxflow.data_contracts.inputs.findings import Finding, info, warning
 from qxflow.models.arrays import Ints
-from qxflow.models.portfolio.points import SEXES, distinct_rows
+from qxflow.models.columns import distinct_rows
+from qxflow.models.portfolio.points import SEXES
 from qxflow.sources import labels
 from qxflow.sources.hints import with_more
 from qxflow.sources.portfolio.frames import Frame
@@ -81,13 +82,13 @@ def _labelling(frame: Frame, role: str, choices: Sequence[str], found: Ints) -> 
 def read_sexes(frame: Frame, role: str = "sex", default: int | None = None) -> Ints:
     """M is male, unless the file has another code for men: in Spanish and Portuguese it is for women."""
     sexes = read_choice(frame, role, SEXES, labels.sex_of, default)
-    if role not in frame:
+    if role not in frame or (sexes == SEXES.index("female")).any():
         return sexes
     (texts, codes), told = frame.written(role), (frame.hints.labels or {}).get(role, {})
     bare = np.array([text in ("M", "m") and text not in told for text in texts])
     other_men = any(labels.sex_of(told.get(text, "")) == "male" for text in texts)
     spanish = labels.fold(frame.names[frame.find(role)]) == "sexo" and bare.all()
-    if bare.any() and (other_men or spanish) and not (sexes == SEXES.index("female")).any():
+    if bare.any() and (other_men or spanish):
         hint = with_more(frame.hints, "labels", {role: {texts[bare.argmax()]: "female"}})
         problem = (
             f'M could be for male, or for mujer. Say which: give the hint {hint}, or "male" in its place.'

@@ -15,7 +15,8 @@ from qxflow.data_contracts.inputs.control_totals import ControlTotals
 from qxflow.data_contracts.inputs.findings import Finding
 from qxflow.data_contracts.inputs.portfolio import Members
 from qxflow.data_contracts.study.portfolio import Spouses
-from qxflow.models.portfolio.points import PRODUCTS, SEXES, UNSTATED, Points, constant
+from qxflow.models.columns import constant
+from qxflow.models.portfolio.points import PRODUCTS, SEXES, UNSTATED, Points
 
 # What only some files of members need.
 _OPTIONAL = ("issued", "ruled_age", "ruled_share", "squares", "cubes")

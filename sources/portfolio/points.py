@@ -11,8 +11,9 @@ from qxflow.data_contracts.inputs.members import STATUSES, StatedMembers, check_
 from qxflow.data_contracts.inputs.portfolio import Members, age_gaps, group_label
 from qxflow.data_contracts.study.portfolio import ValuationSection, Valuing
 from qxflow.models.arrays import Flags, Floats, Ints
+from qxflow.models.columns import constant
 from qxflow.models.portfolio import points as kinds
-from qxflow.models.portfolio.points import AS_INDEXED, BY_INFLATION, FOR_LIFE, PRODUCTS, Points, constant
+from qxflow.models.portfolio.points import AS_INDEXED, BY_INFLATION, FOR_LIFE, PRODUCTS, Points
 from qxflow.sources import labels
 from qxflow.sources.hints import with_more
 from qxflow.sources.portfolio import benefits

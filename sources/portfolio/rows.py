@@ -12,7 +12,7 @@ from qxflow._errors import DataError, listing
 from qxflow.data_contracts.inputs.findings import Finding, info, warning
 from qxflow.data_contracts.study.sections import Source
 from qxflow.models.arrays import Flags, Floats, Ints
-from qxflow.models.portfolio.points import distinct_rows
+from qxflow.models.columns import distinct_rows
 from qxflow.sources import labels
 from qxflow.sources.grids.body import TOTALS, is_error
 from qxflow.sources.grids.rows import Grid, distinct, is_text

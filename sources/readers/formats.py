@@ -1,6 +1,7 @@
 """Any page of a file as a sheet of national data."""
 
 from dataclasses import replace
+from functools import cache
 from typing import cast
 
 import numpy as np
@@ -46,6 +47,7 @@ def _parquet_sheet(entry: Entry, page: ColumnPage, hints: Source) -> Sheet:
     header = interpret(page.names, hints, page.name, {})
     measured = {column.place for column in header.values}
 
+    @cache
     def column(place: int) -> pa.Array:
         cells = page.rows.column(place)
         if place in measured and (pa.types.is_floating(cells.type) or pa.types.is_integer(cells.type)):

@@ -6,7 +6,7 @@ import numpy as np
 
 from qxflow.data_contracts.inputs.portfolio import Members, Portfolio
 from qxflow.models.arrays import Flags, Floats, Ints
-from qxflow.models.portfolio.points import distinct_rows
+from qxflow.models.columns import distinct_rows
 
 _INCREASES = ("indexation", "revaluation")
 

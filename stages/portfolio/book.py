@@ -215,16 +215,20 @@ def _of_timing(book: Book) -> Iterator[str]:
 
 def _of_sexes(book: Book) -> Iterator[str]:
     points, groups = book.points, book.members.groups
-    valued = {*np.unique(points.sex), *np.unique(points.spouse_sex[points.has_spouse])}
+    valued = {*_among(points.sex), *_among(points.spouse_sex[points.has_spouse])}
     if {0, 1} <= valued and all(sex == "total" for sex, group in book.rates if group not in ROLES[1:]):
         yield "The basis does not tell the sexes apart, so men and women are valued on the same rates."
     for code, sex in enumerate(SEXES[:2]):
-        present = (groups[number - 1] for number in np.unique(points.group[points.sex == code]) if number)
+        present = (groups[number - 1] for number in _among(points.group[points.sex == code]) if number)
         if (sex, "") in book.rates and (rare := [name for name in present if (sex, name) not in book.rates]):
             yield (
                 f"The experience has no {sex} lives of {listing(rare)}, so they are valued on the "
                 "portfolio's average table."
             )
+
+
+def _among(codes: Ints) -> Ints:
+    return np.flatnonzero(np.bincount(codes))
 
 
 def _of_segments(book: Book) -> Iterator[str]:

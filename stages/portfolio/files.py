@@ -41,10 +41,11 @@ from qxflow.models.portfolio.terms import Inflation, Terms
 from qxflow.planning.study import Study
 from qxflow.sources.files import InputFile, collect, from_query
 from qxflow.sources.portfolio import grouped
+from qxflow.sources.portfolio.cells import read_cells
 from qxflow.sources.portfolio.curves import read_curve
 from qxflow.sources.portfolio.opening import Kind, OpenFile, most_rows, of_data_frame, open_file
 from qxflow.sources.portfolio.points import Factors, Wanted, read_members
-from qxflow.sources.portfolio.records import read_cells, tabulate
+from qxflow.sources.portfolio.records import tabulate
 from qxflow.sources.portfolio.tables import read_excess, read_scale, read_table
 
 # By study key: a run's copy, and the hash of the original if the copy is grouped.
