@@ -35,6 +35,8 @@ def _named(cells: Sequence[str], hints: Hints, personal: bool) -> int:
     if personal:
         return named
     years = sum(bool(labels.year_of_column(name.rstrip("+ "))) for name in bare)
+    is_select = _counts_durations(cells) and any(map(is_ultimate, cells))
+    named += sum(map(labels.is_number, cells)) * is_select
     return named + years + sum(bool(labels.sex_of(name) or labels.measure_and_sex_of(name)) for name in bare)
 
 

@@ -90,7 +90,11 @@ def _claim_ages(frame: Frame) -> tuple[bool, bool]:
         or labels.fold(name).startswith("attained")
         or name.replace(" ", "").startswith("x+")
     ]
-    first = next(iter(aged), 0) if first is None else first
+    if first is None:
+        # An age after the rates is the ultimate rate's, if the first column can be the row's.
+        rates_start = min(columns_across(frame), default=len(frame.names))
+        leading = [place for place in aged if place < rates_start or frame.roles[0]]
+        first = next(iter(leading), 0)
     others = [place for place in aged if place != first]
     for place in others:
         frame.roles[place] = "attained age"

@@ -177,6 +177,14 @@ def test_a_segment_takes_only_what_it_names():
     assert said(result, "product endowment, which no point has") and said(result, "'nobody' changes no value")
 
 
+@pytest.mark.parametrize(("old", "new"), [(",", "\t"), (",", " , "), ("issue age", "Eintrittsjahrgang")])
+def test_a_select_spreadsheet_may_have_tabs_padding_or_an_unknown_first_heading(old, new, tmp_path):
+    (path := tmp_path / "select.csv").write_text(SELECT_TABLES["male"].to_csv(index=False).replace(old, new))
+    life = pd.DataFrame({"sex": ["male"], "age": 60, "duration": 1})
+    found, expected = (qxflow.value(life, {"male": table}).value for table in (path, SELECT_TABLES["male"]))
+    close(found, expected, relative=1e-12)
+
+
 def test_a_select_spreadsheet_is_not_shifted_on_a_guess():
     own_age = (
         SELECT_TABLES["male"]
