@@ -95,6 +95,8 @@ class Family(ABC):
     unused_keys: ClassVar[tuple[str, ...]] = ()
     # Its keys that may also stand in a study of another model, which then passes them on.
     portable_keys: ClassVar[tuple[str, ...]] = ()
+    # Indexes that hardly move the rates, so that a root near 1 is no cause for a warning.
+    minor_indexes: ClassVar[tuple[str, ...]] = ()
 
     @classmethod
     @abstractmethod
@@ -257,7 +259,9 @@ class Family(ABC):
     def estimate(self, plan: ModelPlan, fits: Sequence[Fit]) -> Dynamics:
         """Estimate the time series of one population's fits jointly."""
         dynamics = estimate_dynamics(fits, self.dynamics_options(plan, fits[0].population))
-        return replace(dynamics, remarks=(*dynamics.remarks, *stability_warnings(dynamics)))
+        return replace(
+            dynamics, remarks=(*dynamics.remarks, *stability_warnings(dynamics, self.minor_indexes))
+        )
 
     # Projection
 

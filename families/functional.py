@@ -14,7 +14,6 @@ from qxflow.families.registry import register
 from qxflow.families.surfaces import cells_left_out, surface_of, with_remarks
 from qxflow.models.declaration import FunctionalModel, Model
 from qxflow.models.dynamics.arima import Search
-from qxflow.models.dynamics.stability import stability_warnings
 from qxflow.models.dynamics.system import Dynamics, DynamicsOptions
 from qxflow.models.fit import Fit
 from qxflow.models.functional.fit import MOST_COMPONENTS, FunctionalFit, fit_functional
@@ -42,6 +41,7 @@ class Functional(Family):
 
     has_targets = True
     unused_keys = ("model.clip", "model.link", "model.family")
+    minor_indexes = tuple(f"{letter}{number}" for letter in "Kk" for number in _NUMBERS[1:])
 
     @classmethod
     def suits(cls, model: Model, estimator: str | None) -> bool:
@@ -104,17 +104,7 @@ class Functional(Family):
         return replace(super().dynamics_options(plan, population), stationary=True, searches=_SEARCHES)
 
     def estimate(self, plan: ModelPlan, fits: Sequence[Fit]) -> Dynamics:
-        # Small components often have roots near 1, and hardly move the rates. The verdict judges those.
-        dynamics = super().estimate(plan, fits)
-        doubts = [
-            remark
-            for remark in stability_warnings(dynamics)
-            if "explosive" not in remark.text and not remark.text.lower().startswith("k1_")
-        ]
-        remarks = [
-            replace(remark, warning=False) if remark in doubts else remark for remark in dynamics.remarks
-        ]
-        return with_shared_shocks(replace(dynamics, remarks=tuple(remarks)))
+        return with_shared_shocks(super().estimate(plan, fits))
 
     def forecaster(self, fit: Fit, dynamics: Dynamics) -> Forecaster:
         assert isinstance(fit, FunctionalFit)

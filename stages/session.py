@@ -6,6 +6,7 @@ from functools import cache, cached_property
 from typing import Self
 
 from qxflow.data_contracts.inputs.cells import Dataset
+from qxflow.data_contracts.inputs.plausibility import settings_read
 from qxflow.data_contracts.outputs.suite import check_outputs
 from qxflow.data_contracts.outputs.tables import Tables
 from qxflow.data_contracts.study import Settings
@@ -61,9 +62,7 @@ class Session:
         names_files = {"projection.jump_off", "projection.excess"} & settings.keys()
         dataset = with_assumption_files(study, self.dataset) if names_files else self.dataset
         plan, checked = make_plan(study, dataset), self.plan
-        # Of all that can change here, the checks on the data read only these.
-        is_read = dataset.inputs != self.dataset.inputs or "projection.excess" in settings
-        if is_read or plan.study.dynamics != checked.study.dynamics:
+        if dataset.inputs != self.dataset.inputs or settings_read(plan.study) != settings_read(checked.study):
             return replace(self, study=study, dataset=dataset, plan=validate(plan, dataset))
         plan = replace(plan, window=checked.window, findings=checked.findings)
         return replace(self, study=study, dataset=dataset, plan=plan)

@@ -20,6 +20,11 @@ _SWEEPS = 30
 _MOST_LISTED = 30
 
 
+def settings_read(study: ScopedStudy) -> tuple[object, ...]:
+    """Give all that the checks below read of a study. While it stays the same, so do their findings."""
+    return study.data, study.projection.excess, study.dynamics.stationary, study.dynamics.deviation
+
+
 @np.errstate(all="ignore")
 def check_plausibility(window: Window, dataset: Dataset, study: ScopedStudy) -> list[Finding]:
     events, sizes = _events_and_sizes(window)
