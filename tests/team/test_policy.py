@@ -1,12 +1,14 @@
 """Four eyes: a store's policy, rejections, and what was in force when."""
 
 import json
+import tarfile
 
 import pytest
 
 from qxflow.store.runs import Store
 from qxflow.store.signatures import signature_files, signed
 from qxflow.store.ssh import load_key
+from tests.helpers import ROOT
 from tests.team.stores import PLACES, add_run, new_key, team
 
 
@@ -130,6 +132,16 @@ def test_a_withdrawal_brings_back_the_run_before_and_history_has_each_date(store
     assert "Did you mean" in command("history", "--study", "basic", expect=2).err
     assert "Say why" in command("reject", other, "--reason", " ", expect=2).err
     command("verify")
+
+
+def test_a_ledger_of_format_2_keeps_its_policy_and_its_withdrawal(command, tmp_path):
+    """The archive has two synthetic runs. Both were approved, and then the second was withdrawn."""
+    with tarfile.open(ROOT / "tests/stores/decisions/format-2.tar.xz") as packed:
+        packed.extractall(tmp_path, filter="data")
+    assert len(command("verify", "--signers", "signers", "--json").json["signatures"]) == 3
+    first, second = (run["run_id"] for run in command("runs", "--json").json)
+    assert [period["run_id"] for period in command("history", "--json").json] == [first, second, first]
+    assert "Add --key" in command("approve", second, expect=2).err
 
 
 def test_only_the_new_kinds_of_line_shut_out_a_release(store, command, tmp_path):
