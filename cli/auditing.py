@@ -172,7 +172,9 @@ def verify(
         for problem in verdict.problems:
             output.bullet(problem[0].upper() + problem[1:] if problem.startswith("the ") else problem)
     else:
-        output.say(f"Intact: the ledger, {verdict.runs} runs and {verdict.files} files.")
+        output.say(
+            f"Intact: the ledger, {verdict.runs} run{'s' * (verdict.runs != 1)} and {verdict.files} files."
+        )
         for signature in verdict.signatures or ():
             subject = {"approved": "Run {run_id}", "rejected": "The rejection of {run_id}"}
             text = subject.get(signature["event"], "The policy")
@@ -182,7 +184,7 @@ def verify(
             )
         if verdict.left_out:
             output.say(
-                f"This is a pack. It leaves out {verdict.left_out} other runs, which were not checked."
+                f"This is a pack. The store's other runs ({verdict.left_out}) are not in it, and not checked."
             )
         if verdict.policy and not signers:
             output.say(

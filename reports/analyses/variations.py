@@ -83,7 +83,7 @@ def ranking_tables(record: Record, population: str) -> Iterator[Table]:
         for choice in wide.loc[key].sort_values(by, key=abs, ascending=False, kind="stable").index
     ]
     yield Table(
-        "Each choice against the first that passes"
+        "Each choice against the first choice that passes the verdict"
         + " (*: its sign varies)" * any("*" in "".join(row[2:]) for row in rows),
         ["Varied", "Choice", *wide.columns],
         rows,
@@ -163,7 +163,10 @@ def _charts(record: Record, population: str) -> Iterator[Chart]:
         unit = "Effect (money)" if measure == "liabilities" else "Effect (years)"
         figure = charts.figure(traces, unit, "", **charts.labelled_rows(list(order), "Choice"))
         yield Chart(
-            f"effects_{measure}", f"{name}: each choice against the first that passes", figure, population
+            f"effects_{measure}",
+            f"{name}: each choice against the first choice that passes the verdict",
+            figure,
+            population,
         )
 
 

@@ -40,14 +40,16 @@ def challenger_title(record: Record) -> str:
 
 def _meaning(record: Record) -> str:
     far = " Cohort e0 rests on rates a century ahead, where models part most and no backtest reaches."
-    return f"The gap is what the choice of model does.{far if (_headline(record).age == 0).any() else ''}"
+    return "That difference is what the choice of model does." + far * bool(
+        (_headline(record).age == 0).any()
+    )
 
 
 def explanation(record: Record) -> Iterator[Text]:
     if beside(record):
         yield Text(
             f"The last line of each figure is the challenger's: {challenger_title(record)} on the same data, "
-            f"with its gap in years or in annuity value. {_meaning(record)}",
+            f"with its difference from this run in brackets. {_meaning(record)}",
             style="aside",
         )
 
@@ -57,7 +59,7 @@ def challenger_tables(record: Record) -> Iterator[Table]:
     for (population, sex, measure, age), text in beside(record).items():
         cells.setdefault((population, sex), {})[measure_title(measure, age)] = text
     if cells:
-        caption = f"The challenger, {challenger_title(record)} (its gap in years, or in annuity value)"
+        caption = f"The challenger, {challenger_title(record)} (in brackets: its difference from this run)"
         columns = ["Population", "Sex", *next(iter(cells.values()))]
         yield Table(
             caption,
