@@ -99,10 +99,10 @@ def _warm_up(flow_name: str) -> None:
 @contextmanager
 def quiet_console() -> Iterator[None]:
     """Prefect's messages and tracebacks still go to its server, and stay off the terminal."""
-    from prefect.logging.configuration import setup_logging
+    from prefect.logging.configuration import ensure_logging_setup
     from prefect.logging.handlers import PrefectConsoleHandler
 
-    setup_logging()
+    ensure_logging_setup()
     loggers = [logging.root, *logging.root.manager.loggerDict.values()]
     handlers = {handler for logger in loggers for handler in getattr(logger, "handlers", ())}
     consoles = [handler for handler in handlers if isinstance(handler, PrefectConsoleHandler)]

@@ -87,7 +87,6 @@ def prefect_server(
     """
     with ExitStack() as stack:
         url = None if always_private else configured_url()
-        settings: dict[Any, Any] = {"PREFECT_SERVER_EPHEMERAL_ENABLED": False}
         if not url or is_loopback(urlsplit(url).hostname or ""):
             stack.enter_context(without_proxies())
         if not url:
@@ -98,8 +97,8 @@ def prefect_server(
 
         # In a terminal, Prefect notes its usage in its home, whatever DO_NOT_TRACK says.
         stack.enter_context(environment_with({_USER_DATABASE: str(user_database() or "")}))
-        home: dict[Any, Any] = {"PREFECT_HOME": private_home()}
-        stack.enter_context(temporary_settings(home))
+        settings: dict[Any, Any] = {"PREFECT_HOME": private_home(), "PREFECT_SERVER_EPHEMERAL_ENABLED": False}
+        stack.enter_context(temporary_settings(settings))
         meanwhile()
         if not url:
             advice = (
@@ -116,7 +115,7 @@ def prefect_server(
             settings |= login | {
                 "PREFECT_CLIENT_MAX_RETRIES": os.environ.get("PREFECT_CLIENT_MAX_RETRIES", 2)
             }
-        stack.enter_context(temporary_settings(settings))
+            stack.enter_context(temporary_settings(settings))
         if url and (problem := _problem()):
             place = urlsplit(url)
             raise QxflowError(
@@ -134,11 +133,11 @@ def answers() -> bool:
 def _problem() -> str | None:
     """What is wrong with the server, and what to do about it."""
     from prefect.client.orchestration import get_client
-    from prefect.settings import temporary_settings
 
-    quick: dict[Any, Any] = {"PREFECT_CLIENT_MAX_RETRIES": 0, "PREFECT_API_REQUEST_TIMEOUT": 10.0}
+    from qxflow.flows.runtime.settings import without_retries
+
     try:
-        with temporary_settings(quick), get_client(sync_client=True) as client:
+        with without_retries(timeout=10), get_client(sync_client=True) as client:
             client.hello().raise_for_status()
     except Exception as error:  # whatever the transport, proxy or login raised, the server is of no use
         status = getattr(getattr(error, "response", None), "status_code", None)

@@ -8,8 +8,9 @@ from uuid import UUID
 
 from prefect.artifacts import create_progress_artifact, update_progress_artifact
 from prefect.client.orchestration import SyncPrefectClient
-from prefect.context import FlowRunContext, SettingsContext, get_settings_context
+from prefect.context import FlowRunContext
 
+from qxflow.flows.runtime.settings import without_retries
 from qxflow.store.attempt import CancelledError
 
 # Task runs that ended, by the name of their flow run. A private server is kept up until it holds them all.
@@ -28,19 +29,10 @@ _PERCENT_DONE = {
 }
 
 
-def _without_retries() -> SettingsContext:
-    """Give Prefect's settings with no retries. `temporary_settings` would read them all anew each time."""
-    current = get_settings_context()
-    client = current.settings.client.model_copy(update={"max_retries": 0})
-    return SettingsContext(
-        profile=current.profile, settings=current.settings.model_copy(update={"client": client})
-    )
-
-
 def stop_if_cancelled() -> None:
     """Raise if the run was cancelled. Prefect itself stops only the runs that its workers started."""
     context, cancelled = FlowRunContext.get(), False
-    with suppress(Exception), _without_retries():  # a server that is gone is dealt with elsewhere
+    with suppress(Exception), without_retries():  # a server that is gone is dealt with elsewhere
         assert context and context.flow_run and isinstance(context.client, SyncPrefectClient)
         state = context.client.read_flow_run(context.flow_run.id).state
         cancelled = bool(state and (state.is_cancelling() or state.is_cancelled()))
@@ -66,7 +58,7 @@ class Progress:
     def show(self, percent: float) -> None:
         """Set the bar. A server that does not answer must not stop the run."""
         self._shown_at = time.monotonic()
-        with suppress(Exception), _without_retries():
+        with suppress(Exception), without_retries():
             if self._artifact:
                 update_progress_artifact(self._artifact, percent)
             else:
