@@ -3,10 +3,11 @@ import json
 import os
 import sys
 import tempfile
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
 import pytest
+from filelock import FileLock
 from hypothesis import HealthCheck, settings
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
@@ -54,10 +55,7 @@ def is_quick(item):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Start with the longest tests, and keep together those that share a server, as an idle one is not free.
-
-    The first worker gets them all. The others start a server only when they have nothing else left to take.
-    """
+    """Start with the longest tests, and keep those that import Prefect on as few workers as can be."""
     for item in items:
         if is_quick(item):
             item.add_marker("quick")
@@ -89,9 +87,36 @@ def shared_server():
 
 
 @pytest.fixture(scope="session")
-def prefect_environment():
-    """One real server for the tests that are not about starting one. Gives the variables that point at it."""
-    with shared_server() as login:
+def prefect_environment(tmp_path_factory, worker_id):
+    """One real server for the tests that are not about starting one. Gives the variables that point at it.
+
+    The first worker that needs it starts it, and keeps it until the others that use it have ended.
+    """
+    from prefect.settings import temporary_settings
+
+    from qxflow.sources.proxies import without_proxies
+
+    base = tmp_path_factory.getbasetemp()
+    folder = base if worker_id == "master" else base.parent
+    note, turn = folder / "server.json", FileLock(folder / "server.lock")
+
+    def wait_for_guests():
+        with turn:
+            note.unlink()
+        for path in folder.glob("guest-*.lock"):
+            with FileLock(path):
+                pass
+
+    with ExitStack() as stack:
+        with turn:
+            if note.exists():
+                login = json.loads(note.read_text())
+                stack.enter_context(FileLock(folder / f"guest-{worker_id}.lock"))
+                stack.enter_context(without_proxies())
+                stack.enter_context(temporary_settings(login | {"PREFECT_CLIENT_MAX_RETRIES": 2}))
+            else:
+                note.write_text(json.dumps(login := stack.enter_context(shared_server())))
+                stack.callback(wait_for_guests)
         yield login
 
 
