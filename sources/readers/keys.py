@@ -24,7 +24,7 @@ _WANTED = {
     "year": ("a calendar year", "2020"),
     "sex": ("male, female or total (or M, F, T)", "male"),
     "measure": ("deaths, exposure, mx or qx", "deaths"),
-    "population": ("a name", "a name"),
+    "population": ("a population's name", "a name"),
 }
 
 
@@ -239,7 +239,7 @@ class Keys:
         return years, sides
 
     def populations(self, otherwise: str) -> tuple[list[str], Ints]:
-        names, codes = self.meanings("population", lambda text: text or None)
+        names, codes = self.meanings("population", _name_of)
         if not names:
             return [otherwise], codes
         many = len(names) > max(20, len(codes) / 4) or len(names) == len(codes) > 1
@@ -267,6 +267,11 @@ class Keys:
                 "Choose among them with data.populations."
             )
         return [self.hints.population] if self.hints.population else names, codes
+
+
+def _name_of(text: str) -> str | None:
+    """A stray quote or a spreadsheet's error would move its row to a population of its own."""
+    return None if is_error(text) or text.count('"') % 2 else text or None
 
 
 def _is_count(name: str) -> bool:

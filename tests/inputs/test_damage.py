@@ -165,6 +165,15 @@ DAMAGES = {
 }
 
 
+@pytest.mark.parametrize("name", ['North"', "#N/A"])
+def test_a_damaged_name_makes_no_population_of_its_own(name, tmp_path):
+    (path := tmp_path / "file.csv").write_text(
+        FILES["national"].replace("North,male,2000,64", f"{name},male,2000,64")
+    )
+    with pytest.raises(qxflow.DataError, match="line 7, column 'population'"):
+        qxflow.read(path)
+
+
 @pytest.mark.parametrize(
     "seeds", [range(6), pytest.param(range(6, 150), marks=pytest.mark.exhaustive)], ids=["few", "many"]
 )
