@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 import qxflow
+from benchmarks.fund import MILLION, million_members, value_on_tables
 from benchmarks.measure import (
     Row,
     agree,
@@ -27,7 +28,6 @@ from benchmarks.measure import (
 from qxflow.stages.fit import projectable
 from qxflow.stages.pipeline import fit_all, value
 
-MILLION = 10**6
 PYEARS = """
 library(survival)
 records <- read.csv(commandArgs(TRUE)[1])[rep(1:10000, 100), ]
@@ -42,37 +42,14 @@ cat(sprintf("[%f, %.0f]", median(seconds), sum(count()$pyears)))
 """
 
 
-def members() -> pd.DataFrame:
-    """Synthetic, with dates of birth: monthly pensions, a third of them deferred, and 60% with a spouse."""
-    random = np.random.default_rng(1)
-    born = pd.Timestamp("1925-01-01") + pd.to_timedelta(random.integers(3650, 50 * 365, MILLION), "D")
-    male, married = random.random(MILLION) < 0.5, random.random(MILLION) < 0.6
-    return pd.DataFrame(
-        {
-            "sex": np.where(male, "male", "female"),
-            "birth_date": born,
-            "amount": random.lognormal(9, 0.6, MILLION).round(),
-            "start_age": 65,
-            "frequency": 12,
-            "indexation": random.choice([0, 0.02], MILLION),
-            "reversion": 0.6 * married,
-            "spouse_sex": np.where(male, "female", "male"),
-            "spouse_birth_date": born + pd.to_timedelta(random.normal(0, 4 * 365, MILLION).round(), "D"),
-        }
-    )
-
-
 def _value(_: Path) -> list[float]:
-    points, ages = members(), np.arange(121)
-    table = pd.DataFrame({"age": ages, "qx": np.minimum(2e-5 * np.exp(0.1 * ages), 1)})
-    table = {"male": table, "female": table.assign(qx=table.qx**1.1)}
-    scale = pd.DataFrame({"age": ages, "improvement": np.interp(ages, [80, 115], [0.015, 0])})
-    return timed(lambda: qxflow.value(points, table, scale, 2020), rounds=3)
+    points = million_members()
+    return timed(lambda: value_on_tables(points), rounds=3)
 
 
 def _paths(data: Path) -> list[float]:
     with tempfile.TemporaryDirectory() as folder:
-        members().to_parquet(path := Path(folder, "members.parquet"))
+        million_members().to_parquet(path := Path(folder, "members.parquet"))
         start = time.perf_counter()
         settings = {"model.targets": ["BE"], "valuation.points": path, "projection.uncertainty": "full"}
         plan = plan_of(data / "europe_14.csv", settings)
@@ -90,7 +67,7 @@ def _year_end(data: Path) -> list[float]:
         for number, scheme in enumerate(schemes)
     ]
     with tempfile.TemporaryDirectory() as folder:
-        members().assign(scheme=np.resize(schemes, MILLION)).to_parquet(
+        million_members().assign(scheme=np.resize(schemes, MILLION)).to_parquet(
             path := Path(folder, "members.parquet")
         )
         start = time.perf_counter()
