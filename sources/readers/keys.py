@@ -271,7 +271,7 @@ class Keys:
 
 def _name_of(text: str) -> str | None:
     """A stray quote or a spreadsheet's error would move its row to a population of its own."""
-    return None if is_error(text) or text.count('"') % 2 else text or None
+    return None if is_error(text) or text.count('"') % 2 or '""' in text else text or None
 
 
 def _is_count(name: str) -> bool:
