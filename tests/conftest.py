@@ -5,6 +5,7 @@ import sys
 import tempfile
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from unittest.mock import patch
 
 import pytest
 from filelock import FileLock
@@ -110,12 +111,14 @@ def prefect_environment(tmp_path_factory, worker_id):
     with ExitStack() as stack:
         with turn:
             if note.exists():
-                login = json.loads(note.read_text())
+                login, home = json.loads(note.read_text())
+                stack.enter_context(patch.dict(os.environ, QXFLOW_HOME=home))  # with the server's database
                 stack.enter_context(FileLock(folder / f"guest-{worker_id}.lock"))
                 stack.enter_context(without_proxies())
                 stack.enter_context(temporary_settings(login | {"PREFECT_CLIENT_MAX_RETRIES": 2}))
             else:
-                note.write_text(json.dumps(login := stack.enter_context(shared_server())))
+                login = stack.enter_context(shared_server())
+                note.write_text(json.dumps([login, HOMES.name]))
                 stack.callback(wait_for_guests)
         yield login
 
