@@ -6,6 +6,7 @@ theme:
   name: material
   font: false # or it would be fetched from another host
   features: [navigation.sections, content.code.copy, search.highlight]
+extra_css: [site.css]
 
 plugins:
   - search
