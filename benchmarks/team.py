@@ -59,6 +59,7 @@ def _desk_rows(folder: Path) -> Iterator[Row]:
 def rows(data: Path) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as name, minio(Path(name)) as server:
         places = {"QXFLOW_STORE": f"s3://{BUCKET}/store", "QXFLOW_HOME": f"{name}/home"}
+        places["QXFLOW_CACHE"] = f"{name}/cache"
         with patch.dict(os.environ, server | places):
             few = _requests_of_a_run(server["AWS_ENDPOINT_URL"])
             _fill(Store())

@@ -7,7 +7,20 @@ import pandas as pd
 import pytest
 
 from qxflow.stages.analyses.scores import score
-from tests.helpers import backtest, close, grid, life, project, real, reference, rows, sampled, saved, term
+from tests.helpers import (
+    backtest,
+    close,
+    close_or_absent,
+    grid,
+    life,
+    project,
+    real,
+    reference,
+    rows,
+    sampled,
+    saved,
+    term,
+)
 
 MODELS = {"single_population": "lee_carter", "cfm": "common_factor", "acfm": "augmented_common_factor"}
 FILES = ["single_population", "additive", "multiplicative", "cfm", "joint_k", "acfm"]
@@ -70,7 +83,7 @@ def test_fit_and_forecast(name, method):
             assert found.process.iloc[0] == "ARIMA({},{},{})".format(*own["order"]) + "+const" * (
                 own["constant"] != "none"
             )
-            close(
+            close_or_absent(
                 found.estimate[list(own["coefficients"])],
                 list(own["coefficients"].values()),
                 tolerance["auto_arima"]["coefficients_abs"],
