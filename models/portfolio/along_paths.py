@@ -128,19 +128,15 @@ def totals_along(parts: Sequence[Sensitivity], ratios: Ratios, paths: int) -> Fl
     for rows, columns in (part.weights.nonzero() for part in parts):
         for who in (rows % count, columns):
             np.maximum.at(needed, who, rows // count + 1)
-    # Those needed longest come first, so each year works on the top rows.
-    used = np.argsort(-needed, kind="stable")[: np.count_nonzero(needed)]
+    used = np.flatnonzero(needed)
     tables, ages = np.divmod(used - 1, len(AGES))
+    places = np.zeros(count, dtype=np.int64)
+    places[used] = np.arange(len(used))
     forces = _forces(parts[0].stand_in_rates[used])
     survival, totals = np.ones((len(used), paths)), np.zeros((len(parts), paths))
     for step in range(needed.max()):
-        now = np.count_nonzero(needed > step)
         for total, part in zip(totals, parts, strict=True):
-            weights = part.weights[step * count + used[:now]][:, used[:now]]
-            dense = weights.nnz > now**2 / 25
-            total += np.einsum(
-                "lp,lp->p", survival[:now], (weights.toarray() if dense else weights) @ survival[:now]
-            )
+            total += _paid(part.weights[step * count : (step + 1) * count], places, survival)
         going = (needed[used] > step + 1) & (used != NOBODY)
         for table in np.unique(tables[going]):
             lives, ratio = np.flatnonzero(going & (tables == table)), ratios(step, int(table))
@@ -148,3 +144,21 @@ def totals_along(parts: Sequence[Sensitivity], ratios: Ratios, paths: int) -> Fl
             moved *= -forces[lives, step, None]
             survival[lives] *= np.exp(moved, out=moved)
     return totals
+
+
+def _paid(weights: sparse.csr_array, places: Ints, survival: Floats) -> Floats:
+    """Give each path's sum of weight x S(first) x S(second). `places` are the lives' rows in `survival`.
+
+    A pair counts the same in either order. With the lower number first, men and women make one small block.
+    """
+    pairs = weights.tocoo()
+    first, second = np.minimum(pairs.row, pairs.col), np.maximum(pairs.row, pairs.col)
+    alone, count = first == NOBODY, len(survival)
+    singles = sparse.csr_array((pairs.data[alone], (first[alone], places[second[alone]])), (1, count))
+    (rows, in_rows), (columns, in_columns) = (
+        np.unique(places[who[~alone]], return_inverse=True) for who in (first, second)
+    )
+    couples = sparse.csr_array((pairs.data[~alone], (in_rows, in_columns)), (len(rows), len(columns)))
+    is_dense = couples.nnz > len(rows) * len(columns) / 25
+    by_first = (couples.toarray() if is_dense else couples) @ survival[columns]
+    return (singles @ survival)[0] + np.einsum("lp,lp->p", survival[rows], by_first)

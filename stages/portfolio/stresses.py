@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from qxflow.data_contracts.study.portfolio import STRESS_SETS, Stress
 from qxflow.models.arrays import Floats
 from qxflow.models.portfolio.lives import Shock
 from qxflow.models.remarks import Remark, note
+from qxflow.stages.jobs import job, on_threads
 from qxflow.stages.portfolio.basis import BasisTables, with_shares
 from qxflow.stages.portfolio.book import Book, BySegment
 from qxflow.stages.portfolio.liabilities import LONGEVITY_SHOCK
@@ -59,26 +59,22 @@ def stress_table(
     shocked: Floats | None = None,
 ) -> pa.Table:
     """Give the change in the `values` of the points. `shocked` are those under longevity, if at hand."""
+    spelled = _spelled_out(stresses)
+    needed = [*spelled, *(_SUB_MODULES if "life_underwriting" in spelled else ())]
+    stressed: dict[str | Stress, Floats] = {} if shocked is None else {"longevity": shocked}
+    books = {stress: _book_under(book, stress, on_long_term) for stress in needed if stress not in stressed}
+    due = {stress: its_book for stress, its_book in books.items() if its_book}
+    valued = on_threads([job(str(number), its_book.value) for number, its_book in enumerate(due.values())])
+    stressed |= {stress: found.values for stress, found in zip(due, valued.values(), strict=True)}
 
-    @cache
     def losses(name: str) -> BySegment:
         """Count only the policies whose value rises."""
-        if name == "catastrophe":
-            stressed = (
-                replace(book, tables=replace(book.tables, shock=Shock(first_year=_CATASTROPHE)))
-                .value()
-                .values
-            )
-        elif name == "longevity" and shocked is not None:
-            stressed = shocked
-        else:
-            stressed = under(book, _standard(name)).value().values
-        return book.summed(np.maximum(stressed - values, 0))
+        return book.summed(np.maximum(stressed[name] - values, 0))
 
     changes = dict[str, BySegment]()
-    for stress in _spelled_out(stresses):
+    for stress in spelled:
         if isinstance(stress, Stress):
-            changes[stress.name] = book.summed(under(book, stress).value().values - values)
+            changes[stress.name] = book.summed(stressed[stress] - values)
             if max(map(abs, changes[stress.name].values())) <= 1e-12 * np.abs(values).sum():
                 remarks.append(Remark(f"The stress {stress.name!r} changes no value. Check what it reaches."))
         elif stress in _SUB_MODULES:
@@ -86,10 +82,8 @@ def stress_table(
         elif stress == "life_underwriting":
             changes[stress] = _joined([losses(name) for name in _SUB_MODULES])
             remarks.append(note(INCOMPLETE))
-        elif stress not in _LONG_TERM:
-            changes[stress] = book.summed(under(book, _standard(stress)).value().values - values)
-        elif rates := on_long_term(_LONG_TERM[stress]):
-            changes[stress] = book.summed(book.on(rates).value().values - values)
+        elif stress in stressed:
+            changes[stress] = book.summed(stressed[stress] - values)
         else:
             text = "The basis sets no long-term rate of improvement, so that rate has no sensitivity."
             remarks.append(Remark(text, warning=stress in stresses))
@@ -104,8 +98,16 @@ def stress_rows(name: str, totals: BySegment, changes: BySegment) -> Iterator[di
         yield {"stress": name, "segment": segment, "value": totals[segment] + change, "change": change}
 
 
-def _standard(name: str) -> Stress:
-    return Stress.model_validate({"name": "standard", **_CHANGES[name]})
+def _book_under(book: Book, stress: str | Stress, on_long_term: OnLongTerm) -> Book | None:
+    """Give the book to value for a stress, if that stress has one."""
+    if isinstance(stress, Stress):
+        return under(book, stress)
+    if stress in _CHANGES:
+        return under(book, Stress.model_validate({"name": "standard", **_CHANGES[stress]}))
+    if stress == "catastrophe":
+        return replace(book, tables=replace(book.tables, shock=Shock(first_year=_CATASTROPHE)))
+    rates = on_long_term(_LONG_TERM[stress]) if stress in _LONG_TERM else None
+    return book.on(rates) if rates else None
 
 
 def _spelled_out(stresses: Iterable[str | Stress]) -> list[str | Stress]:
