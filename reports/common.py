@@ -2,16 +2,17 @@
 
 import json
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from qxflow._errors import listing, spans
 from qxflow.data_contracts.populations import population_key
-from qxflow.families.base import Family
-from qxflow.families.registry import family_in_record
 from qxflow.reports.control_totals import control_table, control_totals_of
 from qxflow.reports.document import Block, Section, Table, Text, model_title
 from qxflow.store.manifest import Manifest, has_national_data, last_years
 from qxflow.store.record import Record
+
+if TYPE_CHECKING:
+    from qxflow.families.base import Family
 
 
 def has_portfolio(manifest: Manifest) -> bool:
@@ -26,8 +27,10 @@ def followed_first(record: Record, populations: Iterable[str]) -> list[str]:
     return sorted(populations, key=lambda name: population_key(name, aliases) != followed)
 
 
-def family_of_run(manifest: Manifest) -> Family:
+def family_of_run(manifest: Manifest) -> "Family":
     """Give the family that describes a run's model."""
+    from qxflow.families.registry import family_in_record  # all the mathematics, which `show` can do without
+
     return family_in_record(manifest["study"]["model"]["name"], manifest["study"]["model"]["estimator"])
 
 

@@ -7,7 +7,6 @@ from html import escape
 from qxflow.reports.analyses.backtest import conclusions, league_tables, stability_tables
 from qxflow.reports.analyses.lookbacks import liabilities_table, sweep_table
 from qxflow.reports.analyses.monitor import monitor_tables
-from qxflow.reports.analyses.variations import variation_tables
 from qxflow.reports.common import subtitle
 from qxflow.reports.document import VERDICTS, Table
 from qxflow.reports.headline import headline, headline_table
@@ -23,6 +22,8 @@ from qxflow.store.record import Record, StoredRun
 
 def summary_tables(record: Record) -> list[Table]:
     if record.manifest["kind"] == "sweep":
+        from qxflow.reports.analyses.variations import variation_tables  # which imports all the mathematics
+
         return (
             variation_tables(record)
             if "vary" in record.manifest
