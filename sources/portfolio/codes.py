@@ -5,6 +5,7 @@ class is ever repeated, in a message or in the store.
 """
 
 import re
+import unicodedata
 from collections.abc import Callable, Collection, Mapping, Sequence
 from itertools import cycle
 
@@ -103,6 +104,11 @@ def has_factor(frame: Frame, factor: str) -> bool:
     return factor in frame or labels.fold(factor) in map(labels.fold, frame.names)
 
 
+def _spelling(level: str) -> str:
+    """The same in any case, with full-width letters, and with an accent as a character of its own."""
+    return unicodedata.normalize("NFKC", level).casefold()
+
+
 def read_levels(
     frame: Frame,
     factor: str,
@@ -122,15 +128,15 @@ def read_levels(
     texts, codes = frame.distinct(factor)
     counts, spellings = np.bincount(codes), dict[str, list[int]]()
     for place in sorted(range(len(texts)), key=lambda place: (-counts[place], texts[place])):
-        spellings.setdefault(texts[place].casefold(), []).append(place)
+        spellings.setdefault(_spelling(texts[place]), []).append(place)
     if role_of(factor) not in _FACTOR_ROLES or len(spellings) > _MOST_LEVELS:
         raise DataError(
             f"{frame.name}: {factor} cannot be a rating factor. That is a column of at most "
             f"{_MOST_LEVELS} classes, such as a band of amounts, and no sex, age, date, name or id."
         )
     frame.refuse(np.isin(codes, spellings.get("", [])), factor, "it is empty. Fill it in.")
-    vouched = {level.casefold(): level for level in (*(frame.hints.labels or {}).get(factor, {}).values(),)}
-    vouched |= {level.casefold(): level for level in known or ()}
+    vouched = {_spelling(level): level for level in (*(frame.hints.labels or {}).get(factor, {}).values(),)}
+    vouched |= {_spelling(level): level for level in known or ()}
     names, unnamed = list(texts), list[int]()
     for folded, places in spellings.items():
         level = vouched.get(folded, texts[places[0]])

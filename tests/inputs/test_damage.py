@@ -165,6 +165,13 @@ DAMAGES = {
 }
 
 
+def test_full_width_letters_make_no_class_of_their_own(tmp_path):
+    (path := tmp_path / "file.csv").write_text(FILES["records"])
+    right = read("records", path)[0]
+    path.write_text(FILES["records"].replace("Low", "\uff2c\uff4f\uff57", 1), "utf-8")
+    assert read("records", path)[0] == right
+
+
 @pytest.mark.parametrize("name", ['North"', "#N/A"])
 def test_a_damaged_name_makes_no_population_of_its_own(name, tmp_path):
     (path := tmp_path / "file.csv").write_text(
