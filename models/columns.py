@@ -17,9 +17,13 @@ def is_constant(column: np.ndarray) -> bool:
     return len(column) > 0 and column.strides == (0,)
 
 
+def _varies(column: np.ndarray) -> bool:
+    return not is_constant(column) and bool((column != column[:1]).any())
+
+
 def compact(column: np.ndarray) -> np.ndarray:
     """Give a column that has only one value as a constant."""
-    return constant(column[0], len(column)) if len(column) and (column == column[0]).all() else column
+    return constant(column[0], len(column)) if len(column) and not _varies(column) else column
 
 
 def taken(column: np.ndarray, rows: Ints | Flags) -> np.ndarray:
@@ -32,9 +36,7 @@ def taken(column: np.ndarray, rows: Ints | Flags) -> np.ndarray:
 def distinct_rows(columns: Sequence[np.ndarray]) -> tuple[Ints, Ints]:
     """The first row of each distinct combination, in sorted order, and each row's number among those."""
     key, size = np.zeros(len(columns[0]), dtype=np.int64), 1
-    for column in columns:
-        if is_constant(column) or (column == column[:1]).all():
-            continue
+    for column in filter(_varies, columns):
         low, high = float(column.min()), float(column.max())
         codes, count = (column - low).astype(np.int64), int(high - low) + 1
         if count > 10**6 or (column.dtype.kind == "f" and (codes + low != column).any()):

@@ -33,6 +33,11 @@ class Series:
     shared_as: str = ""
 
     @property
+    def index_name(self) -> str:
+        """The name of its index: its own, without the sex."""
+        return self.name.removesuffix(f"_{self.sex}")
+
+    @property
     def stream(self) -> tuple[str, str]:
         """The name of the random draws of its errors."""
         return self.owner, self.shared_as or self.name

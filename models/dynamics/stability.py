@@ -11,8 +11,8 @@ def stability_warnings(dynamics: Dynamics, minor: Collection[str] = ()) -> list[
     remarks = []
     for component in dynamics.components:
         series, root = component.series[0], component.largest_root()
-        name = ", ".join(one.name for one in component.series)
-        matters = series.name.partition("_")[0] not in minor
+        name = ", ".join(member.name for member in component.series)
+        matters = series.index_name not in minor
         if root >= 1:
             deviation = series.role == "deviation"
             effect = "the population drifts away from the group" if deviation else "the projection runs away"

@@ -110,9 +110,8 @@ def in_years(days: Floats) -> Floats:
     """As a year and its part, to the nearest month: nothing finer is needed for a value, or may be stored."""
     whole = np.nan_to_num(days).astype(np.int64)
     first = whole.min(initial=0)
-    when = np.arange(first, whole.max(initial=0) + 1).astype(
-        "datetime64[D]"
-    )  # fewer than a large fund's rows
+    # Each day of the span is converted once, as there are fewer of those than a large fund has rows.
+    when = np.arange(first, whole.max(initial=0) + 1).astype("datetime64[D]")
     month = when.astype("datetime64[M]")
     months = month.astype(np.int64) + ((when - month).astype(np.int64) >= 15)
     return np.where(np.isnan(days), np.nan, (EPOCH.year + months / 12)[whole - first])
