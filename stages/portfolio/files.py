@@ -12,7 +12,7 @@ import pandas as pd
 
 from qxflow._errors import DataError
 from qxflow.data_contracts import limits
-from qxflow.data_contracts.inputs import user_suite
+from qxflow.data_contracts.inputs import user_expectations
 from qxflow.data_contracts.inputs.cells import Dataset, Input
 from qxflow.data_contracts.inputs.findings import Finding
 from qxflow.data_contracts.inputs.portfolio import (
@@ -75,7 +75,7 @@ def with_other_files(study: Study, dataset: Dataset, snapshots: Snapshots | None
             excess = read_excess(file, files.findings)
     if study.basis or study.experience or study.valuation:
         portfolio = files.portfolio(study)
-    suite = files.text(user_suite.KEY, study.data.expectations) if study.data.expectations else None
+    suite = files.text(user_expectations.KEY, study.data.expectations) if study.data.expectations else None
     named = any("synthetic" in Path(file.name).name.lower() for file in files.inputs)
     named |= any(finding.check == "synthetic_column" for finding in files.findings)
     return replace(

@@ -70,6 +70,17 @@ def at_most(deaths, **more):
     return {"type": "expect_column_values_to_be_between", "kwargs": arguments} | more
 
 
+def where(condition, parser="pandas", deaths=1, **more):
+    return at_most(deaths, kwargs={"row_condition": condition, "condition_parser": parser}, **more)
+
+
+AGED_60_AS_TEXT = {"type": "comparison", "column": {"name": "age"}, "operator": "==", "parameter": "60"}
+NOT_2000_AS_TEXT = {
+    "type": "expect_column_values_to_not_be_in_set",
+    "kwargs": {"column": "year", "value_set": ["2000"]},
+}
+
+
 @pytest.mark.parametrize(
     ("expectation", "error", "words"),
     [
@@ -80,6 +91,13 @@ def at_most(deaths, **more):
         (at_most(1, severity="mild"), qxflow.StudyError, "expectation 2"),
         (at_most(1, severty="warning"), qxflow.StudyError, "'severty' is no key"),
         (at_most(1, kwargs={"row_condition": "age.max() > 1"}), qxflow.StudyError, "only compare"),
+        (where('col("age") < 61 or age > 85', "great_expectations"), qxflow.StudyError, "only the first"),
+        (where("age > 60 & '2000' != year"), qxflow.StudyError, "year, which holds numbers, with '2000'"),
+        (where("population in [1, 2]"), qxflow.StudyError, "population, which holds text, with 1"),
+        (where({"type": "and", "conditions": [AGED_60_AS_TEXT] * 2}), qxflow.StudyError, "without quotes"),
+        (where("aeg > 60"), qxflow.StudyError, "cannot run.*aeg"),
+        (NOT_2000_AS_TEXT, qxflow.StudyError, "2 compares year"),
+        (at_most(float("nan")), qxflow.StudyError, "ours.json holds NaN"),
         (at_most({"$PARAMETER": "most"}), qxflow.StudyError, "Write the value itself"),
         ({"type": "expect_table_row_count_to_equal", "kwargs": {"value": 3}}, qxflow.DataError, "found 465"),
     ],
@@ -108,6 +126,20 @@ def test_a_condition_narrows_an_expectation_and_excluded_cells_are_not_held_to_i
     assert not said(project(saved(cells, tmp_path), data__expectations=path, data__exclude=without), "fails")
     nobody = suite(tmp_path, at_most(1, kwargs=young | {"row_condition": "age < 0"}))
     assert said(project(saved(cells, tmp_path), data__expectations=nobody), "held against no cell")
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_an_expectation_on_no_cell_neither_holds_nor_fails(tmp_path):
+    path = suite(
+        tmp_path,
+        where("sex == 'Male'", type="expect_column_sum_to_be_between"),
+        where("sex == 'Male'", type="expect_column_max_to_be_between"),
+        where('col("age") >= 90', "great_expectations", severity="warning"),
+        where('col("age") >= 90', "great_expectations", deaths=1e9),
+    )
+    result = project(saved(WORLD, tmp_path), data__expectations=path)
+    assert [said(result, f"expectation {number} ", "no cell") for number in (1, 2, 3, 4)] == [1, 1, 0, 0]
+    assert [said(result, f"expectation {number} ", "fails") for number in (1, 2, 3, 4)] == [0, 0, 1, 0]
 
 
 @pytest.mark.slow
