@@ -122,6 +122,7 @@ def sweep(
 ) -> None:
     """Run a study under several choices or lookbacks, and show what each does.
 
+    Under another model.name the time-series processes return to that model's defaults.
     A choice of several keys is a table, as in "shock={data.shock_years=[2020,2022]},{model.trend_end=2019}".
 
     Example: qxflow sweep study.toml --vary model.name=lee_carter,cbd

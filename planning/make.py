@@ -24,7 +24,7 @@ from qxflow.models.remarks import Remark, note
 from qxflow.planning.assumptions import assumptions_of
 from qxflow.planning.checks import check_plan
 from qxflow.planning.on_tables import plan_on_tables
-from qxflow.planning.other_model import settings_for_model
+from qxflow.planning.other_model import replaced_dynamics, settings_for_model
 from qxflow.planning.plan import Component, Plan
 from qxflow.planning.resolve import resolve
 from qxflow.planning.study import Study, changed
@@ -103,7 +103,14 @@ def _challenger(study: Study, plan: ModelPlan, dataset: Dataset, remarks: list[R
         remarks.append(note(f"The challenger, {name}, runs with {words}, as init would write it."))
     with blamed(CHALLENGER_CANNOT_RUN):
         rival = changed(study, settings_for_model(study, name, cells_of=plan) | lean | steady)
-        return make_plan(rival, replace(dataset, portfolio=None), with_challenger=False)
+        challenger = make_plan(rival, replace(dataset, portfolio=None), with_challenger=False)
+    if replaced := replaced_dynamics(study, challenger.study):
+        text = (
+            f"The challenger, {name}, has its own default in place of {' and '.join(replaced)}, and that is "
+            "part of its gap. To compare the models alone, make a run of each with the same settings."
+        )
+        remarks.append(Remark(text))
+    return challenger
 
 
 def _components(study: Study, plan: ModelPlan, family: Family, dataset: Dataset) -> Iterator[Component]:

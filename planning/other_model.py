@@ -10,14 +10,9 @@ from qxflow.families.model_plan import ModelPlan
 from qxflow.families.registry import family_of
 from qxflow.planning.model_keys import inapplicable_keys
 
+_DYNAMICS = tuple(f"dynamics.{key}" for key in ("period", "deviation", "cohort", "method", "pinned"))
 # What was chosen with one model in mind.
-_CHOICES = (
-    *WITHOUT_SAMPLER,
-    "model.link",
-    "model.clip",
-    *(f"dynamics.{key}" for key in ("period", "deviation", "cohort", "method", "pinned")),
-    "outputs.capital_refits",
-)
+_CHOICES = (*WITHOUT_SAMPLER, "model.link", "model.clip", *_DYNAMICS, "outputs.capital_refits")
 
 
 def settings_for_model(
@@ -37,6 +32,15 @@ def settings_for_model(
         unset = (() if family.is_sampled else WITHOUT_SAMPLER) if keep_choices else _CHOICES
         settings = dict.fromkeys([*unset, *inapplicable_keys(study, family)]) | {"model.name": name}
     return settings | (_same_cells(study, family, cells_of) if cells_of else {})
+
+
+def replaced_dynamics(study: Sections, other: Sections) -> list[str]:
+    """Give the study's keys for the time series that the resolved study of another model sets otherwise."""
+    return [
+        key
+        for key in _DYNAMICS
+        if value_at(study, key) and value_at(other, key) not in (None, value_at(study, key))
+    ]
 
 
 def _same_cells(study: Sections, family: Family, plan: ModelPlan) -> Settings:

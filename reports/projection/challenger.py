@@ -40,9 +40,8 @@ def challenger_title(record: Record) -> str:
 
 def _meaning(record: Record) -> str:
     far = " Cohort e0 rests on rates a century ahead, where models part most and no backtest reaches."
-    return "That difference is what the choice of model does." + far * bool(
-        (_headline(record).age == 0).any()
-    )
+    meaning = "That difference is what the choice of model does, with the challenger on its default dynamics."
+    return meaning + far * bool((_headline(record).age == 0).any())
 
 
 def explanation(record: Record) -> Iterator[Text]:

@@ -220,6 +220,12 @@ def test_a_challenger_gets_the_targets_later_years(name):
     assert shown == pytest.approx(life(alone), abs=1e-9)
 
 
+@pytest.mark.parametrize(("process", "warns"), [("ARIMA(1,1,0)+const", True), ("RWD", False), (None, False)])
+def test_a_challenger_says_which_process_it_did_not_take(process, warns, tmp_path):
+    result = project(saved(lee_carter_world(), tmp_path), dynamics__period=process, review__challenger="cbd")
+    assert said(result, "The challenger, cbd", "in place of dynamics.period") == warns
+
+
 def test_a_challenger_needs_only_the_targets_and_says_its_own_settings():
     keys = {"data__populations": ["BEL", "NOR"], "model__targets": ["BEL"], "model__name": "cohort_fade"}
     result = dutch(**keys, data__exclude=excluded(None, [85, 90], "NOR"), review__challenger="lee_carter")
