@@ -1,6 +1,7 @@
 """The rows of a sheet that hold data, and what their key columns say."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -239,7 +240,7 @@ class Keys:
         return years, sides
 
     def populations(self, otherwise: str) -> tuple[list[str], Ints]:
-        names, codes = self.meanings("population", _name_of)
+        names, codes = self.meanings("population", partial(_name_of, set(self.texts("population")[0])))
         if not names:
             return [otherwise], codes
         many = len(names) > max(20, len(codes) / 4) or len(names) == len(codes) > 1
@@ -269,9 +270,10 @@ class Keys:
         return [self.hints.population] if self.hints.population else names, codes
 
 
-def _name_of(text: str) -> str | None:
-    """A stray quote or a spreadsheet's error would move its row to a population of its own."""
-    return None if is_error(text) or text.count('"') % 2 or '""' in text else text or None
+def _name_of(names: Collection[str], text: str) -> str | None:
+    """A spreadsheet's error, or a stray quote in another name, would make a population of its row."""
+    has_stray_quote = '"' in text and text.replace('"', "").strip() in {"", *names}
+    return None if is_error(text) or has_stray_quote else text or None
 
 
 def _is_count(name: str) -> bool:

@@ -16,6 +16,7 @@ from qxflow.data_contracts.study.portfolio import ExperienceSection, TableFile, 
 from qxflow.sources.portfolio.points import Wanted
 from qxflow.sources.portfolio.tables import read_scale, read_table
 from qxflow.stages.portfolio.files import Files
+from tests.helpers import lee_carter_world, saved
 from tests.portfolio.files import AGES, QX, by_age, lines, outcome
 
 PLANTED = "Plantagenet"
@@ -172,7 +173,13 @@ def test_full_width_letters_make_no_class_of_their_own(tmp_path):
     assert read("records", path)[0] == right
 
 
-@pytest.mark.parametrize("name", ['North"', "#N/A"])
+@pytest.mark.parametrize("suffix", ["csv", "parquet"])
+def test_a_quote_may_be_part_of_a_name(suffix, tmp_path):
+    path = saved(lee_carter_world(['12" pipes', "B"]), tmp_path, f"cells.{suffix}")
+    assert set(qxflow.read(path).population) == {'12" pipes', "B"}
+
+
+@pytest.mark.parametrize("name", ['North"', 'No""rth', "#N/A"])
 def test_a_damaged_name_makes_no_population_of_its_own(name, tmp_path):
     (path := tmp_path / "file.csv").write_text(
         FILES["national"].replace("North,male,2000,64", f"{name},male,2000,64")
