@@ -111,7 +111,6 @@ def test_a_failed_download_saves_nothing(fault, code, words, site, command, tmp_
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_a_study_downloads_with_a_prefect_secret_and_the_password_is_stored_nowhere(
     site, cli, tmp_path, monkeypatch
 ):

@@ -82,7 +82,6 @@ def paces(run):
     return -np.diff(np.log(grid(run, [60, 75, 90], [2015, 2016, 2020])), axis=1) / [1, 4]
 
 
-@pytest.mark.exhaustive
 def test_it_runs_alone_in_a_sweep_a_backtest_an_average_and_as_a_challenger(cli, study):
     def run(*words):
         return qxflow.open_run(cli(*words, "--json").json["run_id"])

@@ -88,7 +88,6 @@ def test_the_commit_descends_from_every_task_and_the_run_has_its_artifacts(cli, 
     ],
     ids=["average", "sweep", "backtest"],
 )
-@pytest.mark.exhaustive
 def test_other_runs_are_joined_too(words, cli, tmp_path):
     study = study_file(tmp_path, saved(lee_carter_world(), tmp_path))
     check_joined(qxflow.open_run(cli(words[0], study, *words[1:], "--json").json["run_id"]))

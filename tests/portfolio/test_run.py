@@ -133,7 +133,6 @@ def all_text(path):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_no_personal_data_reach_the_record_and_it_reruns_without_them(
     cli, synthetic, files, tmp_path, monkeypatch
 ):

@@ -33,7 +33,6 @@ def test_nothing_released_is_gone_or_changed(part):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_json_keys_charts_and_exported_columns_stay(cli, tmp_path):
     assert lost(RELEASED["json"], surface.json_keys(cli, tmp_path)) == []
 

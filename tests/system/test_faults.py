@@ -130,7 +130,6 @@ def test_a_server_that_dies_during_the_run(stage, cli, study, tmp_path):
     check_aftermath(cli, study, ["failed" if code else "complete"])
 
 
-@pytest.mark.exhaustive
 def test_an_unreachable_server(cli, study, tmp_path):
     with forked(
         [STAGES["ingest"], "run", study],
